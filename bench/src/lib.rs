@@ -1,0 +1,1 @@
+//! A traffic generator for mcdist.

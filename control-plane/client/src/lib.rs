@@ -1,0 +1,1 @@
+//! A handset's side of a mission-critical call, on real sockets.

@@ -1,0 +1,1 @@
+//! A media node for mission-critical group calls.

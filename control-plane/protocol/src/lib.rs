@@ -1,0 +1,1 @@
+//! Codecs, SDP and state machines for mission-critical media control.

@@ -1,0 +1,1 @@
+//! The data plane of mcdist: RTP fan-out on pinned shards.
