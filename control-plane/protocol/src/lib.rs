@@ -1,1 +1,18 @@
 //! Codecs, SDP and state machines for mission-critical media control.
+//!
+//! Nothing here does I/O or reads a clock. A machine takes an input and the time, and returns
+//! [`Effect`]s as plain values; sockets, threads and the media itself belong to the caller.
+
+#![forbid(unsafe_code)]
+
+mod call;
+mod effect;
+mod ids;
+pub mod mcvideo;
+mod queue;
+mod timers;
+pub mod wire;
+
+pub use call::*;
+pub use effect::{Effect, Event, EventKind, Reason, Route};
+pub use ids::{MemberId, Ssrc, Ssrcs, StreamId};

@@ -1,0 +1,74 @@
+//! What the server machines know about a member.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::mcvideo::{ResultOctet, VideoSsrcId};
+use crate::{Ssrc, Ssrcs};
+
+/// A member's identity and rights, from signalling and from its SDP.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct MemberProfile {
+    /// Its URI, of at most 255 octets.
+    pub user: String,
+    /// The SSRCs that it is to transmit with, unique in the call.
+    pub ssrcs: Ssrcs,
+    /// Its highest effective priority. Zero for a handset that negotiated none.
+    pub max_priority: u8,
+    /// Whether it may transmit at all.
+    pub sends: bool,
+    /// Whether it can receive at present.
+    pub receives: bool,
+    /// Keep its identity from the other members.
+    pub privacy: bool,
+    /// It started the call: in a broadcast call, the one member that may transmit.
+    pub initiator: bool,
+    /// For a plain RTP endpoint: ask on its behalf when it joins and whenever it sends media.
+    pub auto_transmit: bool,
+    /// `None` for a plain RTP endpoint.
+    pub control: Option<ControlProfile>,
+}
+
+impl MemberProfile {
+    /// A plain RTP endpoint that may send and receive, at any priority.
+    pub fn new(user: impl Into<String>, ssrcs: Ssrcs) -> Self {
+        Self {
+            user: user.into(),
+            ssrcs,
+            max_priority: u8::MAX,
+            sends: true,
+            receives: true,
+            privacy: false,
+            initiator: false,
+            auto_transmit: false,
+            control: None,
+        }
+    }
+}
+
+/// What a member's `m=application` line settled.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ControlProfile {
+    /// Its requests may wait in the queue (`mc_queueing`).
+    pub queueing: bool,
+    /// Its highest reception priority (`mc_reception_priority`).
+    pub max_reception_priority: u8,
+    /// For the header of messages to it: the `mc_transmission_ssrc` that it gave, or else ours.
+    pub header_ssrc: Ssrc,
+    /// How to write messages to it.
+    pub dialect: Dialect,
+}
+
+/// How to write what implementations disagree on. Reading accepts every form.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Dialect {
+    /// The id of the Video SSRC field: 23 or 24.
+    #[schema(value_type = u8, minimum = 23, maximum = 24)]
+    pub video_ssrc_id: VideoSsrcId,
+    /// Which octet of the Result field carries "granted".
+    pub result_octet: ResultOctet,
+}

@@ -1,0 +1,244 @@
+//! A call's settings, in the form that the API and the calls file take them.
+
+use std::num::NonZeroU8;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+/// Everything that signalling decides about a call.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct CallSettings {
+    /// The control protocol of its members.
+    pub service: Service,
+    /// The kind of call.
+    #[serde(rename = "type", default)]
+    pub call_type: CallType,
+    /// How many members may transmit at once.
+    #[serde(default = "default_max_transmitters")]
+    #[schema(value_type = u8, minimum = 1, default = 1)]
+    pub max_transmitters: NonZeroU8,
+    /// Whether members must ask for each stream. By default only in a normal call.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reception: Option<Reception>,
+    /// A request at or above this priority pre-empts the weakest transmitter below it.
+    #[serde(default = "default_preempt_priority")]
+    #[schema(default = 128)]
+    pub preempt_priority: u8,
+    /// Ask members to acknowledge grants and notifications, and repeat these until they do.
+    #[serde(default)]
+    pub request_acks: bool,
+    /// Timers, and the counters that bound repeats.
+    #[serde(default)]
+    pub timers: TimerSettings,
+    /// Bounds on the queue and on reception.
+    #[serde(default)]
+    pub limits: Limits,
+}
+
+fn default_max_transmitters() -> NonZeroU8 {
+    NonZeroU8::MIN
+}
+
+fn default_preempt_priority() -> u8 {
+    128
+}
+
+impl CallSettings {
+    /// A normal call with one transmitter at a time.
+    pub fn new(service: Service) -> Self {
+        Self {
+            service,
+            call_type: CallType::default(),
+            max_transmitters: default_max_transmitters(),
+            reception: None,
+            preempt_priority: default_preempt_priority(),
+            request_acks: false,
+            timers: TimerSettings::default(),
+            limits: Limits::default(),
+        }
+    }
+
+    /// The reception mode in force (TS 24.581 6.3.6.3.3).
+    pub fn reception_mode(&self) -> Reception {
+        self.reception.unwrap_or(match self.call_type {
+            CallType::Normal => Reception::Manual,
+            _ => Reception::Automatic,
+        })
+    }
+}
+
+/// The control protocol of a call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Service {
+    /// 3GPP TS 24.581.
+    McVideo,
+}
+
+/// The kind of a call.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum CallType {
+    /// An ordinary group call.
+    #[default]
+    Normal,
+    /// Only the initiator transmits.
+    Broadcast,
+    /// A system call.
+    System,
+    /// An emergency call.
+    Emergency,
+    /// An imminent peril call.
+    ImminentPeril,
+}
+
+/// How a member comes to receive a stream.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Reception {
+    /// At once.
+    Automatic,
+    /// By asking for it.
+    Manual,
+}
+
+/// A call's timers, named by role because each service numbers them differently. The numbers here
+/// are MCVideo's (TS 24.581 11). `"0s"` turns one off.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct TimerSettings {
+    /// T1: how long without a transmitter until an `inactivity` event.
+    pub inactivity: Span,
+    /// T2: between Idle messages.
+    pub idle_repeat: Span,
+    /// C2: Idle messages in all.
+    #[schema(value_type = u8, minimum = 1)]
+    pub idle_sends: NonZeroU8,
+    /// T3: between Revoked messages.
+    pub revoke_repeat: Span,
+    /// How long a revoked transmitter has before it is cut off. `"0s"` cuts it off at once.
+    pub revoke_grace: Span,
+    /// T4: between Granted messages to a member that was queued, until its media comes.
+    pub granted_repeat: Span,
+    /// C4: Granted messages in all.
+    #[schema(value_type = u8, minimum = 1)]
+    pub granted_sends: NonZeroU8,
+    /// T5: how long without a receiver until a `reception_inactivity` event.
+    pub reception_inactivity: Span,
+    /// T6: between Receive Media Responses, and between unacknowledged notifications.
+    pub reception_repeat: Span,
+    /// C6: those messages in all.
+    #[schema(value_type = u8, minimum = 1)]
+    pub reception_sends: NonZeroU8,
+    /// T11: how long a handset's stream may go without a receiver.
+    pub unwatched: Span,
+    /// How long a transmitter may send no media. The default depends on the service.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub silence: Option<Span>,
+    /// How long a transmission may last. The default depends on the service.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max_duration: Option<Span>,
+}
+
+impl Default for TimerSettings {
+    fn default() -> Self {
+        const THREE: NonZeroU8 = NonZeroU8::new(3).unwrap();
+        let seconds = |count| Span(Duration::from_secs(count));
+        Self {
+            inactivity: seconds(30),
+            idle_repeat: seconds(1),
+            idle_sends: const { NonZeroU8::new(10).unwrap() },
+            revoke_repeat: seconds(1),
+            // Three Revoked messages, yet over before a pre-empting handset has used up its three
+            // one-second tries and stopped listening for the grant.
+            revoke_grace: Span(Duration::from_millis(2500)),
+            granted_repeat: seconds(1),
+            granted_sends: THREE,
+            reception_inactivity: seconds(30),
+            reception_repeat: seconds(1),
+            reception_sends: THREE,
+            unwatched: seconds(10),
+            silence: None,
+            max_duration: None,
+        }
+    }
+}
+
+/// Bounds on the queue and on reception. Plain RTP endpoints are exempt from those on reception.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Limits {
+    /// Waiting requests. With 0, only a request that pre-empts waits.
+    pub queue: u16,
+    /// C9: streams that one member receives.
+    #[schema(value_type = u8, minimum = 1)]
+    pub streams_per_member: NonZeroU8,
+    /// C11: receivers of one stream. Unlimited by default.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub receivers_per_stream: Option<u32>,
+    /// C7: receptions in the whole call. Unlimited by default.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub receptions: Option<u32>,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            // The last position that the Queue Info field can express.
+            queue: 253,
+            streams_per_member: const { NonZeroU8::new(4).unwrap() },
+            receivers_per_stream: None,
+            receptions: None,
+        }
+    }
+}
+
+/// A timer's length with its unit, such as `"500ms"` or `"30s"`: zero, or from 10 ms to 18 hours.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[serde(into = "String")]
+#[schema(value_type = String, examples("30s"))]
+pub struct Span(pub Duration);
+
+impl Span {
+    /// Anything shorter would let one call keep the control thread busy.
+    const SHORTEST: Duration = Duration::from_millis(10);
+    /// The Duration field holds 16 bits of seconds.
+    const LONGEST: Duration = Duration::from_secs(18 * 3600);
+}
+
+impl From<Span> for String {
+    fn from(span: Span) -> Self {
+        humantime::format_duration(span.0).to_string()
+    }
+}
+
+impl<'de> Deserialize<'de> for Span {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_str(SpanVisitor)
+    }
+}
+
+struct SpanVisitor;
+
+impl serde::de::Visitor<'_> for SpanVisitor {
+    type Value = Span;
+
+    fn expecting(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str(r#"a duration with its unit, from "10ms" to "18h", or "0s" for off"#)
+    }
+
+    fn visit_str<E: serde::de::Error>(self, text: &str) -> Result<Span, E> {
+        humantime::parse_duration(text)
+            .ok()
+            .filter(|length| length.is_zero() || (Span::SHORTEST..=Span::LONGEST).contains(length))
+            .map(Span)
+            .ok_or_else(|| E::invalid_value(serde::de::Unexpected::Str(text), &self))
+    }
+}

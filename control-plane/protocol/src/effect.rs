@@ -1,0 +1,180 @@
+//! What a server machine asks of the node that runs it.
+
+use std::time::Duration;
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use crate::{MemberId, Ssrcs, StreamId};
+
+/// One step for the node to take.
+///
+/// The order of a call's effects carries the guarantees: a route opens before the message that
+/// grants it, and closes before the message that confirms its end. So each effect must have taken
+/// hold before the next one is carried out.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Effect {
+    /// Send a datagram to a member's control address.
+    Send {
+        /// The member.
+        to: MemberId,
+        /// The encoded message.
+        datagram: Vec<u8>,
+    },
+    /// Change what is forwarded.
+    Route(Route),
+    /// Tell signalling.
+    Event(Event),
+}
+
+/// A change to the forwarding of media.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Route {
+    /// Accept a member's media, as yet for nobody.
+    #[non_exhaustive]
+    Open {
+        /// The new stream.
+        stream: StreamId,
+        /// Whose media it is.
+        sender: MemberId,
+        /// The SSRCs that the sender was told to use.
+        ssrcs: Ssrcs,
+        /// Report [`MediaReport::Silent`](crate::MediaReport::Silent) after this long without media.
+        silence: Option<Duration>,
+        /// Under overload, shed other streams first.
+        urgent: bool,
+    },
+    /// Say anew whether a stream is urgent.
+    SetUrgent(StreamId, bool),
+    /// Start copying a stream to a member.
+    AddReceiver(StreamId, MemberId),
+    /// Stop copying a stream to a member.
+    RemoveReceiver(StreamId, MemberId),
+    /// Forward what has already arrived of a stream, then nothing more.
+    Close(StreamId),
+}
+
+/// Something that signalling may want to act on.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Event {
+    /// What happened.
+    pub kind: EventKind,
+    /// To whom, unless it concerns the whole call.
+    pub member: Option<MemberId>,
+    /// Whose stream, in the events about reception.
+    pub transmitter: Option<MemberId>,
+    /// The effective priority of a request.
+    pub priority: Option<u8>,
+    /// Why, where there can be several reasons.
+    pub reason: Option<Reason>,
+}
+
+impl Event {
+    /// An event about the whole call.
+    pub fn of_call(kind: EventKind) -> Self {
+        Self { kind, member: None, transmitter: None, priority: None, reason: None }
+    }
+
+    /// An event about one member.
+    pub fn of_member(kind: EventKind, member: MemberId) -> Self {
+        Self { member: Some(member), ..Self::of_call(kind) }
+    }
+
+    pub(crate) fn because(self, reason: Reason) -> Self {
+        Self { reason: Some(reason), ..self }
+    }
+
+    pub(crate) fn at_priority(self, priority: u8) -> Self {
+        Self { priority: Some(priority), ..self }
+    }
+
+    pub(crate) fn about_stream_of(self, transmitter: MemberId) -> Self {
+        Self { transmitter: Some(transmitter), ..self }
+    }
+}
+
+/// The kinds of [`Event`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum EventKind {
+    /// The call was set up.
+    CallCreated,
+    /// The call's settings changed.
+    CallUpdated,
+    /// The call was freed.
+    CallReleased,
+    /// A member's offer and answer are complete.
+    MemberJoined,
+    /// A member's SDP or options changed.
+    MemberUpdated,
+    /// A member was freed.
+    MemberLeft,
+    /// A member may transmit.
+    TransmissionGranted,
+    /// A transmitter was told to stop.
+    TransmissionRevoked,
+    /// A member's media is no longer forwarded.
+    TransmissionEnded,
+    /// A request waits for a free place.
+    RequestQueued,
+    /// A request was refused.
+    RequestRejected,
+    /// A request left the queue without a grant.
+    RequestCancelled,
+    /// A member asked for a stream and got it.
+    ReceptionStarted,
+    /// A member stopped receiving a stream that goes on.
+    ReceptionEnded,
+    /// Nobody has transmitted for the `inactivity` time.
+    Inactivity,
+    /// Nobody has received for the `reception_inactivity` time.
+    ReceptionInactivity,
+    /// A member sends media without permission.
+    StrayMedia,
+    /// A member ignored being told to stop. The standard advises removing it from the call.
+    MemberUnresponsive,
+}
+
+/// Why a request was refused, or a transmission or reception ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema, thiserror::Error)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Reason {
+    /// The member itself ended it.
+    #[error("the member ended it")]
+    Released,
+    /// The member left, or the call was released.
+    #[error("the member has left the call")]
+    Left,
+    /// Signalling ended it.
+    #[error("signalling ended it")]
+    Ordered,
+    /// A stronger request took its place.
+    #[error("a stronger request took its place")]
+    Preempted,
+    /// No media came for the `silence` time.
+    #[error("no media arrived")]
+    Silence,
+    /// It lasted the `max_duration` time.
+    #[error("it lasted too long")]
+    TooLong,
+    /// Nobody received the stream for the `unwatched` time.
+    #[error("nobody receives it")]
+    Unwatched,
+    /// The call has as many transmitters as it allows.
+    #[error("the call has as many transmitters as it allows")]
+    LimitReached,
+    /// The queue is full.
+    #[error("the queue is full")]
+    QueueFull,
+    /// Nobody else is in the call.
+    #[error("nobody else is in the call")]
+    Alone,
+    /// The member may only receive.
+    #[error("the member may only receive")]
+    ReceiveOnly,
+}

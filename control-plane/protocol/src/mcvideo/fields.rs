@@ -1,0 +1,189 @@
+//! The fields of MCVideo messages (TS 24.581 9.2.3).
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::wire::{
+    FieldReader, FieldValue, Indicator, QueueInfo, RejectCause, Source, TrackInfo, field_table,
+};
+use crate::{Dialect, Reception, Ssrc};
+
+const RESULT_ID: u8 = 15;
+const VIDEO_SSRC_ID: u8 = VideoSsrcId::Binary as u8;
+
+field_table! {
+    /// Every field that a message can carry.
+    pub struct Fields {
+        /// Duration (9.2.3.3): the seconds that a grant lasts.
+        1 => duration: u16,
+        /// Transmission Priority (9.2.3.2).
+        0 => priority: u8,
+        /// Result (9.2.3.17): whether reception is granted.
+        15 => result: bool,
+        /// Reject Cause (9.2.3.4).
+        2 => reject_cause: RejectCause,
+        /// Queue Info (9.2.3.5).
+        3 => queue_info: QueueInfo,
+        /// User ID of the Transmitting User (9.2.3.6).
+        4 => transmitting_user: String,
+        /// Audio SSRC of the Transmitting User (9.2.3.16), before Release 18 the only SSRC.
+        14 => audio_ssrc: Ssrc,
+        /// Video SSRC of the Transmitting User (9.2.3.23).
+        23 => video_ssrc: Ssrc,
+        /// Permission to Request the Transmission (9.2.3.7).
+        5 => may_request: bool,
+        /// Reception Mode (9.2.3.22).
+        22 => reception_mode: Reception,
+        /// Reception Priority (9.2.3.19).
+        19 => reception_priority: u8,
+        /// User ID (9.2.3.8).
+        6 => user: String,
+        /// Queue Size (9.2.3.15).
+        7 => queue_size: u16,
+        /// Message Sequence Number (9.2.3.9).
+        8 => sequence: u16,
+        /// Queued User ID (9.2.3.14).
+        9 => queued_user: String,
+        /// Source (9.2.3.12).
+        10 => source: Source,
+        /// Message Name (9.2.3.18) of what is acknowledged.
+        16 => message_name: [u8; 4],
+        /// Message Type (9.2.3.10): the subtype of what is acknowledged.
+        12 => message_type: u8,
+        /// Overriding ID (9.2.3.8).
+        17 => overriding_user: String,
+        /// Overridden ID (9.2.3.8).
+        18 => overridden_user: String,
+        /// MCVideo Group Identity (9.2.3.20).
+        20 => group: String,
+        /// Functional Alias (9.2.3.21).
+        21 => functional_alias: String,
+        /// Transmission Indicator (9.2.3.11).
+        13 => indicator: Indicator,
+        /// Track Info (9.2.3.13).
+        11 => track_info: TrackInfo,
+    }
+}
+
+impl Fields {
+    pub(super) fn read(data: &[u8]) -> Self {
+        let mut fields = Self::default();
+        for (id, value) in FieldReader(data) {
+            let id = if id == VideoSsrcId::Decimal as u8 { VIDEO_SSRC_ID } else { id };
+            fields.read_field(id, value);
+        }
+        fields
+    }
+
+    pub(super) fn write(&self, out: &mut Vec<u8>, dialect: Dialect) {
+        self.write_fields(out, |field| match field {
+            [id @ VIDEO_SSRC_ID, ..] => *id = dialect.video_ssrc_id as u8,
+            [RESULT_ID, _, value @ ..] if dialect.result_octet == ResultOctet::First => {
+                value.reverse();
+            }
+            _ => {}
+        });
+    }
+
+    /// The stream that the message is about. Releases 15 and 16 name its user in User ID.
+    pub fn stream_name(&self) -> StreamName {
+        StreamName {
+            user: self.transmitting_user.clone().or_else(|| self.user.clone()),
+            audio_ssrc: self.audio_ssrc,
+            video_ssrc: self.video_ssrc,
+        }
+    }
+}
+
+impl From<StreamName> for Fields {
+    fn from(StreamName { user, audio_ssrc, video_ssrc }: StreamName) -> Self {
+        Self { transmitting_user: user, audio_ssrc, video_ssrc, ..Self::default() }
+    }
+}
+
+/// How a message names a stream. Peers give all three parts, some of them, or none.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct StreamName {
+    /// The transmitter, unless it asked for privacy.
+    pub user: Option<String>,
+    /// The SSRC of its audio.
+    pub audio_ssrc: Option<Ssrc>,
+    /// The SSRC of its video.
+    pub video_ssrc: Option<Ssrc>,
+}
+
+impl StreamName {
+    /// Picks the stream of this name: by either SSRC, or else by user. A name with no parts means
+    /// the only stream there is.
+    pub fn select<'a, Key>(
+        &self,
+        streams: impl Iterator<Item = (Key, &'a Self)> + Clone,
+    ) -> Option<Key> {
+        let by_ssrc = streams.clone().find(|(_, name)| name.ssrcs().any(|ssrc| self.has(ssrc)));
+        if let Some((key, _)) = by_ssrc {
+            return Some(key);
+        }
+        let mut possible = streams.filter(|(_, name)| match self.user {
+            Some(_) => name.user == self.user,
+            None => self.ssrcs().next().is_none(),
+        });
+        let (key, _) = possible.next()?;
+        possible.next().is_none().then_some(key)
+    }
+
+    /// Whether `ssrc` is the stream's audio or video.
+    pub fn has(&self, ssrc: Ssrc) -> bool {
+        self.ssrcs().any(|own| own == ssrc)
+    }
+
+    fn ssrcs(&self) -> impl Iterator<Item = Ssrc> {
+        self.audio_ssrc.into_iter().chain(self.video_ssrc)
+    }
+}
+
+impl FieldValue for Reception {
+    fn read(value: &[u8]) -> Option<Self> {
+        bool::read(value).map(|manual| if manual { Self::Manual } else { Self::Automatic })
+    }
+
+    fn write(&self, out: &mut Vec<u8>) {
+        (*self == Self::Manual).write(out);
+    }
+}
+
+/// The id of the Video SSRC field. The standard's table prints two that differ.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "u8", into = "u8")]
+pub enum VideoSsrcId {
+    /// As its binary column has it.
+    #[default]
+    Binary = 23,
+    /// As its decimal column has it.
+    Decimal = 24,
+}
+
+impl From<VideoSsrcId> for u8 {
+    fn from(id: VideoSsrcId) -> Self {
+        id as Self
+    }
+}
+
+impl TryFrom<u8> for VideoSsrcId {
+    type Error = &'static str;
+
+    fn try_from(id: u8) -> Result<Self, Self::Error> {
+        let known = [Self::Binary, Self::Decimal].into_iter().find(|&known| known as u8 == id);
+        known.ok_or("expected 23 or 24")
+    }
+}
+
+/// Which octet of the Result field carries "granted".
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum ResultOctet {
+    /// `01 00`.
+    First,
+    /// `00 01`.
+    #[default]
+    Second,
+}

@@ -1,0 +1,343 @@
+//! The controlling function's transmission control server (TS 24.581 6.3).
+//!
+//! The standard's four machines each have a file, and work on one [`Server`]:
+//!
+//! | Machine | Clause | File |
+//! |---|---|---|
+//! | General transmission control (G) | 6.3.4 | `arbitration` |
+//! | Transmission control towards a participant (U) | 6.3.5 | `participant` |
+//! | General reception control (Gr) | 6.3.6 | `reception` |
+//! | Reception control towards a participant | 6.3.7 | `receiver` |
+//!
+//! Their states are read off the list of transmissions and not stored a second time, so they cannot
+//! disagree: G is Idle when the list is empty, a participant is permitted when it is on it, Gr is
+//! Idle when nothing on it has a receiver. "Pending revoke" belongs to one transmission, since the
+//! others go on.
+
+mod arbitration;
+mod notices;
+mod participant;
+mod receiver;
+mod reception;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Instant;
+
+use self::arbitration::Transmission;
+use self::participant::Participant;
+use super::{Fields, Kind, Message};
+use crate::call::Sealed;
+use crate::queue::RequestQueue;
+use crate::timers::{Expiry, Timers};
+use crate::wire::{AppPacket, Source};
+use crate::{
+    CallControl, CallSettings, CallStatus, CallType, Discard, Effect, Event, EventKind,
+    ImplicitOutcome, ImplicitRequest, MediaReport, MemberId, MemberProfile, Order, QueuedStatus,
+    Reason, Route, StreamId, TransmitterStatus,
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Timer {
+    /// T1.
+    Inactivity,
+    /// T2 with C2.
+    Idle,
+    /// T3, towards a transmitter or a sender of stray media.
+    Revoke(MemberId),
+    /// When to give up on T3, which the standard leaves open (6.3.5.6.3).
+    RevokeGrace(MemberId),
+    /// T4 with C4.
+    Granted(MemberId),
+    /// The end of the Duration in a grant.
+    Duration(MemberId),
+    /// T5.
+    ReceptionInactivity,
+    /// T6 with C6.
+    ReceptionGranted(MemberId, StreamId),
+    /// Repeats our Media Reception End Request.
+    ReceptionEnd(MemberId, StreamId),
+    /// T11.
+    Unwatched(StreamId),
+    /// Repeats unacknowledged notifications.
+    Notices(MemberId),
+}
+
+/// Transmission and reception control of one call.
+#[derive(Debug)]
+pub(crate) struct Server {
+    settings: CallSettings,
+    /// The time of the input being handled.
+    now: Instant,
+    participants: BTreeMap<MemberId, Participant>,
+    /// The one member that may transmit while the call is a broadcast.
+    initiator: Option<MemberId>,
+    /// Oldest first. Cx is their number.
+    transmissions: Vec<Transmission>,
+    queue: RequestQueue,
+    /// Grants so far, which also numbers the streams.
+    grants: u32,
+    /// A transmission has ended since Idle was last entered.
+    idle_is_news: bool,
+    sequence: u16,
+    released: bool,
+    timers: Timers<Timer>,
+    effects: VecDeque<Effect>,
+}
+
+impl Server {
+    pub(crate) fn new(now: Instant, settings: CallSettings) -> Self {
+        let mut server = Self {
+            settings,
+            now,
+            participants: BTreeMap::new(),
+            initiator: None,
+            transmissions: Vec::new(),
+            queue: RequestQueue::default(),
+            grants: 0,
+            idle_is_news: false,
+            sequence: 0,
+            released: false,
+            timers: Timers::default(),
+            effects: VecDeque::new(),
+        };
+        server.start_inactivity();
+        server.watch_reception_inactivity();
+        server
+    }
+
+    fn send(&mut self, to: MemberId, kind: Kind, mut fields: Fields) {
+        let call_type = self.settings.call_type;
+        if call_type != CallType::Normal && kind != Kind::CancelRequestNotify {
+            fields.indicator = Some(call_type.into());
+        }
+        let wants_ack = self.settings.request_acks && notices::is_worth_an_ack(kind);
+        self.send_message(to, &Message { kind, wants_ack, fields });
+    }
+
+    /// Plain RTP endpoints are sent nothing.
+    fn send_message(&mut self, to: MemberId, message: &Message) {
+        if let Some(control) = self.participants.get(&to).and_then(|to| to.profile.control) {
+            let datagram = message.encode(control.header_ssrc, control.dialect);
+            self.effects.push_back(Effect::Send { to, datagram });
+        }
+    }
+
+    fn route(&mut self, change: Route) {
+        self.effects.push_back(Effect::Route(change));
+    }
+
+    fn report(&mut self, event: Event) {
+        self.effects.push_back(Effect::Event(event));
+    }
+
+    fn everyone(&self) -> Vec<MemberId> {
+        self.participants.keys().copied().collect()
+    }
+
+    fn everyone_but(&self, member: MemberId) -> Vec<MemberId> {
+        self.participants.keys().copied().filter(|&other| other != member).collect()
+    }
+
+    fn is_handset(&self, member: MemberId) -> bool {
+        self.participants.get(&member).is_some_and(|member| member.profile.control.is_some())
+    }
+
+    fn transmission_of(&self, sender: MemberId) -> Option<&Transmission> {
+        self.transmissions.iter().find(|transmission| transmission.sender == sender)
+    }
+
+    fn transmission(&self, stream: StreamId) -> Option<&Transmission> {
+        self.transmissions.iter().find(|transmission| transmission.stream == stream)
+    }
+
+    fn transmission_mut(&mut self, stream: StreamId) -> Option<&mut Transmission> {
+        self.transmissions.iter_mut().find(|transmission| transmission.stream == stream)
+    }
+
+    /// The streams that `member` could receive: all but its own.
+    fn streams_for(&self, member: MemberId) -> Vec<StreamId> {
+        let others = self.transmissions.iter().filter(|transmission| transmission.sender != member);
+        others.map(|transmission| transmission.stream).collect()
+    }
+
+    fn on_timer(&mut self, timer: Timer, expiry: Expiry) {
+        match (timer, expiry) {
+            (Timer::Inactivity, _) => {
+                // 6.3.4.3.5: signalling decides whether the call ends.
+                self.report(Event::of_call(EventKind::Inactivity));
+                self.start_inactivity();
+            }
+            (Timer::ReceptionInactivity, _) => {
+                // 6.3.6.3.5.
+                self.report(Event::of_call(EventKind::ReceptionInactivity));
+                self.watch_reception_inactivity();
+            }
+            (Timer::Idle, Expiry::Repeat) => self.send_idle(&self.everyone()),
+            (Timer::Revoke(member), Expiry::Repeat) => self.send_revoked(member),
+            (Timer::RevokeGrace(member), _) => self.give_up_revoking(member),
+            (Timer::Granted(member), Expiry::Repeat) => self.send_granted(member),
+            (Timer::Duration(member), _) => {
+                self.revoke(member, Reason::TooLong);
+                self.arbitrate();
+            }
+            (Timer::ReceptionGranted(member, stream), Expiry::Repeat) => {
+                self.send_reception_granted(member, stream);
+            }
+            (Timer::ReceptionEnd(member, stream), Expiry::Repeat) => {
+                self.send_reception_end_request(member, stream);
+            }
+            (Timer::Unwatched(stream), _) => self.on_unwatched(stream),
+            (Timer::Notices(member), _) => self.repeat_notices(member, expiry),
+            // At a counter's limit the repeats stop, and what was granted stands
+            // (6.3.4.4.10, 6.3.6.4.9).
+            (_, Expiry::Final) => {}
+        }
+    }
+}
+
+impl Sealed for Server {}
+
+impl CallControl for Server {
+    fn configure(&mut self, now: Instant, settings: CallSettings) {
+        self.now = now;
+        let before = std::mem::replace(&mut self.settings, settings);
+        if self.released {
+            return;
+        }
+        if self.settings.timers.inactivity != before.timers.inactivity {
+            self.start_inactivity();
+        }
+        if self.settings.timers.reception_inactivity != before.timers.reception_inactivity {
+            self.timers.stop(Timer::ReceptionInactivity);
+            self.watch_reception_inactivity();
+        }
+        self.apply_settings_to_streams(&before);
+        self.enforce_rights();
+    }
+
+    fn join(
+        &mut self,
+        now: Instant,
+        member: MemberId,
+        profile: MemberProfile,
+        implicit: ImplicitRequest,
+    ) -> ImplicitOutcome {
+        self.now = now;
+        if self.released {
+            return ImplicitOutcome::NotTaken;
+        }
+        self.admit(member, profile, implicit)
+    }
+
+    fn leave(&mut self, now: Instant, member: MemberId) {
+        self.now = now;
+        self.dismiss(member);
+    }
+
+    /// 6.3.4.6.2, 6.3.6.6.
+    fn release(&mut self, now: Instant) {
+        self.now = now;
+        self.released = true;
+        self.participants.clear();
+        self.queue = RequestQueue::default();
+        while let Some(transmission) = self.transmissions.last() {
+            self.end_transmission(transmission.sender, Reason::Left, None);
+        }
+        self.timers.stop_all();
+    }
+
+    fn handle_packet(
+        &mut self,
+        now: Instant,
+        from: MemberId,
+        packet: AppPacket<'_>,
+    ) -> Result<(), Discard> {
+        self.now = now;
+        let message = Message::decode(packet)?;
+        if !self.is_handset(from) {
+            return Err(Discard::NoProcedure);
+        }
+        let procedure: fn(&mut Self, MemberId, &Message) = match message.kind {
+            Kind::TransmissionRequest => Self::on_request,
+            // The last two are how clients of earlier releases end a transmission or a wait.
+            Kind::TransmissionEndRequest
+            | Kind::TransmissionRelease
+            | Kind::TransmissionCancelRequest => Self::on_end_request,
+            Kind::TransmissionEndResponse => Self::on_end_response,
+            Kind::QueuePositionRequest => |server, from, _| server.send_queue_position(from),
+            Kind::ReceiveMediaRequest => Self::on_receive_request,
+            Kind::ReceptionEndRequest => Self::on_reception_end_request,
+            Kind::ReceptionEndResponse => Self::on_reception_end_response,
+            Kind::Ack => Self::on_ack,
+            _ => return Err(Discard::NoProcedure),
+        };
+        if let Some(ack) = message.ack(Source::Controlling) {
+            self.send_message(from, &ack);
+        }
+        procedure(self, from, &message);
+        Ok(())
+    }
+
+    fn handle_media(&mut self, now: Instant, report: MediaReport) {
+        self.now = now;
+        match report {
+            MediaReport::Active(stream) => self.on_first_media(stream),
+            MediaReport::Silent(stream) => self.on_silence(stream),
+            MediaReport::Stray(member) => self.on_stray_media(member),
+        }
+    }
+
+    fn handle_order(&mut self, now: Instant, member: MemberId, order: Order) -> Result<(), Reason> {
+        self.now = now;
+        if !self.participants.contains_key(&member) {
+            return Err(Reason::Left);
+        }
+        match order {
+            Order::Transmit { priority } => return self.request_on_behalf(member, priority),
+            Order::StopTransmitting => {
+                self.withdraw(member, Reason::Ordered);
+                self.arbitrate();
+            }
+            Order::StopReceiving { transmitter } => {
+                if let Some(transmission) = self.transmission_of(transmitter) {
+                    self.end_reception(member, transmission.stream, Reason::Ordered);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn handle_timeout(&mut self, now: Instant) {
+        self.now = now;
+        while let Some((timer, expiry)) = self.timers.pop_due(now) {
+            self.on_timer(timer, expiry);
+        }
+    }
+
+    fn poll_effect(&mut self) -> Option<Effect> {
+        self.effects.pop_front()
+    }
+
+    fn poll_timeout(&self) -> Option<Instant> {
+        self.timers.earliest()
+    }
+
+    fn status(&self) -> CallStatus {
+        let transmitters = self.transmissions.iter().map(|transmission| TransmitterStatus {
+            member: transmission.sender,
+            priority: transmission.rank.priority,
+            ssrcs: transmission.ssrcs,
+            receivers: transmission.audience.len(),
+            revoking: transmission.revoking,
+        });
+        let queue = self.queue.waiting().iter().map(|request| QueuedStatus {
+            member: request.member,
+            priority: request.rank.priority,
+        });
+        CallStatus { transmitters: transmitters.collect(), queue: queue.collect() }
+    }
+
+    fn receptions(&self, member: MemberId) -> Vec<MemberId> {
+        self.received_by(member).map(|transmission| transmission.sender).collect()
+    }
+}

@@ -1,0 +1,10 @@
+//! The wire format that the services share: RTCP APP packets made of id-length-value fields.
+
+mod fields;
+mod framing;
+mod values;
+
+pub(crate) use self::fields::{FieldReader, FieldValue, field_table, write_field};
+pub use self::framing::{AppPacket, AppPackets};
+pub(crate) use self::framing::{message_table, write_app};
+pub use self::values::{Indicator, QueueInfo, RejectCause, Source, TrackInfo};
