@@ -10,6 +10,7 @@ mod effect;
 mod ids;
 pub mod mcvideo;
 mod queue;
+pub mod sdp;
 mod timers;
 pub mod wire;
 

@@ -6,6 +6,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use crate::sdp::{Codec, Codecs};
+
 /// Everything that signalling decides about a call.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -30,6 +32,12 @@ pub struct CallSettings {
     /// Ask members to acknowledge grants and notifications, and repeat these until they do.
     #[serde(default)]
     pub request_acks: bool,
+    /// The call's audio codec. By default the first member's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub audio: Option<Codec>,
+    /// The call's video codec. By default the first member's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub video: Option<Codec>,
     /// Timers, and the counters that bound repeats.
     #[serde(default)]
     pub timers: TimerSettings,
@@ -56,9 +64,16 @@ impl CallSettings {
             reception: None,
             preempt_priority: default_preempt_priority(),
             request_acks: false,
+            audio: None,
+            video: None,
             timers: TimerSettings::default(),
             limits: Limits::default(),
         }
+    }
+
+    /// The codecs that these settings fix.
+    pub fn codecs(&self) -> Codecs {
+        Codecs { audio: self.audio.clone(), video: self.video.clone() }
     }
 
     /// The reception mode in force (TS 24.581 6.3.6.3.3).

@@ -1,0 +1,218 @@
+//! What a member and its call settle on.
+
+use std::net::SocketAddr;
+
+use super::description::{Details, Role};
+use super::{Codec, Codecs, ControlParameters, Description, Local, SdpError};
+use crate::{ControlProfile, ImplicitRequest, MemberProfile, Ssrc};
+
+/// What signalling allows a member, whatever its SDP asks for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Policy {
+    /// Its highest transmission priority.
+    pub max_priority: u8,
+    /// Its highest reception priority.
+    pub max_reception_priority: u8,
+    /// It may not transmit.
+    pub receive_only: bool,
+}
+
+/// No restriction.
+impl Default for Policy {
+    fn default() -> Self {
+        Self { max_priority: u8::MAX, max_reception_priority: u8::MAX, receive_only: false }
+    }
+}
+
+impl Policy {
+    /// A receive-only member gets none (TS 24.581 14.3.3).
+    pub(super) fn transmission_priority(&self) -> u8 {
+        if self.receive_only { 0 } else { self.max_priority }
+    }
+}
+
+/// The outcome of an offer and its answer. "The peer" is whoever wrote the SDP that was read.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Agreement {
+    /// The peer's audio, if it has any.
+    pub audio: Option<MediaLeg>,
+    /// The peer's video, if it has any.
+    pub video: Option<MediaLeg>,
+    /// `None` for a plain RTP endpoint.
+    pub control: Option<ControlLeg>,
+}
+
+/// A peer's audio or video.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct MediaLeg {
+    /// Its RTP address. `None` on hold by `c=0.0.0.0`, when it neither sends nor receives.
+    pub remote: Option<SocketAddr>,
+    /// Its RTCP address, if it has one. With `a=rtcp-mux`, the same as `remote`.
+    pub rtcp: Option<SocketAddr>,
+    /// The peer may send.
+    pub sends: bool,
+    /// The peer wants to receive.
+    pub receives: bool,
+    /// What flows, in both directions.
+    pub codec: Codec,
+    /// The SSRC that it would like to send with (`a=ssrc`).
+    pub ssrc: Option<Ssrc>,
+}
+
+/// A peer's `m=application` line.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ControlLeg {
+    /// Its control address. `None` on hold by `c=0.0.0.0`.
+    pub remote: Option<SocketAddr>,
+    /// The SSRC that it wants in the header of messages to it.
+    pub header_ssrc: Option<Ssrc>,
+    /// Whether its offer is also a request to transmit. An answer never is.
+    pub implicit: ImplicitRequest,
+    /// Its parameters, with the priorities capped by the [`Policy`].
+    pub parameters: ControlParameters,
+}
+
+impl Agreement {
+    /// The codecs agreed on.
+    pub fn codecs(&self) -> Codecs {
+        let codec = |leg: &Option<MediaLeg>| leg.as_ref().map(|leg| leg.codec.clone());
+        Codecs { audio: codec(&self.audio), video: codec(&self.video) }
+    }
+
+    /// What the server machines need to know of it.
+    pub fn profile(
+        &self,
+        user: impl Into<String>,
+        local: &Local,
+        policy: &Policy,
+    ) -> MemberProfile {
+        let legs = || self.audio.iter().chain(&self.video);
+        let control = self.control.as_ref();
+        MemberProfile {
+            max_priority: control.map_or(policy.max_priority, |leg| leg.parameters.priority),
+            sends: legs().any(|leg| leg.sends),
+            receives: legs().any(|leg| leg.receives),
+            control: control.map(|leg| ControlProfile {
+                queueing: leg.parameters.queueing,
+                max_reception_priority: leg.parameters.reception_priority,
+                header_ssrc: leg.header_ssrc.unwrap_or(local.header_ssrc),
+                ..ControlProfile::default()
+            }),
+            ..MemberProfile::new(user, local.ssrcs)
+        }
+    }
+}
+
+impl Description {
+    /// Takes this as a member's offer. Where the call has no codec yet, the member's first counts.
+    pub fn agree_as_offer(&self, call: &Codecs, policy: &Policy) -> Result<Agreement, SdpError> {
+        let leg = |role| {
+            self.media_leg(role, call.of(role), policy, "offer that, or join without an offer")
+        };
+        let control = self.control_leg(policy);
+        with_media(Agreement { audio: leg(Role::Audio)?, video: leg(Role::Video)?, control })
+    }
+
+    /// Takes this as a member's answer to the node's offer.
+    pub fn agree_as_answer(
+        &self,
+        our_offer: &Self,
+        policy: &Policy,
+    ) -> Result<Agreement, SdpError> {
+        if self.ipv6 != our_offer.ipv6 && self.has_an_address() {
+            let fault = "the answer must use the offer's address family (RFC 6157 4.1)";
+            return Err(SdpError::impossible(None, fault));
+        }
+        let leg = |role| match our_offer.active(role) {
+            Some((_, ours)) => {
+                self.media_leg(role, ours.codecs.first(), policy, "answer with that")
+            }
+            None => Ok(None),
+        };
+        let control = our_offer.active(Role::Control).and(self.control_leg(policy));
+        let control = control.map(|leg| ControlLeg { implicit: ImplicitRequest::None, ..leg });
+        with_media(Agreement { audio: leg(Role::Audio)?, video: leg(Role::Video)?, control })
+    }
+
+    /// Takes this at its word, as a handset takes the node's offer or answer.
+    pub fn terms(&self) -> Result<Agreement, SdpError> {
+        self.agree_as_offer(&Codecs::default(), &Policy::default())
+    }
+
+    fn has_an_address(&self) -> bool {
+        Role::ALL
+            .into_iter()
+            .filter_map(|role| self.active(role))
+            .any(|(_, it)| it.remote.is_some())
+    }
+
+    fn media_leg(
+        &self,
+        role: Role,
+        required: Option<&Codec>,
+        policy: &Policy,
+        remedy: &str,
+    ) -> Result<Option<MediaLeg>, SdpError> {
+        let Some((section, details)) = self.active(role) else { return Ok(None) };
+        let Some(codec) = choose_codec(details, required) else {
+            let media = role.media();
+            let fault = match required {
+                Some(codec) => {
+                    format!("the call's {media} is {codec}, and media is not rewritten: {remedy}")
+                }
+                None => format!(
+                    "no usable {media} codec: one needs an a=rtpmap line or a static payload \
+                     type, and a number outside 64 to 95 (RFC 5761 4)"
+                ),
+            };
+            return Err(SdpError::impossible(section.line, fault));
+        };
+        Ok(Some(MediaLeg {
+            remote: details.remote,
+            rtcp: details.rtcp,
+            sends: details.direction.sends() && !policy.receive_only,
+            receives: details.direction.receives(),
+            codec: codec.clone(),
+            ssrc: details.ssrc,
+        }))
+    }
+
+    fn control_leg(&self, policy: &Policy) -> Option<ControlLeg> {
+        let (_, details) = self.active(Role::Control)?;
+        let asked = details.parameters;
+        Some(ControlLeg {
+            remote: details.remote,
+            header_ssrc: asked.header_ssrc,
+            implicit: asked.implicit(),
+            parameters: ControlParameters {
+                priority: asked.priority.min(policy.transmission_priority()),
+                reception_priority: asked.reception_priority.min(policy.max_reception_priority),
+                ..asked
+            },
+        })
+    }
+}
+
+fn choose_codec<'a>(details: &'a Details, required: Option<&'a Codec>) -> Option<&'a Codec> {
+    let mut listed = details.codecs.iter();
+    let Some(required) = required else { return listed.find(|codec| codec.can_carry_a_call()) };
+    // A peer sends with our number and receives with its own (RFC 3264 5.1), so the two may differ
+    // only if it does not receive.
+    let suits = if details.direction.receives() {
+        Codec::is_interchangeable_with
+    } else {
+        Codec::has_format_of
+    };
+    listed.any(|codec| suits(codec, required)).then_some(required)
+}
+
+fn with_media(agreement: Agreement) -> Result<Agreement, SdpError> {
+    if agreement.audio.is_none() && agreement.video.is_none() {
+        let fault = "no media in common: an m= line needs a port, and RTP/AVP(F) or RTP/SAVP(F)";
+        return Err(SdpError::impossible(None, fault));
+    }
+    Ok(agreement)
+}

@@ -1,0 +1,203 @@
+//! Codecs, and when two of them put the same packets on the wire.
+
+use std::fmt;
+
+use sdp_types::RtpMap;
+use serde::{Deserialize, Deserializer, Serialize, de};
+use utoipa::ToSchema;
+
+use super::description::Role;
+use crate::Service;
+
+/// Payload formats that only accompany a codec.
+const COMPANIONS: [&str; 9] =
+    ["telephone-event", "tone", "CN", "rtx", "red", "ulpfec", "parityfec", "flexfec", "flexfec-03"];
+
+/// The `a=fmtp` parameters that change an encoding's packet format. Each defaults to 0.
+const FORMAT_PARAMETERS: [(&str, &[&str]); 6] = [
+    ("H264", &["packetization-mode"]),
+    ("H265", &["sprop-max-don-diff"]),
+    ("AMR", &["octet-align", "crc", "robust-sorting", "interleaving"]),
+    ("AMR-WB", &["octet-align", "crc", "robust-sorting", "interleaving"]),
+    ("EVS", &["hf-only"]),
+    ("MPEG4-GENERIC", &["mode", "sizelength", "indexlength", "indexdeltalength"]),
+];
+
+/// An RTP payload format and its number.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Codec {
+    /// From 0 to 63, or from 96 to 127: the others can be mistaken for RTCP (RFC 5761 4).
+    #[serde(deserialize_with = "read_payload_type")]
+    #[schema(maximum = 127, examples(96))]
+    pub payload_type: u8,
+    /// Encoding, clock rate and channels, as `a=rtpmap` gives them.
+    #[serde(deserialize_with = "read_rtpmap")]
+    #[schema(examples("opus/48000/2"))]
+    pub rtpmap: String,
+    /// Format parameters, as `a=fmtp` gives them.
+    #[serde(default, deserialize_with = "read_fmtp", skip_serializing_if = "Option::is_none")]
+    pub fmtp: Option<String>,
+}
+
+impl Codec {
+    /// A codec from its parts, which are not checked.
+    pub fn new(payload_type: u8, rtpmap: &str, fmtp: Option<&str>) -> Self {
+        Self { payload_type, rtpmap: rtpmap.to_owned(), fmtp: fmtp.map(str::to_owned) }
+    }
+
+    /// Whether one's packets can pass for the other's: the same number and the same format.
+    pub fn is_interchangeable_with(&self, other: &Self) -> bool {
+        self.payload_type == other.payload_type && self.has_format_of(other)
+    }
+
+    /// Whether both describe the same packets, whatever their numbers.
+    pub(super) fn has_format_of(&self, other: &Self) -> bool {
+        Encoding::parse(&self.rtpmap) == Encoding::parse(&other.rtpmap)
+            && self
+                .format_parameters()
+                .iter()
+                .all(|name| self.parameter(name).eq_ignore_ascii_case(other.parameter(name)))
+    }
+
+    /// Whether a call could use it.
+    pub(super) fn can_carry_a_call(&self) -> bool {
+        is_distinct_from_rtcp(self.payload_type) && names_a_codec(&self.rtpmap)
+    }
+
+    fn format_parameters(&self) -> &'static [&'static str] {
+        let name = self.rtpmap.split('/').next().unwrap_or_default();
+        let known = FORMAT_PARAMETERS.iter().find(|(known, _)| known.eq_ignore_ascii_case(name));
+        known.map_or(&[], |(_, parameters)| parameters)
+    }
+
+    fn parameter(&self, name: &str) -> &str {
+        let parameters = self.fmtp.as_deref().unwrap_or_default().split(';');
+        parameters
+            .map(|parameter| parameter.split_once('=').unwrap_or((parameter, "1")))
+            .find(|(key, _)| key.trim().eq_ignore_ascii_case(name))
+            .map_or("0", |(_, value)| value.trim())
+    }
+}
+
+/// Shows what members must agree on, such as `H264/90000 (packetization-mode=1) as payload type 97`.
+impl fmt::Display for Codec {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&self.rtpmap)?;
+        for (index, name) in self.format_parameters().iter().enumerate() {
+            let value = self.parameter(name);
+            if index == 0 || value != "0" {
+                write!(formatter, " ({name}={value})")?;
+            }
+        }
+        write!(formatter, " as payload type {}", self.payload_type)
+    }
+}
+
+/// A call's codecs, as far as they are settled.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Codecs {
+    /// Of its audio.
+    pub audio: Option<Codec>,
+    /// Of its video.
+    pub video: Option<Codec>,
+}
+
+impl Codecs {
+    /// Fills the gaps with AMR-WB and, if the service has video, H.264.
+    pub fn or_defaults(self, service: Service) -> Self {
+        let audio = Codec::new(96, "AMR-WB/16000/1", Some("mode-change-capability=2;max-red=0"));
+        let video =
+            Codec::new(97, "H264/90000", Some("packetization-mode=1;profile-level-id=42e01f"));
+        Self {
+            audio: self.audio.or(Some(audio)),
+            video: self.video.or(Some(video)).filter(|_| Role::Video.exists_in(service)),
+        }
+    }
+
+    pub(super) fn of(&self, role: Role) -> Option<&Codec> {
+        match role {
+            Role::Audio => self.audio.as_ref(),
+            Role::Video => self.video.as_ref(),
+            Role::Control => None,
+        }
+    }
+}
+
+/// The meaning of an `a=rtpmap` value, free of letter case and defaults.
+#[derive(PartialEq, Eq)]
+pub(super) struct Encoding {
+    name: String,
+    clock_rate: u32,
+    channels: u8,
+}
+
+impl Encoding {
+    pub(super) fn parse(rtpmap: &str) -> Option<Self> {
+        if !rtpmap.bytes().all(|byte| byte.is_ascii_graphic()) {
+            return None;
+        }
+        let map: RtpMap = format!("0 {rtpmap}").parse().ok()?;
+        let channels = map.encoding_params.map_or(Some(1), |channels| channels.parse().ok())?;
+        let name = map.encoding_name.to_ascii_lowercase();
+        (!name.is_empty()).then_some(Self { name, clock_rate: map.clock_rate, channels })
+    }
+}
+
+/// The encodings that need no `a=rtpmap` (RFC 3551 6).
+pub(super) fn static_rtpmap(payload_type: u8) -> Option<&'static str> {
+    Some(match payload_type {
+        0 => "PCMU/8000",
+        3 => "GSM/8000",
+        4 => "G723/8000",
+        8 => "PCMA/8000",
+        9 => "G722/8000",
+        10 => "L16/44100/2",
+        11 => "L16/44100",
+        14 => "MPA/90000",
+        15 => "G728/8000",
+        18 => "G729/8000",
+        26 => "JPEG/90000",
+        31 => "H261/90000",
+        32 => "MPV/90000",
+        33 => "MP2T/90000",
+        34 => "H263/90000",
+        _ => return None,
+    })
+}
+
+fn is_distinct_from_rtcp(payload_type: u8) -> bool {
+    matches!(payload_type, 0..=63 | 96..=127)
+}
+
+fn names_a_codec(rtpmap: &str) -> bool {
+    Encoding::parse(rtpmap).is_some_and(|encoding| {
+        !COMPANIONS.iter().any(|companion| companion.eq_ignore_ascii_case(&encoding.name))
+    })
+}
+
+fn read_payload_type<'de, D: Deserializer<'de>>(input: D) -> Result<u8, D::Error> {
+    let expected = "a payload type from 0 to 63 or from 96 to 127 (RFC 5761 4)";
+    read_checked(input, |number| is_distinct_from_rtcp(*number), expected)
+}
+
+fn read_rtpmap<'de, D: Deserializer<'de>>(input: D) -> Result<String, D::Error> {
+    let expected = r#"an audio or video encoding and its clock rate, such as "opus/48000/2""#;
+    read_checked(input, |rtpmap: &String| names_a_codec(rtpmap), expected)
+}
+
+fn read_fmtp<'de, D: Deserializer<'de>>(input: D) -> Result<Option<String>, D::Error> {
+    let is_one_line = |text: &String| !text.trim().is_empty() && !text.contains(char::is_control);
+    let expected = r#"format parameters on one line, such as "packetization-mode=1""#;
+    read_checked(input, |fmtp: &Option<String>| fmtp.as_ref().is_none_or(is_one_line), expected)
+}
+
+fn read_checked<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    input: D,
+    is_valid: impl FnOnce(&T) -> bool,
+    expected: &str,
+) -> Result<T, D::Error> {
+    Some(T::deserialize(input)?)
+        .filter(is_valid)
+        .ok_or_else(|| de::Error::custom(format_args!("expected {expected}")))
+}

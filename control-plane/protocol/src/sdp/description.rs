@@ -1,0 +1,133 @@
+//! An SDP, reduced to what negotiation needs.
+
+use std::net::SocketAddr;
+
+use super::control::Vocabulary;
+use super::{Codec, ControlParameters};
+use crate::{Service, Ssrc};
+
+/// An SDP that has been read.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Description {
+    pub(super) service: Service,
+    pub(super) ipv6: bool,
+    pub(super) sections: Vec<Section>,
+}
+
+impl Description {
+    /// Whether its addresses are IPv6. One SDP uses one family.
+    pub fn is_ipv6(&self) -> bool {
+        self.ipv6
+    }
+
+    /// The section that fills a role, unless it is absent or has port 0.
+    pub(super) fn active(&self, role: Role) -> Option<(&Section, &Details)> {
+        let section = self.sections.iter().find(|section| section.role == Some(role))?;
+        Some((section, section.details.as_ref()?))
+    }
+}
+
+/// An `m=` line and the lines under it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Section {
+    pub(super) line: usize,
+    pub(super) media: String,
+    pub(super) transport: String,
+    pub(super) formats: String,
+    /// Only one section of a description has each role.
+    pub(super) role: Option<Role>,
+    /// Present if it has a role and a port.
+    pub(super) details: Option<Details>,
+}
+
+/// What a section in use says. The addresses are `None` on hold (RFC 3264 8.4).
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(super) struct Details {
+    pub(super) remote: Option<SocketAddr>,
+    pub(super) rtcp: Option<SocketAddr>,
+    pub(super) rtcp_mux: bool,
+    pub(super) direction: Direction,
+    /// In order of preference.
+    pub(super) codecs: Vec<Codec>,
+    pub(super) ssrc: Option<Ssrc>,
+    pub(super) parameters: ControlParameters,
+}
+
+/// What a section is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Role {
+    Audio,
+    Video,
+    Control,
+}
+
+impl Role {
+    pub(super) const ALL: [Self; 3] = [Self::Audio, Self::Video, Self::Control];
+
+    /// The first word of its `m=` line.
+    pub(super) fn media(self) -> &'static str {
+        match self {
+            Self::Audio => "audio",
+            Self::Video => "video",
+            Self::Control => "application",
+        }
+    }
+
+    pub(super) fn exists_in(self, service: Service) -> bool {
+        self != Self::Video || Vocabulary::of(service).video_title.is_some()
+    }
+
+    /// The transports that it can use, the usual one first. Secure RTP passes through unopened.
+    pub(super) fn transports(self) -> &'static [&'static str] {
+        match self {
+            Self::Audio | Self::Video => &["RTP/AVP", "RTP/AVPF", "RTP/SAVP", "RTP/SAVPF"],
+            Self::Control => &["udp"],
+        }
+    }
+}
+
+/// Which way media flows, from the side of the SDP's writer (RFC 3264 5.1).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Direction {
+    /// Both ways.
+    #[default]
+    SendReceive,
+    /// From the writer.
+    SendOnly,
+    /// To the writer.
+    ReceiveOnly,
+    /// Neither way.
+    Inactive,
+}
+
+impl Direction {
+    pub(super) const ALL: [Self; 4] =
+        [Self::SendReceive, Self::SendOnly, Self::ReceiveOnly, Self::Inactive];
+
+    /// The direction of a writer that does these things.
+    pub fn new(sends: bool, receives: bool) -> Self {
+        match (sends, receives) {
+            (true, true) => Self::SendReceive,
+            (true, false) => Self::SendOnly,
+            (false, true) => Self::ReceiveOnly,
+            (false, false) => Self::Inactive,
+        }
+    }
+
+    pub(super) fn sends(self) -> bool {
+        matches!(self, Self::SendReceive | Self::SendOnly)
+    }
+
+    pub(super) fn receives(self) -> bool {
+        matches!(self, Self::SendReceive | Self::ReceiveOnly)
+    }
+
+    pub(super) fn attribute(self) -> &'static str {
+        match self {
+            Self::SendReceive => "sendrecv",
+            Self::SendOnly => "sendonly",
+            Self::ReceiveOnly => "recvonly",
+            Self::Inactive => "inactive",
+        }
+    }
+}
