@@ -1,0 +1,332 @@
+//! Basic transmission control operation (TS 24.581 6.2.4).
+
+use std::time::{Duration, Instant};
+
+use super::TransmissionState::{
+    self, NoPermission, Offered, PendingEnd, PendingRequest, Permitted, Queued, Releasing,
+};
+use super::{Client, Grant, Notice, Refusal, Timer};
+use crate::mcvideo::{Fields, Kind, cause};
+use crate::wire::QueueInfo;
+use crate::{ImplicitOutcome, Ssrcs};
+
+#[derive(Debug)]
+pub(super) struct Transmission {
+    state: TransmissionState,
+    /// Of the user's latest request.
+    priority: u8,
+    /// The position that the user was last told.
+    position: Option<QueueInfo>,
+    /// What is pending end.
+    ending: Ending,
+    /// The user asked anew while pending end. That request must not overtake the End Request.
+    request_follows: bool,
+    /// An offer with an implicit request awaits its answer.
+    offered_implicitly: bool,
+}
+
+impl Default for Transmission {
+    fn default() -> Self {
+        Self {
+            state: NoPermission,
+            priority: 0,
+            position: None,
+            ending: Ending::Unwanted,
+            request_follows: false,
+            offered_implicitly: false,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Ending {
+    Transmission,
+    Request,
+    /// Something that the server believes we hold, and that the user knows nothing of.
+    Unwanted,
+}
+
+impl Client {
+    /// Where it stands with transmitting.
+    pub fn state(&self) -> TransmissionState {
+        self.transmission.state
+    }
+
+    /// An offer with `mc_implicit_request` has been sent: the first, or that of an upgrade to an
+    /// emergency. The server's messages may arrive before [its answer](Self::handle_answer).
+    /// `priority` is for any explicit request that follows from it.
+    pub fn request_implicitly(&mut self, priority: u8) {
+        if matches!(self.state(), NoPermission | PendingRequest | PendingEnd | Queued) {
+            self.transmission.priority = priority;
+            self.enter(PendingRequest);
+            self.transmission.offered_implicitly = true;
+        }
+    }
+
+    /// Takes the answer to that offer, with its `mc_audio_ssrc` and `mc_video_ssrc` (14.4). If the
+    /// offer was not taken as a request, or failed, the client asks with a message.
+    ///
+    /// Whoever starts a broadcast call waits for the grant like anybody else, though 6.2.4.2.2 lets
+    /// it send at once: only the grant says that its first packets will be forwarded.
+    pub fn handle_answer(&mut self, now: Instant, outcome: ImplicitOutcome, ssrcs: Option<Ssrcs>) {
+        self.now = now;
+        self.settings.ssrcs = ssrcs.unwrap_or(self.settings.ssrcs);
+        let is_awaited = std::mem::take(&mut self.transmission.offered_implicitly);
+        match (self.state(), outcome) {
+            (PendingRequest | Queued, ImplicitOutcome::Granted) => {
+                self.permit(Grant { ssrcs: self.settings.ssrcs, priority: None, duration: None });
+            }
+            (NoPermission, ImplicitOutcome::Granted) => self.end(Ending::Unwanted),
+            (PendingRequest, ImplicitOutcome::Taken) if is_awaited => {
+                self.start_repeats(Timer::Request, self.settings.request);
+            }
+            (PendingRequest, ImplicitOutcome::NotTaken) if is_awaited => self.start_request(),
+            _ => {}
+        }
+    }
+
+    /// Each timer belongs to one state, so a change of state stops them all.
+    pub(super) fn enter(&mut self, state: TransmissionState) {
+        use Timer::*;
+        for timer in [Request, EndRequest, PositionRequest, QueueRefresh, Confirmation] {
+            self.timers.stop(timer);
+        }
+        let priority = self.transmission.priority;
+        self.transmission = Transmission { state, priority, ..Transmission::default() };
+    }
+
+    /// 6.2.4.3.2, and the confirmation of 6.2.4.9.9.
+    pub(super) fn request(&mut self, priority: u8) -> Result<(), Refusal> {
+        match self.state() {
+            NoPermission => {
+                self.transmission.priority = priority;
+                self.start_request();
+            }
+            PendingEnd if !self.transmission.request_follows => {
+                self.transmission.priority = priority;
+                self.transmission.request_follows = true;
+            }
+            Offered(grant) => self.permit(grant),
+            _ => return Err(Refusal::AlreadyRequested),
+        }
+        Ok(())
+    }
+
+    fn start_request(&mut self) {
+        self.enter(PendingRequest);
+        self.send_request();
+        self.start_repeats(Timer::Request, self.settings.request);
+    }
+
+    /// 6.2.4.3.2, 6.2.4.4.3.
+    pub(super) fn send_request(&mut self) {
+        let fields = Fields {
+            priority: Some(self.transmission.priority).filter(|&priority| priority != 0),
+            functional_alias: self.settings.functional_alias.clone(),
+            ..Fields::default()
+        };
+        self.send(Kind::TransmissionRequest, fields);
+    }
+
+    /// 6.2.4.4.4.
+    pub(super) fn give_up_request(&mut self) {
+        self.enter(NoPermission);
+        self.tell(Notice::NoAnswer(Kind::TransmissionRequest));
+    }
+
+    /// 6.2.4.4.6, 6.2.4.9.9.
+    pub(super) fn on_granted(&mut self, fields: &Fields) {
+        let own = self.settings.ssrcs;
+        let grant = Grant {
+            ssrcs: Ssrcs {
+                audio: fields.audio_ssrc.unwrap_or(own.audio),
+                video: fields.video_ssrc.unwrap_or(own.video),
+            },
+            priority: fields.priority,
+            duration: fields.duration.map(|seconds| Duration::from_secs(seconds.into())),
+        };
+        match (self.state(), self.settings.confirm_within) {
+            (PendingRequest, _) | (Queued, None) => self.permit(grant),
+            (Queued, Some(time_to_confirm)) => {
+                self.enter(Offered(grant));
+                self.timers.start(Timer::Confirmation, self.now, time_to_confirm);
+                self.tell(Notice::GrantOffered(grant));
+            }
+            (Permitted(held), _) if held.ssrcs != grant.ssrcs => self.permit(grant),
+            // Too late for its request. Unless we give it back, everybody waits for our media.
+            (NoPermission, _) => self.end(Ending::Unwanted),
+            (Permitted(_) | Offered(_) | PendingEnd | Releasing, _) => {}
+        }
+    }
+
+    fn permit(&mut self, grant: Grant) {
+        self.enter(Permitted(grant));
+        self.streams.is_idle = false;
+        self.tell(Notice::Granted(grant));
+    }
+
+    /// 6.2.4.4.2.
+    pub(super) fn on_rejected(&mut self, fields: &Fields) {
+        if self.state() == PendingRequest {
+            self.enter(NoPermission);
+            self.tell(Notice::Rejected(fields.reject_cause.clone()));
+        }
+        self.check_position();
+    }
+
+    /// 6.2.4.4.5, 6.2.4.9.2.
+    pub(super) fn on_position(&mut self, fields: &Fields) {
+        let unknown = QueueInfo { position: QueueInfo::UNKNOWN, priority: 0 };
+        let info = fields.queue_info.unwrap_or(unknown);
+        match (self.state(), info.position != QueueInfo::NOT_QUEUED) {
+            (PendingRequest | Queued, true) => {
+                let is_news = self.transmission.position != Some(info);
+                self.enter(Queued);
+                self.transmission.position = Some(info);
+                self.timers.start(Timer::QueueRefresh, self.now, self.settings.queue_refresh);
+                if is_news {
+                    self.tell(Notice::Queued(info));
+                }
+            }
+            // The standard would wait on. The End Request makes it true even if the news is stale.
+            (Queued, false) => self.end_with(Notice::RequestCancelled),
+            (NoPermission, true) => self.end(Ending::Unwanted),
+            _ => {}
+        }
+    }
+
+    /// 6.2.4.9.3.
+    pub(super) fn ask_position(&mut self) -> Result<(), Refusal> {
+        if self.state() != Queued {
+            return Err(Refusal::NotQueued);
+        }
+        self.transmission.position = None;
+        self.check_position();
+        Ok(())
+    }
+
+    /// While queued, any sign that the server thinks otherwise is settled by asking it.
+    pub(super) fn check_position(&mut self) {
+        if self.state() == Queued && !self.timers.is_running(Timer::PositionRequest) {
+            self.send_position_request();
+            self.start_repeats(Timer::PositionRequest, self.settings.position_request);
+        }
+    }
+
+    /// 6.2.4.9.3, 6.2.4.9.7.
+    pub(super) fn send_position_request(&mut self) {
+        self.send(Kind::QueuePositionRequest, Fields::default());
+    }
+
+    /// 6.2.4.9.6.
+    pub(super) fn on_cancelled(&mut self, _: &Fields) {
+        if self.state() == Queued {
+            self.enter(NoPermission);
+            self.tell(Notice::RequestCancelled);
+        }
+    }
+
+    /// 6.2.4.5.5. It covers causes 5 and 7 only, but every other cause means "stop" too.
+    pub(super) fn on_revoked(&mut self, fields: &Fields) {
+        let reason = fields.reject_cause.clone();
+        let is_queued = reason.as_ref().is_some_and(|it| it.cause == cause::revoked::QUEUED);
+        match self.state() {
+            Permitted(_) | Offered(_) if is_queued => {
+                self.enter(Queued);
+                self.tell(Notice::Revoked(reason));
+                self.check_position();
+            }
+            Permitted(_) | Offered(_) => self.end_with(Notice::Revoked(reason)),
+            NoPermission => self.end(Ending::Unwanted),
+            Queued => self.check_position(),
+            PendingRequest | PendingEnd | Releasing => {}
+        }
+    }
+
+    /// 6.2.4.5.6.
+    pub(super) fn on_watched(&mut self, fields: &Fields) {
+        if self.permission().is_some() {
+            self.tell(Notice::Watched(fields.user.clone()));
+        }
+    }
+
+    /// 6.2.4.5.7. Answered in any state, since a repeat means that our response was lost.
+    pub(super) fn on_end_request(&mut self, fields: &Fields) {
+        let was_granted = matches!(self.state(), Permitted(_) | Offered(_));
+        if was_granted {
+            self.enter(NoPermission);
+            self.tell(Notice::Revoked(fields.reject_cause.clone()));
+        }
+        self.send(Kind::TransmissionEndResponse, fields.stream_name().into());
+        if was_granted {
+            self.tell(Notice::Released);
+        }
+        self.check_position();
+    }
+
+    /// 6.2.4.4.7, 6.2.4.5.3, 6.2.4.9.4.
+    pub(super) fn release_transmission(&mut self) -> Result<(), Refusal> {
+        match self.state() {
+            PendingRequest | Queued | Offered(_) | Permitted(_) => self.end(self.what_would_end()),
+            PendingEnd if self.transmission.request_follows => {
+                self.transmission.request_follows = false;
+                if self.transmission.ending == Ending::Unwanted {
+                    self.transmission.ending = Ending::Request;
+                }
+            }
+            NoPermission | PendingEnd | Releasing => return Err(Refusal::NothingToRelease),
+        }
+        Ok(())
+    }
+
+    fn what_would_end(&self) -> Ending {
+        if self.permission().is_some() { Ending::Transmission } else { Ending::Request }
+    }
+
+    /// The notice comes first, so that the media stops before the End Request leaves.
+    pub(super) fn end_with(&mut self, notice: Notice) {
+        self.tell(notice);
+        self.end(self.what_would_end());
+    }
+
+    fn end(&mut self, ending: Ending) {
+        self.enter(PendingEnd);
+        self.transmission.ending = ending;
+        self.send_end_request();
+        self.start_repeats(Timer::EndRequest, self.settings.end_request);
+    }
+
+    /// 6.2.4.5.3, 6.2.4.6.2. A member has one transmission at most, so it needs no name.
+    pub(super) fn send_end_request(&mut self) {
+        self.send(Kind::TransmissionEndRequest, Fields::default());
+    }
+
+    /// 6.2.4.6.4.
+    pub(super) fn on_end_response(&mut self, _: &Fields) {
+        if self.state() == PendingEnd {
+            self.finish_ending();
+        }
+        self.check_position();
+    }
+
+    /// 6.2.4.6.3.
+    pub(super) fn give_up_ending(&mut self) {
+        if self.transmission.ending != Ending::Unwanted {
+            self.tell(Notice::NoAnswer(Kind::TransmissionEndRequest));
+        }
+        self.finish_ending();
+    }
+
+    fn finish_ending(&mut self) {
+        let Transmission { ending, request_follows, .. } = self.transmission;
+        self.enter(NoPermission);
+        if ending != Ending::Unwanted {
+            self.tell(Notice::Released);
+        }
+        if request_follows {
+            self.start_request();
+        } else if ending == Ending::Transmission {
+            self.finish_broadcast();
+        }
+    }
+}
