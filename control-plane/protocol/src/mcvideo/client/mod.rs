@@ -12,6 +12,8 @@
 
 mod interface;
 mod reception;
+#[cfg(test)]
+mod tests;
 mod transmission;
 
 use std::collections::VecDeque;
