@@ -73,6 +73,11 @@ impl Api {
         &self.url
     }
 
+    pub(crate) fn host_and_port(&self) -> String {
+        let uri: Uri = self.url.parse().expect("`new` has parsed it");
+        format!("{}:{}", uri.host().unwrap_or_default(), uri.port_u16().unwrap_or(80))
+    }
+
     /// The path of a call.
     pub fn call_path(call: &str) -> String {
         format!("/v1/calls/{}", escape(call))

@@ -1,0 +1,43 @@
+//! What a handset needs from the client machines of a service.
+
+use std::time::Instant;
+
+use mcdist_protocol::wire::AppPacket;
+use mcdist_protocol::{CallType, Discard, ImplicitOutcome, Service, Ssrc, Ssrcs};
+
+/// The client machines of one service, such as [`mcdist_protocol::mcvideo::Client`].
+#[expect(private_bounds, reason = "sealed, so that it can grow")]
+pub trait Machine: Drive {
+    /// What can be tuned before it starts.
+    type Settings;
+    /// What its user can do.
+    type Action;
+    /// Why an action did nothing.
+    type Refusal;
+    /// What its user is told.
+    type Notice;
+
+    #[doc(hidden)]
+    fn start(settings: Self::Settings) -> Self;
+    #[doc(hidden)]
+    fn settings(header_ssrc: Ssrc, ssrcs: Ssrcs, call_type: CallType) -> Self::Settings;
+    #[doc(hidden)]
+    fn act(&mut self, action: Self::Action) -> Result<(), Self::Refusal>;
+    /// Hands each waiting datagram to `send`, and each notice to `tell`.
+    #[doc(hidden)]
+    fn drain(&mut self, send: impl FnMut(&[u8]), tell: impl FnMut(Self::Notice));
+}
+
+/// The part of a [`Machine`] that names none of its types.
+pub(crate) trait Drive {
+    const SERVICE: Service;
+
+    fn request_implicitly(&mut self, priority: u8);
+    fn handle_answer(&mut self, now: Instant, outcome: ImplicitOutcome, ssrcs: Option<Ssrcs>);
+    fn handle_packet(&mut self, now: Instant, packet: AppPacket<'_>) -> Result<(), Discard>;
+    fn handle_timeout(&mut self, now: Instant);
+    fn poll_timeout(&self) -> Option<Instant>;
+    fn permission(&self) -> Option<Ssrcs>;
+    /// Release step 1.
+    fn release(&mut self);
+}
