@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 
+mod arbiter;
 mod call;
 mod effect;
 mod ids;

@@ -66,10 +66,6 @@ impl RequestQueue {
         self.find(member).map(|(place, _)| self.0.remove(place))
     }
 
-    pub(crate) fn pop(&mut self) -> Option<Request> {
-        (!self.0.is_empty()).then(|| self.0.remove(0))
-    }
-
     /// A member's request, and how many wait ahead of it.
     pub(crate) fn find(&self, member: MemberId) -> Option<(usize, Request)> {
         self.0.iter().copied().enumerate().find(|(_, request)| request.member == member)

@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::reception::Audience;
 use super::{Server, Timer};
+use crate::arbiter::{Arbiter, Holder, Move};
 use crate::mcvideo::{Fields, Kind, StreamName};
 use crate::queue::{Rank, Request, Urgency};
 use crate::{CallSettings, Event, EventKind, MemberId, Reason, Reception, Route, Ssrcs, StreamId};
@@ -30,6 +31,20 @@ pub(super) struct Transmission {
     pub revoking: Option<Reason>,
 }
 
+impl Holder for Transmission {
+    fn member(&self) -> MemberId {
+        self.sender
+    }
+
+    fn rank(&self) -> Rank {
+        self.rank
+    }
+
+    fn is_giving_way(&self) -> bool {
+        self.revoking.is_some()
+    }
+}
+
 /// How a member learns of its grant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Delivery {
@@ -45,14 +60,14 @@ impl Server {
     /// Grants a request or queues it (6.3.4.3.3, 6.3.4.4.7, 6.3.4.4.7A, 6.3.5.4.4). The member is
     /// entitled to ask, and is not transmitting.
     pub(super) fn submit(&mut self, request: Request, delivery: Delivery) -> Result<(), Reason> {
-        if self.has_free_place() {
+        if self.arbiter().has_free_place() {
             self.grant(request, delivery);
             return Ok(());
         }
         let Request { member, rank } = request;
         let before = self.queue.find(member).map(|(_, queued)| queued);
         if before != Some(request) {
-            self.check_it_may_wait(request, before.is_some())?;
+            self.arbiter().check_it_may_wait(request, self.may_queue(member))?;
             self.queue.insert(request);
             self.report(
                 Event::of_member(EventKind::RequestQueued, member).at_priority(rank.priority),
@@ -65,85 +80,29 @@ impl Server {
         Ok(())
     }
 
-    fn check_it_may_wait(&self, request: Request, is_queued: bool) -> Result<(), Reason> {
-        let others = self.queue.waiting().iter().filter(|other| other.member != request.member);
-        let ahead = others.filter(|other| other.rank >= request.rank).count();
-        if self.gets_a_place(request.rank, ahead) {
-            return Ok(());
-        }
-        let limit = usize::from(self.settings.limits.queue);
-        if !self.may_queue(request.member) || limit == 0 {
-            Err(Reason::LimitReached)
-        } else if !is_queued && self.queue.waiting().len() >= limit {
-            Err(Reason::QueueFull)
-        } else {
-            Ok(())
-        }
-    }
-
-    /// Whether a request is sure of a place once the `ahead` requests before it have theirs: that
-    /// is, whether enough transmitters are already giving way or can be made to.
-    fn gets_a_place(&self, rank: Rank, ahead: usize) -> bool {
-        let threshold = self.settings.preempt_priority;
-        let staying = self.staying().filter(|holder| !rank.preempts(holder.rank, threshold));
-        staying.count() + ahead < self.max_transmitters()
-    }
-
     /// Brings the call to rest after any change: fills free places from the queue (6.3.4.3.2,
     /// 6.3.4.5.4), and revokes for each waiting request that may pre-empt (6.3.4.4.7).
     pub(super) fn arbitrate(&mut self) {
-        loop {
-            if self.has_free_place()
-                && let Some(request) = self.queue.pop()
-            {
-                self.grant(request, Delivery::Repeated);
-            } else if let Some((holder, reason)) = self.next_to_give_way() {
-                self.revoke(holder, reason);
-            } else {
-                break;
+        while let Some(next) = self.arbiter().next_move(|member| self.may_queue(member)) {
+            match next {
+                Move::Grant(request) => {
+                    self.queue.remove(request.member);
+                    self.grant(request, Delivery::Repeated);
+                }
+                Move::Revoke(holder, reason) => self.revoke(holder, reason),
+                Move::Reject(member) => {
+                    self.queue.remove(member);
+                    self.reject(member, Reason::LimitReached);
+                }
             }
         }
-        self.reject_overtaken_requests();
         if self.transmissions.is_empty() && std::mem::take(&mut self.idle_is_news) {
             self.enter_idle();
         }
     }
 
-    /// The weakest transmitter, and among equals the newest, if its place is needed.
-    fn next_to_give_way(&self) -> Option<(MemberId, Reason)> {
-        let weakest = self.staying().rev().min_by_key(|holder| holder.rank)?;
-        let Some(places_coming) = self.max_transmitters().checked_sub(self.staying().count())
-        else {
-            return Some((weakest.sender, Reason::LimitReached));
-        };
-        let first_unplaced = self.queue.waiting().get(places_coming)?;
-        let preempts = first_unplaced.rank.preempts(weakest.rank, self.settings.preempt_priority);
-        preempts.then_some((weakest.sender, Reason::Preempted))
-    }
-
-    /// A member that cannot queue waits only for a place that is being freed for it. A stronger
-    /// request may have taken that place.
-    fn reject_overtaken_requests(&mut self) {
-        let places_coming = self.max_transmitters().saturating_sub(self.staying().count());
-        let unplaced =
-            self.queue.waiting().iter().skip(places_coming).map(|request| request.member);
-        let overtaken: Vec<MemberId> = unplaced.filter(|&member| !self.may_queue(member)).collect();
-        for member in overtaken {
-            self.queue.remove(member);
-            self.reject(member, Reason::LimitReached);
-        }
-    }
-
-    fn staying(&self) -> impl DoubleEndedIterator<Item = &Transmission> {
-        self.transmissions.iter().filter(|transmission| transmission.revoking.is_none())
-    }
-
-    fn max_transmitters(&self) -> usize {
-        self.settings.max_transmitters.get().into()
-    }
-
-    fn has_free_place(&self) -> bool {
-        self.transmissions.len() < self.max_transmitters()
+    fn arbiter(&self) -> Arbiter<'_, Transmission> {
+        Arbiter { holders: &self.transmissions, queue: &self.queue, settings: &self.settings }
     }
 
     /// 6.3.4.4.2. Every route is in place before the sender hears of its grant.
