@@ -1,1 +1,50 @@
 //! The data plane of mcdist: RTP fan-out on pinned shards.
+//!
+//! A [`DataPlane`] is a set of shards, each a thread with its own ports, buffers and routes. One
+//! control thread tells each [`Shard`] who may send and who receives, and reads its [`Report`]s.
+//! This crate knows RTP headers and nothing of floors or calls, and never changes a packet.
+//!
+//! ```
+//! use dist_core::{Config, DataPlane, EndpointSpec, Path, StreamSpec};
+//! use std::{net::UdpSocket, sync::Arc};
+//!
+//! let mut plane = DataPlane::start(&Config::default(), Arc::new(|| {}))?;
+//! let shard = &mut plane.shards()[0];
+//! let handsets = [UdpSocket::bind("127.0.0.1:0")?, UdpSocket::bind("127.0.0.1:0")?];
+//! let [talker, listener] = [0, 1].map(|index| {
+//!     let mut spec = EndpointSpec::new(index as u64);
+//!     spec.audio = handsets[index].local_addr().ok().map(Path::new);
+//!     shard.add_endpoint(spec).0
+//! });
+//! let stream = shard.open_stream(StreamSpec::new(7, talker));
+//! shard.add_receiver(stream, listener);
+//!
+//! let packet = b"\x80\x60\0\x01\0\0\0\0\0\0\0\x07speech";
+//! handsets[0].send_to(packet, ("127.0.0.1", shard.ports().audio))?;
+//! let mut copy = [0; 18];
+//! handsets[1].recv(&mut copy)?;
+//! assert_eq!(&copy, packet);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+#[cfg(feature = "bench")]
+#[doc(hidden)]
+pub mod bench;
+mod config;
+mod error;
+mod io;
+mod mailbox;
+mod plane;
+mod routes;
+mod rtp;
+mod shard;
+mod spec;
+mod stats;
+mod worker;
+
+pub use config::{Config, Io};
+pub use error::StartError;
+pub use plane::DataPlane;
+pub use shard::Shard;
+pub use spec::{EndpointId, EndpointSpec, Path, Ports, Report, StreamId, StreamSpec};
+pub use stats::{DropReason, EndpointCounters, Monitor, Snapshot};

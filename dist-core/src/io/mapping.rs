@@ -1,0 +1,44 @@
+//! Memory that is shared with the kernel.
+
+use std::io;
+use std::os::fd::RawFd;
+use std::ptr::{self, NonNull};
+
+/// A page-aligned mapping, unmapped on drop.
+pub(crate) struct Mapping {
+    start: NonNull<u8>,
+    bytes: usize,
+}
+
+// SAFETY: a mapping belongs to the process, not to a thread, and this type only names it.
+unsafe impl Send for Mapping {}
+
+impl Mapping {
+    /// Zeroed memory that takes up room only once it is touched.
+    pub(crate) fn anonymous(bytes: usize) -> io::Result<Self> {
+        Self::new(bytes, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS, -1, 0)
+    }
+
+    fn new(bytes: usize, flags: i32, file: RawFd, offset: i64) -> io::Result<Self> {
+        let access = libc::PROT_READ | libc::PROT_WRITE;
+        // SAFETY: the kernel chooses the address, so no existing memory is affected.
+        let start = unsafe { libc::mmap(ptr::null_mut(), bytes, access, flags, file, offset) };
+        match NonNull::new(start.cast()) {
+            Some(mapped) if start != libc::MAP_FAILED => Ok(Self { start: mapped, bytes }),
+            _ => Err(io::Error::last_os_error()),
+        }
+    }
+
+    /// A pointer to `bytes` bytes at `offset`, which are checked to lie inside the mapping.
+    pub(crate) fn at(&self, offset: usize, bytes: usize) -> *mut u8 {
+        assert!(offset <= self.bytes && bytes <= self.bytes - offset, "outside the mapping");
+        self.start.as_ptr().wrapping_add(offset)
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: this is the range that `new` mapped, and its users borrow or own `self`.
+        unsafe { libc::munmap(self.start.as_ptr().cast(), self.bytes) };
+    }
+}

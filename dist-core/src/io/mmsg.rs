@@ -1,0 +1,124 @@
+//! The back end for hosts that deny io_uring: `ppoll`, `recvmmsg` and `sendmmsg`.
+
+use std::os::fd::{AsFd, AsRawFd};
+use std::sync::Arc;
+use std::time::Duration;
+
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, ppoll};
+use smallvec::SmallVec;
+
+use super::address::ADDRESS_BYTES;
+use super::outbox::empty_header;
+use super::pool::{ADDRESS_OFFSET, PAYLOAD_OFFSET};
+use super::{
+    Backend, Datagram, MAX_SOCKETS, Outbox, Pool, RECEIVE_BATCH, Refusal, SocketIndex, Sockets,
+};
+use crate::mailbox::Mailbox;
+
+/// Datagrams asked for in one call. Each is a header to prepare, whether it is filled or not.
+const READ_BATCH: usize = 32;
+
+pub(super) struct Mmsg {
+    sockets: Arc<Sockets>,
+    mailbox: Arc<Mailbox>,
+    headers: Vec<libc::mmsghdr>,
+    /// Moves on at each call, so that a flooded socket cannot take every free buffer every time.
+    first_to_read: usize,
+}
+
+impl Mmsg {
+    pub(super) fn new(sockets: Arc<Sockets>, mailbox: Arc<Mailbox>) -> Self {
+        Self { sockets, mailbox, headers: Vec::with_capacity(Outbox::CAPACITY), first_to_read: 0 }
+    }
+
+    /// Waits, silences the bell, and returns the sockets that can be read.
+    fn wait(&self, timeout: Option<Duration>) -> SmallVec<[SocketIndex; MAX_SOCKETS]> {
+        let files = self.sockets.iter().map(|(_, socket)| socket.as_fd());
+        let mut polled: SmallVec<[_; MAX_SOCKETS + 1]> = files
+            .chain([self.mailbox.bell.as_fd()])
+            .map(|file| PollFd::new(file, PollFlags::POLLIN))
+            .collect();
+        // After a signal nothing is marked ready, and the shard comes round again.
+        let _ = ppoll(&mut polled, timeout.map(Into::into), None);
+        let is_ready = |file: &PollFd<'_>| file.any() != Some(false);
+        if polled.last().is_some_and(is_ready) {
+            let _ = self.mailbox.bell.read();
+        }
+        let indices = self.sockets.iter().map(|(index, _)| index);
+        indices.filter(|index| is_ready(&polled[index.get()])).collect()
+    }
+
+    /// Reads one batch, and says whether the socket may hold more.
+    fn read(&mut self, socket: SocketIndex, pool: &mut Pool, inbox: &mut Vec<Datagram>) -> bool {
+        let buffers: SmallVec<[u16; READ_BATCH]> =
+            std::iter::from_fn(|| pool.lend()).take(READ_BATCH).collect();
+        let payload = |&buffer| libc::iovec {
+            iov_base: pool.start(buffer).wrapping_add(PAYLOAD_OFFSET).cast(),
+            iov_len: pool.buffer_bytes() - PAYLOAD_OFFSET,
+        };
+        let mut payloads: SmallVec<[_; READ_BATCH]> = buffers.iter().map(payload).collect();
+        self.headers.clear();
+        self.headers.extend(buffers.iter().zip(&mut payloads).map(|(&buffer, payload)| {
+            let mut header = empty_header();
+            header.msg_name = pool.start(buffer).wrapping_add(ADDRESS_OFFSET).cast();
+            header.msg_namelen = ADDRESS_BYTES as _;
+            header.msg_iov = payload;
+            header.msg_iovlen = 1;
+            libc::mmsghdr { msg_hdr: header, msg_len: 0 }
+        }));
+        let file = self.sockets.get(socket).as_raw_fd();
+        let (headers, count) = (self.headers.as_mut_ptr(), buffers.len() as u32);
+        // MSG_TRUNC asks for each datagram's real length.
+        // SAFETY: each header points into `payloads` and into a buffer that the pool has lent.
+        let read = unsafe {
+            libc::recvmmsg(file, headers, count, libc::MSG_TRUNC as _, std::ptr::null_mut())
+        };
+        let (filled, unused) = buffers.split_at(read.try_into().unwrap_or(0));
+        for (&buffer, header) in filled.iter().zip(&self.headers) {
+            // SAFETY: the buffer was lent above, and the call that filled it has returned.
+            inbox.push(unsafe { pool.accept(buffer, socket, header.msg_len as usize) });
+        }
+        unused.iter().rev().for_each(|&buffer| pool.take_back(buffer));
+        filled.len() == READ_BATCH
+    }
+}
+
+impl Backend for Mmsg {
+    fn name(&self) -> &'static str {
+        "sockets"
+    }
+
+    fn receive(&mut self, pool: &mut Pool, inbox: &mut Vec<Datagram>, timeout: Option<Duration>) {
+        let mut readable = self.wait(timeout);
+        self.first_to_read = self.first_to_read.wrapping_add(1);
+        let first = self.first_to_read % readable.len().max(1);
+        readable.rotate_left(first);
+        while !readable.is_empty() && inbox.len() < RECEIVE_BATCH {
+            readable.retain(|socket| self.read(*socket, pool, inbox));
+        }
+    }
+
+    fn send(&mut self, outbox: &Outbox<'_>, refusals: &mut Vec<Refusal>) {
+        self.headers.clear();
+        self.headers.extend(outbox.headers().map(|msg_hdr| libc::mmsghdr { msg_hdr, msg_len: 0 }));
+        let mut next = 0;
+        for group in outbox.messages.chunk_by(|one, other| one.socket == other.socket) {
+            let file = self.sockets.get(group[0].socket).as_raw_fd();
+            let end = next + group.len();
+            while next < end {
+                let rest = &mut self.headers[next..end];
+                // SAFETY: the headers point into what `outbox` borrows, which is only read.
+                let sent = unsafe { libc::sendmmsg(file, rest.as_mut_ptr(), rest.len() as u32, 0) };
+                // The call stops at a message that fails, and gives its error only if it is first.
+                next += Errno::result(sent).map_or_else(
+                    |errno| {
+                        refusals.push(Refusal { message: next, errno });
+                        1
+                    },
+                    |sent| sent as usize,
+                );
+            }
+        }
+    }
+}

@@ -1,0 +1,66 @@
+//! The kernel's side of a shard: sockets, buffers and the two back ends.
+
+mod address;
+mod buffer_ring;
+mod mapping;
+mod mmsg;
+mod option;
+mod outbox;
+mod pool;
+mod sockets;
+mod uring;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use nix::errno::Errno;
+
+use self::mmsg::Mmsg;
+pub(crate) use self::outbox::{Message, Outbox, Run};
+pub(crate) use self::pool::{Datagram, Pool};
+pub(crate) use self::sockets::{MAX_SOCKETS, PORTS_PER_SHARD, SocketIndex, Sockets};
+use self::uring::Uring;
+use crate::mailbox::Mailbox;
+use crate::{Config, Io, StartError};
+
+/// The most datagrams that a back end aims to read before the shard turns to sending.
+const RECEIVE_BATCH: usize = 1024;
+
+/// A message of the outbox that the kernel refused.
+pub(crate) struct Refusal {
+    pub(crate) message: usize,
+    pub(crate) errno: Errno,
+}
+
+/// A way to move batches of datagrams. Every decision about them is taken elsewhere.
+pub(crate) trait Backend {
+    /// `uring` or `sockets`.
+    fn name(&self) -> &'static str;
+
+    /// Appends what has arrived to `inbox`, in order for each socket. If nothing has, it waits for
+    /// a datagram, the mailbox's bell or the timeout. Datagrams leave the sockets only here.
+    fn receive(&mut self, pool: &mut Pool, inbox: &mut Vec<Datagram>, timeout: Option<Duration>);
+
+    /// Offers each message to the kernel once, without waiting. None is in flight on return.
+    fn send(&mut self, outbox: &Outbox<'_>, refusals: &mut Vec<Refusal>);
+}
+
+/// The back end that `config` asks for, and a warning if it had to step down.
+pub(crate) fn open_backend(
+    config: &Config,
+    sockets: &Arc<Sockets>,
+    mailbox: &Arc<Mailbox>,
+    pool: &Pool,
+) -> Result<(Box<dyn Backend>, Option<String>), StartError> {
+    let mmsg = || Box::new(Mmsg::new(Arc::clone(sockets), Arc::clone(mailbox)));
+    if config.io == Io::Sockets {
+        return Ok((mmsg(), None));
+    }
+    match Uring::new(sockets, mailbox, pool).map_err(|cause| StartError::Uring { cause }) {
+        Ok(uring) => Ok((Box::new(uring), None)),
+        Err(error) if config.io == Io::Auto => {
+            Ok((mmsg(), Some(format!("falling back to recvmmsg and sendmmsg: {error}"))))
+        }
+        Err(error) => Err(error),
+    }
+}

@@ -1,0 +1,177 @@
+//! A shard's block of UDP ports.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::AsFd;
+
+use nix::poll::{PollFd, PollFlags, PollTimeout};
+use nix::sys::socket::{getsockopt, setsockopt, sockopt};
+use smallvec::SmallVec;
+use socket2::{Domain, Socket, Type};
+
+use super::option;
+use crate::spec::Media;
+use crate::{Config, Ports, StartError};
+
+pub(crate) const PORTS_PER_SHARD: u16 = 4;
+pub(crate) const MAX_SOCKETS: usize = 2 * PORTS_PER_SHARD as usize;
+
+/// Less than the kernel charges to a socket's buffer for even an empty datagram.
+const LEAST_CHARGE_BYTES: usize = 256;
+const SEARCH_ATTEMPTS: usize = 200;
+
+/// A socket's place in [`Sockets`]: the four ports of the first address, then of the second.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct SocketIndex(pub(super) u8);
+
+impl SocketIndex {
+    pub(crate) fn get(self) -> usize {
+        self.0.into()
+    }
+
+    pub(crate) fn media(self) -> Media {
+        if self.0 & 2 == 0 { Media::Audio } else { Media::Video }
+    }
+
+    pub(crate) fn is_rtcp(self) -> bool {
+        self.0 & 1 != 0
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Sockets {
+    sockets: Vec<Socket>,
+    addresses: Vec<IpAddr>,
+    first_port: u16,
+}
+
+impl Sockets {
+    pub(crate) fn bind(config: &Config, first_port: u16) -> Result<Self, StartError> {
+        let addresses: Vec<_> = config.bind.iter().map(IpAddr::to_canonical).collect();
+        let mut sockets = Vec::new();
+        for &ip in &addresses {
+            for offset in 0..PORTS_PER_SHARD {
+                let socket = open((ip, first_port + offset).into())?;
+                if !SocketIndex(offset as u8).is_rtcp() {
+                    size_buffers(&socket, config).map_err(StartError::system("size a socket"))?;
+                }
+                sockets.push(socket);
+            }
+        }
+        Ok(Self { sockets, addresses, first_port })
+    }
+
+    /// Binds a block around a port that the kernel says is free.
+    pub(crate) fn bind_anywhere(config: &Config) -> Result<Self, StartError> {
+        let mut attempts = 0;
+        loop {
+            let probe = open((config.bind[0].to_canonical(), 0).into())?.local_addr();
+            let probe = probe.map_err(StartError::system("read a socket's address"))?;
+            let port = probe.as_socket().expect("a UDP socket has an IP address").port();
+            match Self::bind(config, port - port % PORTS_PER_SHARD) {
+                Err(StartError::Bind { cause, .. })
+                    if cause.kind() == io::ErrorKind::AddrInUse && attempts < SEARCH_ATTEMPTS =>
+                {
+                    attempts += 1;
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    pub(crate) fn ports(&self) -> Ports {
+        Ports { audio: self.first_port, video: self.first_port + 2 }
+    }
+
+    pub(crate) fn get(&self, index: SocketIndex) -> &Socket {
+        &self.sockets[index.get()]
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (SocketIndex, &Socket)> {
+        (0..).map(SocketIndex).zip(&self.sockets)
+    }
+
+    /// The RTP socket that can send `media` to `remote`, and the address that it is bound to.
+    pub(crate) fn toward(&self, remote: SocketAddr, media: Media) -> Option<(SocketIndex, IpAddr)> {
+        // Linux would deliver a packet for the unspecified address to this host.
+        if remote.ip().is_unspecified() || remote.port() == 0 {
+            return None;
+        }
+        let family = self.addresses.iter().position(|ip| ip.is_ipv4() == remote.is_ipv4())?;
+        let index = family as u8 * PORTS_PER_SHARD as u8 + 2 * media as u8;
+        Some((SocketIndex(index), self.addresses[family]))
+    }
+
+    pub(crate) fn supports_gso(&self) -> bool {
+        getsockopt(&self.sockets[0], sockopt::UdpGsoSegment).is_ok()
+    }
+
+    /// Which sockets are for RTP and have datagrams waiting, by [`SocketIndex`].
+    pub(crate) fn holding_media(&self) -> [bool; MAX_SOCKETS] {
+        let mut polled: SmallVec<[_; MAX_SOCKETS]> = self
+            .sockets
+            .iter()
+            .map(|socket| PollFd::new(socket.as_fd(), PollFlags::POLLIN))
+            .collect();
+        let failed = nix::poll::poll(&mut polled, PollTimeout::ZERO).is_err();
+        std::array::from_fn(|index| {
+            !SocketIndex(index as u8).is_rtcp()
+                && polled.get(index).is_some_and(|socket| failed || socket.any() != Some(false))
+        })
+    }
+
+    /// More datagrams than an RTP socket can hold.
+    pub(crate) fn datagram_limit(&self) -> u64 {
+        let bytes = self.sockets[0].recv_buffer_size().unwrap_or(i32::MAX as usize);
+        (bytes / LEAST_CHARGE_BYTES + 1) as u64
+    }
+
+    pub(crate) fn kernel_drops(&self) -> u64 {
+        const DROPS_AT: usize = 4 * libc::SK_MEMINFO_DROPS as usize;
+        let drops = |socket| {
+            let words = option::get::<{ DROPS_AT + 4 }>(socket, libc::SOL_SOCKET, libc::SO_MEMINFO);
+            words.map_or(0, |[.., a, b, c, d]| u32::from_ne_bytes([a, b, c, d]))
+        };
+        self.sockets.iter().map(drops).map(u64::from).sum()
+    }
+
+    /// Says which buffers the kernel made smaller than `config` asks.
+    pub(crate) fn warnings(&self, config: &Config) -> impl Iterator<Item = String> {
+        let socket = &self.sockets[0];
+        [
+            ("receive", "rmem_max", config.receive_buffer_bytes, socket.recv_buffer_size()),
+            ("send", "wmem_max", config.send_buffer_bytes, socket.send_buffer_size()),
+        ]
+        .into_iter()
+        .filter_map(|(kind, sysctl, asked, reported)| {
+            // Linux reports twice what it granted (socket(7)).
+            let granted = reported.ok()? / 2;
+            (granted < asked).then(|| {
+                format!(
+                    "the {kind} buffer is {granted} bytes, not {asked}, so bursts may be dropped; \
+                     run `sysctl -w net.core.{sysctl}={asked}`"
+                )
+            })
+        })
+    }
+}
+
+fn open(address: SocketAddr) -> Result<Socket, StartError> {
+    let attempt = || {
+        let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
+        if address.is_ipv6() {
+            socket.set_only_v6(true)?;
+        }
+        socket.bind(&address.into())?;
+        Ok(socket)
+    };
+    attempt().map_err(|cause| StartError::Bind { address, cause })
+}
+
+/// With CAP_NET_ADMIN the sizes may exceed the sysctls. Without, the kernel clamps them.
+fn size_buffers(socket: &Socket, config: &Config) -> io::Result<()> {
+    setsockopt(socket, sockopt::RcvBufForce, &config.receive_buffer_bytes)
+        .or_else(|_| socket.set_recv_buffer_size(config.receive_buffer_bytes))?;
+    setsockopt(socket, sockopt::SndBufForce, &config.send_buffer_bytes)
+        .or_else(|_| socket.set_send_buffer_size(config.send_buffer_bytes))
+}

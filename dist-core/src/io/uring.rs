@@ -1,0 +1,217 @@
+//! The io_uring back end: a multishot receive on each socket, and sends in batches.
+//!
+//! The ring defers its work (`IORING_SETUP_DEFER_TASKRUN`), so datagrams are read only while
+//! `receive` asks for completions. Sends carry `MSG_DONTWAIT`, so they are over when their
+//! submission returns. Otherwise the kernel would retry them later, in any order.
+
+use std::io;
+use std::os::fd::AsRawFd;
+use std::time::Duration;
+
+use io_uring::types::{CancelBuilder, Fixed, SubmitArgs, Timespec};
+use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
+use nix::errno::Errno;
+
+use super::buffer_ring::BufferRing;
+use super::outbox::empty_header;
+use super::pool::{ADDRESS_OFFSET, PAYLOAD_OFFSET};
+use super::{Backend, Datagram, Outbox, Pool, RECEIVE_BATCH, Refusal, SocketIndex, Sockets};
+use crate::mailbox::Mailbox;
+
+/// Where `io_uring_recvmsg_out` keeps the datagram's real length.
+const LENGTH_OFFSET: usize = 8;
+
+pub(super) struct Uring {
+    ring: IoUring,
+    buffers: BufferRing,
+    /// Tells a multishot receive how much room to leave for the source address.
+    receive_layout: Box<libc::msghdr>,
+    /// The registered files are the sockets and then the bell. A multishot request has its file's
+    /// index as user data, and a send its message's.
+    bell: u32,
+    /// A bit for each file that has no multishot request.
+    unarmed: u32,
+    headers: Vec<libc::msghdr>,
+}
+
+impl Uring {
+    /// Fails unless this thread can really use everything that the back end needs.
+    pub(super) fn new(sockets: &Sockets, mailbox: &Mailbox, pool: &Pool) -> io::Result<Self> {
+        let ring = IoUring::builder()
+            .setup_single_issuer()
+            .setup_defer_taskrun()
+            .setup_taskrun_flag()
+            .setup_submit_all()
+            // Room for a completion for every buffer and every file, so that it cannot overflow.
+            .setup_cqsize(2 * pool.capacity().max(Outbox::CAPACITY) as u32)
+            .build(Outbox::CAPACITY as u32)?;
+        let mut files: Vec<_> = sockets.iter().map(|(_, socket)| socket.as_raw_fd()).collect();
+        files.push(mailbox.bell.as_raw_fd());
+        // SAFETY: `drop` cancels the receives before any field is dropped.
+        let buffers = unsafe { BufferRing::register(&ring, pool) }?;
+        let mut receive_layout = Box::new(empty_header());
+        receive_layout.msg_namelen = (PAYLOAD_OFFSET - ADDRESS_OFFSET) as _;
+        let uring = Self {
+            ring,
+            buffers,
+            receive_layout,
+            bell: files.len() as u32 - 1,
+            unarmed: (1 << files.len()) - 1,
+            headers: Vec::with_capacity(Outbox::CAPACITY),
+        };
+        uring.ring.submitter().register_files(&files)?;
+        uring.ring.submit()?;
+        Ok(uring)
+    }
+
+    /// Starts a multishot request on each file whose last one has ended, for whatever reason.
+    fn arm(&mut self) {
+        while self.unarmed != 0 {
+            let file = self.unarmed.trailing_zeros();
+            self.unarmed &= self.unarmed - 1;
+            let request = if file == self.bell {
+                // Each write completes this once, so the bell need never be read.
+                opcode::PollAdd::new(Fixed(file), libc::POLLIN as u32).multi(true).build()
+            } else {
+                // MSG_TRUNC asks for each datagram's real length.
+                opcode::RecvMsgMulti::new(Fixed(file), &*self.receive_layout, BufferRing::GROUP)
+                    .flags(libc::MSG_TRUNC as u32)
+                    .build()
+            };
+            // SAFETY: the layout and the buffers live until `drop` has cancelled the request.
+            unsafe { self.ring.submission().push(&request.user_data(file.into())) }
+                .expect("the submission queue is empty between calls");
+        }
+    }
+
+    /// Submits whatever is queued, lets the kernel receive, and waits for one completion.
+    fn collect(&mut self, timeout: Option<Duration>) {
+        let mut flags = EnterFlags::empty();
+        // A shard that waits for packets is idle, and should not show as waiting for a disk.
+        flags.set(EnterFlags::NO_IOWAIT, self.ring.params().is_feature_no_iowait());
+        let limit = timeout.map(Timespec::from);
+        let arguments = match &limit {
+            Some(limit) => SubmitArgs::new().timespec(limit),
+            None => SubmitArgs::new(),
+        };
+        if timeout == Some(Duration::ZERO) {
+            self.enter(EnterFlags::GETEVENTS);
+        } else {
+            expect_transient(
+                self.ring.submitter().submit_with_args_and_flags(1, &arguments, flags),
+            );
+        }
+        self.submit();
+    }
+
+    /// Returns only when the kernel has taken every queued request.
+    fn submit(&mut self) {
+        while !self.ring.submission().is_empty() {
+            self.enter(EnterFlags::empty());
+        }
+    }
+
+    fn enter(&mut self, flags: EnterFlags) {
+        let queued = self.ring.submission().len() as u32;
+        // SAFETY: no argument is passed, and each request was vouched for when it was queued.
+        expect_transient(unsafe {
+            self.ring.submitter().enter::<libc::sigset_t>(queued, 0, flags.bits(), None)
+        });
+    }
+
+    fn reap(&mut self, pool: &mut Pool, inbox: &mut Vec<Datagram>) {
+        for completion in self.ring.completion() {
+            let file = completion.user_data() as u8;
+            if !cqueue::more(completion.flags()) {
+                self.unarmed |= 1 << file;
+            }
+            let Some(buffer) = cqueue::buffer_select(completion.flags()) else { continue };
+            if completion.result() < 0 {
+                pool.take_back(buffer);
+                continue;
+            }
+            // SAFETY: the completion hands back a buffer that `refill` lent. It is aligned, and
+            // starts with the header that the kernel wrote.
+            inbox.push(unsafe {
+                let length = pool.start(buffer).add(LENGTH_OFFSET).cast::<u32>().read();
+                pool.accept(buffer, SocketIndex(file), length as usize)
+            });
+        }
+    }
+}
+
+impl Backend for Uring {
+    fn name(&self) -> &'static str {
+        "uring"
+    }
+
+    fn receive(
+        &mut self,
+        pool: &mut Pool,
+        inbox: &mut Vec<Datagram>,
+        mut timeout: Option<Duration>,
+    ) {
+        self.buffers.refill(pool);
+        while pool.room() > 0 && inbox.len() < RECEIVE_BATCH {
+            let before = inbox.len();
+            self.arm();
+            self.collect(timeout);
+            self.reap(pool, inbox);
+            // The kernel leaves a busy socket after a few dozen datagrams, and flags that. It can
+            // also leave the flag up with no work behind it.
+            if inbox.len() == before || !self.ring.submission().taskrun() {
+                break;
+            }
+            timeout = Some(Duration::ZERO);
+        }
+    }
+
+    fn send(&mut self, outbox: &Outbox<'_>, refusals: &mut Vec<Refusal>) {
+        self.headers.clear();
+        self.headers.extend(outbox.headers());
+        let mut queue = self.ring.submission();
+        for (index, (message, header)) in outbox.messages.iter().zip(&self.headers).enumerate() {
+            let socket = Fixed(message.socket.0.into());
+            let request = if header.msg_controllen == 0 {
+                // This spares the kernel copying a `msghdr` and an `iovec`.
+                let packet = &outbox.packets[message.run.packets.start];
+                opcode::Send::new(socket, packet.as_ptr(), packet.len() as u32)
+                    .dest_addr(header.msg_name.cast())
+                    .dest_addr_len(header.msg_namelen)
+                    .flags(libc::MSG_DONTWAIT)
+                    .build()
+            } else {
+                opcode::SendMsg::new(socket, header).flags(libc::MSG_DONTWAIT as u32).build()
+            };
+            let request = request.flags(squeue::Flags::SKIP_SUCCESS).user_data(index as u64);
+            // SAFETY: the request points into `headers` and `outbox`, and ends within `submit`.
+            unsafe { queue.push(&request) }.expect("the submission queue holds a whole outbox");
+        }
+        drop(queue);
+        self.submit();
+        refusals.extend(self.ring.completion().map(|completion| Refusal {
+            message: completion.user_data() as usize,
+            errno: Errno::from_raw(-completion.result()),
+        }));
+    }
+}
+
+impl Drop for Uring {
+    /// The kernel tears a closed ring down in the background, which would keep the ports bound.
+    fn drop(&mut self) {
+        let submitter = self.ring.submitter();
+        let _ = submitter.register_sync_cancel(None, CancelBuilder::any());
+        // SAFETY: this submits nothing and passes no argument. It runs the cancellations.
+        let _ =
+            unsafe { submitter.enter::<libc::sigset_t>(0, 0, EnterFlags::GETEVENTS.bits(), None) };
+        let _ = submitter.unregister_files();
+    }
+}
+
+fn expect_transient(outcome: io::Result<usize>) {
+    if let Err(error) = outcome {
+        let transient = [libc::ETIME, libc::EINTR, libc::EAGAIN, libc::EBUSY, libc::ENOMEM];
+        let errno = error.raw_os_error().unwrap_or(0);
+        assert!(transient.contains(&errno), "a ring that was set up stays usable: {error}");
+    }
+}

@@ -1,0 +1,98 @@
+//! The two bounded queues between a shard and the control thread.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use crossbeam::queue::ArrayQueue;
+use nix::sys::eventfd::{EfdFlags, EventFd};
+
+use crate::routes::Endpoint;
+use crate::{EndpointId, EndpointSpec, Report, StreamId, StreamSpec};
+
+/// A shard applies every waiting command before it routes, so this also bounds that pause.
+const COMMAND_CAPACITY: usize = 1024;
+const EVENT_CAPACITY: usize = 4096;
+
+pub(crate) type Wake = Arc<dyn Fn() + Send + Sync>;
+
+pub(crate) enum Command {
+    AddEndpoint(EndpointId, Box<Endpoint>),
+    UpdateEndpoint(EndpointId, Box<EndpointSpec>),
+    RemoveEndpoint(EndpointId),
+    OpenStream(StreamId, StreamSpec),
+    SetUrgent(StreamId, bool),
+    AddReceiver(StreamId, EndpointId),
+    RemoveReceiver(StreamId, EndpointId),
+    CloseStream(StreamId),
+    Stop,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Event {
+    Report(Report),
+    /// For the control thread to log, since a shard must not.
+    GsoTurnedOff,
+}
+
+pub(crate) struct Mailbox {
+    pub(crate) commands: ArrayQueue<Command>,
+    pub(crate) events: ArrayQueue<Event>,
+    /// Wakes the shard. It is rung whether or not the shard sleeps, so no wake-up can be missed.
+    pub(crate) bell: EventFd,
+}
+
+impl Mailbox {
+    pub(crate) fn new() -> nix::Result<Self> {
+        Ok(Self {
+            commands: ArrayQueue::new(COMMAND_CAPACITY),
+            events: ArrayQueue::new(EVENT_CAPACITY),
+            bell: EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?,
+        })
+    }
+
+    pub(crate) fn ring(&self) {
+        // This fails only when the count is at its maximum, and the bell is then ringing.
+        let _ = self.bell.write(1);
+    }
+}
+
+/// The shard's end of the event queue. It never waits, and keeps what does not fit.
+pub(crate) struct Reporter {
+    mailbox: Arc<Mailbox>,
+    wake: Wake,
+    overflow: VecDeque<Event>,
+    wake_due: bool,
+}
+
+impl Reporter {
+    pub(crate) fn new(mailbox: Arc<Mailbox>, wake: Wake) -> Self {
+        Self { mailbox, wake, overflow: VecDeque::new(), wake_due: false }
+    }
+
+    pub(crate) fn report(&mut self, report: Report) {
+        self.send(Event::Report(report));
+    }
+
+    pub(crate) fn send(&mut self, event: Event) {
+        if self.overflow.is_empty() && self.mailbox.events.push(event).is_ok() {
+            self.wake_due = true;
+        } else if !matches!(event, Event::Report(Report::Stray { .. })) {
+            self.overflow.push_back(event);
+        }
+    }
+
+    /// Queues what had no room before, and wakes the control thread if anything is new.
+    pub(crate) fn flush(&mut self) {
+        while self.overflow.pop_front_if(|event| self.mailbox.events.push(*event).is_ok()).is_some()
+        {
+            self.wake_due = true;
+        }
+        if std::mem::take(&mut self.wake_due) {
+            (self.wake)();
+        }
+    }
+
+    pub(crate) fn is_behind(&self) -> bool {
+        !self.overflow.is_empty()
+    }
+}

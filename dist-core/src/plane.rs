@@ -1,0 +1,112 @@
+//! Starts the shards.
+
+use std::sync::{Arc, mpsc};
+use std::thread;
+
+use core_affinity::CoreId;
+
+use crate::io::{PORTS_PER_SHARD, Sockets};
+use crate::mailbox::{Mailbox, Wake};
+use crate::worker::{Parts, Worker};
+use crate::{Config, Monitor, Shard, StartError};
+
+/// The running shards. Dropping it stops them and waits for their threads.
+#[derive(Debug)]
+pub struct DataPlane {
+    shards: Vec<Shard>,
+    warnings: Vec<String>,
+}
+
+impl DataPlane {
+    /// Binds the ports and starts a shard on each of [`Config::cpus`].
+    ///
+    /// A shard calls `wake` when it has queued reports. It must not block; writing to an eventfd
+    /// is right.
+    ///
+    /// # Errors
+    ///
+    /// If any shard cannot run as configured. Nothing is then left running or bound.
+    pub fn start(config: &Config, wake: Arc<dyn Fn() + Send + Sync>) -> Result<Self, StartError> {
+        config.validate()?;
+        let mut plane = Self { shards: Vec::new(), warnings: Vec::new() };
+        for index in 0..config.cpus.len() {
+            plane.start_shard(index, config, Arc::clone(&wake))?;
+        }
+        for warning in &plane.warnings {
+            tracing::warn!("{warning}");
+        }
+        Ok(plane)
+    }
+
+    /// The shards, in the order of [`Config::cpus`].
+    pub fn shards(&mut self) -> &mut [Shard] {
+        &mut self.shards
+    }
+
+    /// Where the kernel gave less than was asked, with remedies. `start` has logged these.
+    #[must_use]
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
+    }
+
+    fn start_shard(&mut self, index: usize, config: &Config, wake: Wake) -> Result<(), StartError> {
+        let cpu = config.cpus[index];
+        let sockets = Arc::new(match config.first_port {
+            0 => Sockets::bind_anywhere(config)?,
+            first => Sockets::bind(config, first + PORTS_PER_SHARD * index as u16)?,
+        });
+        let mailbox = Arc::new(Mailbox::new().map_err(StartError::system("create an eventfd"))?);
+        let counters = Arc::default();
+        let parts = Parts {
+            config: config.clone(),
+            sockets: Arc::clone(&sockets),
+            mailbox: Arc::clone(&mailbox),
+            counters: Arc::clone(&counters),
+            wake,
+        };
+        let (thread, started) = spawn(index, cpu, parts)?;
+        for warning in sockets.warnings(config).chain(started.warning) {
+            if !self.warnings.contains(&warning) {
+                self.warnings.push(warning);
+            }
+        }
+        let backend = started.backend;
+        let monitor = Monitor { cpu, backend, counters, sockets: Arc::downgrade(&sockets) };
+        self.shards.push(Shard::new(sockets.ports(), monitor, mailbox, thread));
+        Ok(())
+    }
+}
+
+struct Started {
+    backend: &'static str,
+    warning: Option<String>,
+}
+
+/// The worker is built on its own thread once that is pinned: a ring belongs to the thread that
+/// made it, and memory to the NUMA node that first touched it.
+fn spawn(
+    index: usize,
+    cpu: usize,
+    parts: Parts,
+) -> Result<(thread::JoinHandle<()>, Started), StartError> {
+    let (tell, outcome) = mpsc::sync_channel(1);
+    let body = move || match pin(cpu).and_then(|()| Worker::new(parts)) {
+        Ok((worker, warning)) => {
+            let _ = tell.send(Ok(Started { backend: worker.backend_name(), warning }));
+            worker.run();
+        }
+        Err(error) => drop(tell.send(Err(error))),
+    };
+    let thread = thread::Builder::new()
+        .name(format!("shard-{index}"))
+        .spawn(body)
+        .map_err(StartError::system("start a shard's thread"))?;
+    let started = outcome.recv().expect("a shard answers unless it panics")?;
+    Ok((thread, started))
+}
+
+fn pin(cpu: usize) -> Result<(), StartError> {
+    let pinned =
+        cpu < libc::CPU_SETSIZE as usize && core_affinity::set_for_current(CoreId { id: cpu });
+    pinned.then_some(()).ok_or(StartError::Cpu { cpu })
+}

@@ -1,0 +1,240 @@
+//! A shard's routing tables. Only the shard touches them, as the control thread commands.
+
+#![forbid(unsafe_code)]
+
+mod arena;
+mod sources;
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Instant;
+
+use smallvec::SmallVec;
+
+pub(crate) use self::arena::{Arena, Slot};
+use self::sources::{Claim, Source, Sources};
+use crate::spec::Media;
+use crate::worker::{Activity, Flow};
+use crate::{EndpointCounters, EndpointId, EndpointSpec, Path, StreamId, StreamSpec};
+
+pub(crate) struct Endpoint {
+    pub(crate) tag: u64,
+    paths: [Option<Path>; 2],
+    pub(crate) counters: Arc<EndpointCounters>,
+    pub(crate) last_stray: Option<Instant>,
+    /// The streams that it sends.
+    pub(crate) streams: SmallVec<[Slot; 2]>,
+    receptions: SmallVec<[Reception; 2]>,
+}
+
+/// Where an endpoint stands in a stream's receivers, so that it can leave without a search.
+struct Reception {
+    stream: Slot,
+    position: u32,
+}
+
+impl Endpoint {
+    pub(crate) fn new(spec: &EndpointSpec) -> Self {
+        Self {
+            tag: spec.tag,
+            paths: canonical_paths(spec),
+            counters: Arc::default(),
+            last_stray: None,
+            streams: SmallVec::new(),
+            receptions: SmallVec::new(),
+        }
+    }
+
+    pub(crate) fn path(&self, media: Media) -> Option<&Path> {
+        self.paths[media as usize].as_ref()
+    }
+
+    fn reception_of(&self, stream: Slot) -> Option<usize> {
+        self.receptions.iter().position(|reception| reception.stream == stream)
+    }
+}
+
+fn canonical_paths(spec: &EndpointSpec) -> [Option<Path>; 2] {
+    [spec.audio, spec.video].map(|path| path.map(Path::canonical))
+}
+
+pub(crate) struct Stream {
+    pub(crate) id: StreamId,
+    pub(crate) spec: StreamSpec,
+    pub(crate) sender: Slot,
+    pub(crate) receivers: Vec<Slot>,
+    pub(crate) activity: Activity,
+    /// The packets that wait to be sent, by [`Media`].
+    pub(crate) flows: [Flow; 2],
+}
+
+/// Whose a packet is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Owner {
+    Stream(Slot),
+    /// An endpoint that has no open stream.
+    Stray(Slot),
+    Ambiguous,
+    Unknown,
+}
+
+#[derive(Default)]
+pub(crate) struct Routes {
+    pub(crate) endpoints: Arena<Endpoint>,
+    pub(crate) streams: Arena<Stream>,
+    endpoint_slots: BTreeMap<EndpointId, Slot>,
+    stream_slots: BTreeMap<StreamId, Slot>,
+    endpoint_sources: Sources,
+    /// Kept apart from the endpoints' because nearly every packet is found here, and it is small.
+    stream_sources: Sources,
+}
+
+impl Routes {
+    pub(crate) fn look_up(&self, media: Media, from: SocketAddr, ssrc: u32) -> Owner {
+        let source = Source::new(media, from);
+        let stream_claim = self.stream_sources.find(source, Some(ssrc));
+        if let Claim::One(stream) = stream_claim {
+            return Owner::Stream(stream);
+        }
+        let claim = match (stream_claim, self.endpoint_sources.find(source, Some(ssrc))) {
+            (Claim::Several, _) => Claim::Several,
+            (_, Claim::Nobody) => self.endpoint_sources.find(source, None),
+            (_, claim) => claim,
+        };
+        match claim {
+            Claim::Nobody => Owner::Unknown,
+            Claim::Several => Owner::Ambiguous,
+            Claim::One(endpoint) => match self.endpoints[endpoint].streams[..] {
+                [] => Owner::Stray(endpoint),
+                [stream] => Owner::Stream(stream),
+                _ => Owner::Ambiguous,
+            },
+        }
+    }
+
+    pub(crate) fn endpoint_slot(&self, id: EndpointId) -> Option<Slot> {
+        self.endpoint_slots.get(&id).copied()
+    }
+
+    pub(crate) fn stream_slot(&self, id: StreamId) -> Option<Slot> {
+        self.stream_slots.get(&id).copied()
+    }
+
+    pub(crate) fn open_streams(&self) -> usize {
+        self.stream_slots.len()
+    }
+
+    pub(crate) fn add_endpoint(&mut self, id: EndpointId, endpoint: Box<Endpoint>) {
+        let slot = self.endpoints.insert(endpoint);
+        self.endpoint_slots.insert(id, slot);
+        self.index_endpoint(slot, true);
+    }
+
+    pub(crate) fn update_endpoint(&mut self, id: EndpointId, spec: &EndpointSpec) {
+        let Some(slot) = self.endpoint_slot(id) else { return };
+        self.index_endpoint(slot, false);
+        let endpoint = &mut self.endpoints[slot];
+        endpoint.tag = spec.tag;
+        endpoint.paths = canonical_paths(spec);
+        self.index_endpoint(slot, true);
+    }
+
+    /// Its streams must have been removed.
+    pub(crate) fn remove_endpoint(&mut self, id: EndpointId) {
+        let Some(slot) = self.endpoint_slots.remove(&id) else { return };
+        while let Some(reception) = self.endpoints[slot].receptions.last() {
+            self.end_reception(reception.stream, slot);
+        }
+        self.index_endpoint(slot, false);
+        self.endpoints.remove(slot);
+    }
+
+    /// Does nothing if the sender is gone.
+    pub(crate) fn open_stream(
+        &mut self,
+        id: StreamId,
+        spec: StreamSpec,
+        now: Instant,
+    ) -> Option<Slot> {
+        let sender = self.endpoint_slot(spec.sender)?;
+        let slot = self.streams.insert(Box::new(Stream {
+            id,
+            spec,
+            sender,
+            receivers: Vec::new(),
+            activity: Activity::new(now),
+            flows: Default::default(),
+        }));
+        self.stream_slots.insert(id, slot);
+        self.endpoints[sender].streams.push(slot);
+        self.index_stream(slot, true);
+        Some(slot)
+    }
+
+    /// Its flows must be empty.
+    pub(crate) fn remove_stream(&mut self, slot: Slot) {
+        while let Some(&receiver) = self.streams[slot].receivers.last() {
+            self.end_reception(slot, receiver);
+        }
+        self.index_stream(slot, false);
+        let stream = self.streams.remove(slot);
+        self.stream_slots.remove(&stream.id);
+        self.endpoints[stream.sender].streams.retain(|open| *open != slot);
+    }
+
+    pub(crate) fn add_receiver(&mut self, stream: StreamId, receiver: EndpointId) {
+        let Some((slot, receiver)) = self.slots(stream, receiver) else { return };
+        let (stream, endpoint) = (&mut self.streams[slot], &mut self.endpoints[receiver]);
+        if stream.sender != receiver && endpoint.reception_of(slot).is_none() {
+            let position = stream.receivers.len() as u32;
+            endpoint.receptions.push(Reception { stream: slot, position });
+            stream.receivers.push(receiver);
+        }
+    }
+
+    pub(crate) fn remove_receiver(&mut self, stream: StreamId, receiver: EndpointId) {
+        if let Some((stream, receiver)) = self.slots(stream, receiver) {
+            self.end_reception(stream, receiver);
+        }
+    }
+
+    fn slots(&self, stream: StreamId, endpoint: EndpointId) -> Option<(Slot, Slot)> {
+        self.stream_slot(stream).zip(self.endpoint_slot(endpoint))
+    }
+
+    fn end_reception(&mut self, stream: Slot, receiver: Slot) {
+        let endpoint = &mut self.endpoints[receiver];
+        let Some(index) = endpoint.reception_of(stream) else { return };
+        let position = endpoint.receptions.swap_remove(index).position;
+        let receivers = &mut self.streams[stream].receivers;
+        receivers.swap_remove(position as usize);
+        if let Some(&moved) = receivers.get(position as usize) {
+            let moved = &mut self.endpoints[moved];
+            let index = moved.reception_of(stream).expect("a receiver knows its receptions");
+            moved.receptions[index].position = position;
+        }
+    }
+
+    fn index_endpoint(&mut self, slot: Slot, present: bool) {
+        for media in Media::ALL {
+            if let Some(path) = self.endpoints[slot].path(media) {
+                let source = Source::new(media, path.remote);
+                self.endpoint_sources.set(source, path.ssrc, slot, present);
+            }
+        }
+        for stream in self.endpoints[slot].streams.clone() {
+            self.index_stream(stream, present);
+        }
+    }
+
+    fn index_stream(&mut self, slot: Slot, present: bool) {
+        let stream = &self.streams[slot];
+        for media in Media::ALL {
+            if let Some(path) = self.endpoints[stream.sender].path(media) {
+                let source = Source::new(media, path.remote);
+                self.stream_sources.set(source, stream.spec.ssrc(media), slot, present);
+            }
+        }
+    }
+}

@@ -1,0 +1,194 @@
+//! The control thread's handle on one shard.
+
+use std::collections::VecDeque;
+use std::fmt;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use crate::mailbox::{Command, Event, Mailbox};
+use crate::routes::Endpoint;
+use crate::{
+    EndpointCounters, EndpointId, EndpointSpec, Monitor, Ports, Report, StreamId, StreamSpec,
+};
+
+/// Writes one shard's routes and reads its reports.
+///
+/// A packet that is sent to the shard after a method has returned sees that change, with or
+/// without [`flush`](Self::flush). A method waits only when the shard is a full queue behind, or
+/// when it changes the sender of a stream that is still closing.
+///
+/// Call `flush` after a group of changes, and [`poll_report`](Self::poll_report) until it is empty
+/// whenever the data plane's `wake` function has been called.
+pub struct Shard {
+    ports: Ports,
+    monitor: Monitor,
+    mailbox: Arc<Mailbox>,
+    thread: Option<JoinHandle<()>>,
+    unflushed: bool,
+    /// The senders of the streams whose `Closed` is yet to come, in the order it will.
+    closing: VecDeque<EndpointId>,
+    /// Reports that were read while waiting for a `Closed`.
+    read_ahead: VecDeque<Report>,
+}
+
+impl Shard {
+    pub(crate) fn new(
+        ports: Ports,
+        monitor: Monitor,
+        mailbox: Arc<Mailbox>,
+        thread: JoinHandle<()>,
+    ) -> Self {
+        Self {
+            ports,
+            monitor,
+            mailbox,
+            thread: Some(thread),
+            unflushed: false,
+            closing: VecDeque::new(),
+            read_ahead: VecDeque::new(),
+        }
+    }
+
+    /// The ports to name in SDP.
+    #[must_use]
+    pub fn ports(&self) -> Ports {
+        self.ports
+    }
+
+    /// A view of its counters for other threads.
+    #[must_use]
+    pub fn monitor(&self) -> Monitor {
+        self.monitor.clone()
+    }
+
+    /// Makes an endpoint known. It neither transmits nor receives until a stream says so.
+    pub fn add_endpoint(&mut self, spec: EndpointSpec) -> (EndpointId, Arc<EndpointCounters>) {
+        let id = EndpointId::fresh();
+        let endpoint = Box::new(Endpoint::new(&spec));
+        let counters = Arc::clone(&endpoint.counters);
+        self.send(Command::AddEndpoint(id, endpoint));
+        (id, counters)
+    }
+
+    /// Replaces an endpoint's tag and paths. Its streams and receptions follow.
+    pub fn update_endpoint(&mut self, id: EndpointId, spec: EndpointSpec) {
+        self.await_closes_of(id);
+        self.send(Command::UpdateEndpoint(id, Box::new(spec)));
+    }
+
+    /// Forgets an endpoint and ends its streams and receptions. That causes no report.
+    pub fn remove_endpoint(&mut self, id: EndpointId) {
+        self.await_closes_of(id);
+        self.send(Command::RemoveEndpoint(id));
+    }
+
+    /// Lets an endpoint transmit, as yet to nobody.
+    pub fn open_stream(&mut self, spec: StreamSpec) -> StreamId {
+        self.await_closes_of(spec.sender);
+        let id = StreamId::fresh(&spec);
+        self.send(Command::OpenStream(id, spec));
+        id
+    }
+
+    /// Changes [`StreamSpec::urgent`].
+    pub fn set_urgent(&mut self, stream: StreamId, urgent: bool) {
+        self.send(Command::SetUrgent(stream, urgent));
+    }
+
+    /// Copies a stream to `receiver`, unless it already does or that is the stream's sender.
+    pub fn add_receiver(&mut self, stream: StreamId, receiver: EndpointId) {
+        self.send(Command::AddReceiver(stream, receiver));
+    }
+
+    /// Stops copying a stream to `receiver`.
+    pub fn remove_receiver(&mut self, stream: StreamId, receiver: EndpointId) {
+        self.send(Command::RemoveReceiver(stream, receiver));
+    }
+
+    /// Forwards what has reached the shard's sockets by now, removes the route, and then reports
+    /// [`Report::Closed`]. Every call is answered once, even if the stream was already gone.
+    pub fn close_stream(&mut self, stream: StreamId) {
+        self.closing.push_back(stream.sender);
+        self.send(Command::CloseStream(stream));
+    }
+
+    /// Wakes the shard if changes wait, so that its timers start and closes are answered.
+    pub fn flush(&mut self) {
+        if std::mem::take(&mut self.unflushed) {
+            self.mailbox.ring();
+        }
+    }
+
+    /// The next report, if there is one.
+    pub fn poll_report(&mut self) -> Option<Report> {
+        self.read_ahead.pop_front().or_else(|| self.read_report())
+    }
+
+    fn read_report(&mut self) -> Option<Report> {
+        loop {
+            match self.mailbox.events.pop()? {
+                Event::Report(report) => {
+                    if matches!(report, Report::Closed { .. }) {
+                        self.closing.pop_front();
+                    }
+                    return Some(report);
+                }
+                Event::GsoTurnedOff => tracing::warn!(
+                    cpu = self.monitor.cpu,
+                    "the kernel refused a GSO batch (EIO); this shard now sends packets one by one"
+                ),
+            }
+        }
+    }
+
+    /// Nothing in a packet says whether it came before a close or after the sender's next change.
+    /// Finishing the close first keeps the tail of one transmission out of the next.
+    fn await_closes_of(&mut self, sender: EndpointId) {
+        let Some(last) = self.closing.iter().rposition(|closing| *closing == sender) else {
+            return;
+        };
+        let later = self.closing.len() - last - 1;
+        while self.closing.len() > later {
+            match self.read_report() {
+                Some(report) => self.read_ahead.push_back(report),
+                None => self.let_shard_run(),
+            }
+        }
+    }
+
+    fn send(&mut self, mut command: Command) {
+        while let Err(refused) = self.mailbox.commands.push(command) {
+            command = refused;
+            self.let_shard_run();
+        }
+        self.unflushed = true;
+    }
+
+    fn let_shard_run(&mut self) {
+        assert!(self.is_running(), "a shard ends only when told to, or by a panic of its own");
+        self.flush();
+        thread::sleep(Duration::from_micros(20));
+    }
+
+    fn is_running(&self) -> bool {
+        self.thread.as_ref().is_some_and(|thread| !thread.is_finished())
+    }
+}
+
+impl Drop for Shard {
+    fn drop(&mut self) {
+        if self.is_running() {
+            self.send(Command::Stop);
+            self.flush();
+        }
+        // A panic in the shard has been printed already.
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}
+
+impl fmt::Debug for Shard {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("Shard").field("ports", &self.ports).finish_non_exhaustive()
+    }
+}

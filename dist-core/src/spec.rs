@@ -1,0 +1,175 @@
+//! The values that the control thread and a shard exchange.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+/// A shard's RTP ports. The RTCP port of each is the next one up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ports {
+    /// For audio.
+    pub audio: u16,
+    /// For video.
+    pub video: u16,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Media {
+    Audio,
+    Video,
+}
+
+impl Media {
+    pub(crate) const ALL: [Self; 2] = [Self::Audio, Self::Video];
+}
+
+/// A number that this process never gives out again, so that a stale id, or one from another
+/// shard, names nothing.
+fn next_serial() -> u64 {
+    static NEXT: AtomicU64 = AtomicU64::new(0);
+    NEXT.fetch_add(1, Ordering::Relaxed)
+}
+
+/// Names an endpoint. It is harmless to use after the endpoint is gone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct EndpointId(u64);
+
+impl EndpointId {
+    pub(crate) fn fresh() -> Self {
+        Self(next_serial())
+    }
+}
+
+/// Names a stream. It is harmless to use after the stream is gone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct StreamId {
+    serial: u64,
+    pub(crate) tag: u64,
+    pub(crate) sender: EndpointId,
+}
+
+impl StreamId {
+    pub(crate) fn fresh(spec: &StreamSpec) -> Self {
+        Self { serial: next_serial(), tag: spec.tag, sender: spec.sender }
+    }
+}
+
+/// A party that sends or receives media: a handset, a recorder, a link to another node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct EndpointSpec {
+    /// The caller's name for it in reports.
+    pub tag: u64,
+    /// Its audio, if it has any.
+    pub audio: Option<Path>,
+    /// Its video, if it has any.
+    pub video: Option<Path>,
+}
+
+impl EndpointSpec {
+    /// An endpoint with no media.
+    #[must_use]
+    pub fn new(tag: u64) -> Self {
+        Self { tag, audio: None, video: None }
+    }
+}
+
+/// How one kind of media travels between a shard and an endpoint.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Path {
+    /// Where it receives, and sends from.
+    pub remote: SocketAddr,
+    /// The address to send from on a wildcard bind. If unspecified, the kernel chooses.
+    pub local: IpAddr,
+    /// The SSRC that it is expected to use. This tells apart endpoints that share an address.
+    pub ssrc: u32,
+    /// Whether its packets may be forwarded.
+    pub sends: bool,
+    /// Whether it is sent copies.
+    pub receives: bool,
+}
+
+impl Path {
+    /// A path that sends and receives, with SSRC 0 and the kernel's choice of source address.
+    #[must_use]
+    pub fn new(remote: SocketAddr) -> Self {
+        Self { remote, local: unspecified_like(remote.ip()), ssrc: 0, sends: true, receives: true }
+    }
+
+    /// The same path with IPv4-mapped addresses as IPv4, and `local` in the family of `remote`.
+    pub(crate) fn canonical(mut self) -> Self {
+        self.remote.set_ip(self.remote.ip().to_canonical());
+        self.local = self.local.to_canonical();
+        if self.local.is_ipv4() != self.remote.is_ipv4() {
+            self.local = unspecified_like(self.remote.ip());
+        }
+        self
+    }
+}
+
+pub(crate) fn unspecified_like(ip: IpAddr) -> IpAddr {
+    match ip {
+        IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+        IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+    }
+}
+
+/// One endpoint's permission to transmit audio and video.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct StreamSpec {
+    /// The caller's name for it in reports.
+    pub tag: u64,
+    /// Who transmits.
+    pub sender: EndpointId,
+    /// The SSRC given to its audio. It decides only where the source address does not.
+    pub audio_ssrc: u32,
+    /// The same for its video.
+    pub video_ssrc: u32,
+    /// Report [`Report::Silent`] after this long without media.
+    pub silence: Option<Duration>,
+    /// Send it first and shed it last.
+    pub urgent: bool,
+}
+
+impl StreamSpec {
+    /// A stream that is not urgent and never reported silent, with SSRCs of 0.
+    #[must_use]
+    pub fn new(tag: u64, sender: EndpointId) -> Self {
+        Self { tag, sender, audio_ssrc: 0, video_ssrc: 0, silence: None, urgent: false }
+    }
+
+    pub(crate) fn ssrc(&self, media: Media) -> u32 {
+        match media {
+            Media::Audio => self.audio_ssrc,
+            Media::Video => self.video_ssrc,
+        }
+    }
+}
+
+/// What a shard tells the control thread. Only `Stray` can be lost.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Report {
+    /// The first packet with a payload since the stream opened or fell silent.
+    Active {
+        /// The stream's tag.
+        stream: u64,
+    },
+    /// No packet with a payload for [`StreamSpec::silence`].
+    Silent {
+        /// The stream's tag.
+        stream: u64,
+    },
+    /// The answer to [`Shard::close_stream`](crate::Shard::close_stream).
+    Closed {
+        /// The stream's tag.
+        stream: u64,
+    },
+    /// Media from an endpoint that has no open stream. At most one in 250 ms for each endpoint.
+    Stray {
+        /// The endpoint's tag.
+        endpoint: u64,
+    },
+}

@@ -1,0 +1,223 @@
+//! Counters. A shard writes them, and any thread may read them.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use crate::io::Sockets;
+
+macro_rules! drop_reasons {
+    ($($(#[$doc:meta])* $name:ident = $label:literal,)*) => {
+        /// Why a packet was not forwarded, or a copy not sent.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        #[non_exhaustive]
+        pub enum DropReason {
+            $($(#[$doc])* $name,)*
+        }
+
+        impl DropReason {
+            /// Every reason.
+            pub const ALL: &[Self] = &[$(Self::$name,)*];
+
+            /// A fixed name for metrics.
+            #[must_use]
+            pub fn label(self) -> &'static str {
+                match self {
+                    $(Self::$name => $label,)*
+                }
+            }
+        }
+    };
+}
+
+drop_reasons! {
+    /// A datagram longer than [`Config::max_packet_bytes`](crate::Config::max_packet_bytes).
+    Truncated = "truncated",
+    /// Neither RTP nor RTCP, on an RTP port.
+    MalformedRtp = "malformed_rtp",
+    /// Not RTCP, though its port or its packet type says so.
+    MalformedRtcp = "malformed_rtcp",
+    /// Well-formed RTCP, which is not forwarded.
+    Rtcp = "rtcp",
+    /// An empty datagram, or RTP without a payload.
+    KeepAlive = "keep_alive",
+    /// Media from an address that no endpoint has.
+    UnknownSource = "unknown_source",
+    /// Media that could belong to more than one endpoint or stream.
+    Ambiguous = "ambiguous",
+    /// Media from an endpoint with no open stream.
+    NoStream = "no_stream",
+    /// Media on a path that may not send.
+    WrongDirection = "wrong_direction",
+    /// Media of a stream that nobody receives.
+    NoReceivers = "no_receivers",
+    /// Media shed by an overloaded shard.
+    Overload = "overload",
+    /// A copy for the address that the packet came from.
+    Loop = "loop",
+    /// A copy for an address with no route, or in a family that is not bound.
+    Unreachable = "unreachable",
+    /// A copy for which the send buffer had no room in time.
+    SendBufferFull = "send_buffer_full",
+    /// A copy that the kernel refused for another reason, such as a firewall rule.
+    SendFailed = "send_failed",
+}
+
+/// A counter with one writer, which therefore needs no locked instruction.
+#[derive(Debug, Default)]
+pub(crate) struct Counter(AtomicU64);
+
+impl Counter {
+    pub(crate) fn add(&self, amount: usize) {
+        self.0.store(self.get().wrapping_add(amount as u64), Relaxed);
+    }
+
+    fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+/// One endpoint's running totals.
+#[derive(Debug, Default)]
+pub struct EndpointCounters {
+    pub(crate) received: Counter,
+    pub(crate) sent: Counter,
+    pub(crate) dropped: Counter,
+}
+
+impl EndpointCounters {
+    /// Media packets from it, forwarded or not.
+    #[must_use]
+    pub fn packets_received(&self) -> u64 {
+        self.received.get()
+    }
+
+    /// Copies for it that the kernel took.
+    #[must_use]
+    pub fn copies_sent(&self) -> u64 {
+        self.sent.get()
+    }
+
+    /// Media packets from it that were not forwarded, and copies for it that were not sent.
+    #[must_use]
+    pub fn packets_dropped(&self) -> u64 {
+        self.dropped.get()
+    }
+}
+
+#[derive(Debug, Default)]
+#[repr(align(128))] // No cache line is shared with another shard.
+pub(crate) struct ShardCounters {
+    pub(crate) packets_received: Counter,
+    pub(crate) bytes_received: Counter,
+    pub(crate) copies_sent: Counter,
+    pub(crate) bytes_sent: Counter,
+    pub(crate) copies_segmented: Counter,
+    pub(crate) send_waits: Counter,
+    pub(crate) buffer_exhaustions: Counter,
+    pub(crate) busy_nanoseconds: Counter,
+    pub(crate) gso: AtomicBool,
+    drops: [Counter; DropReason::ALL.len()],
+    /// The last reading, which outlives the sockets.
+    kernel_drops: AtomicU64,
+}
+
+impl ShardCounters {
+    /// Counts drops that no endpoint answers for.
+    pub(crate) fn dropped(&self, reason: DropReason, count: usize) {
+        self.drops[reason as usize].add(count);
+    }
+
+    /// Counts packets from `endpoint`, or copies for it, as dropped.
+    pub(crate) fn lost(&self, endpoint: &EndpointCounters, reason: DropReason, count: usize) {
+        endpoint.dropped.add(count);
+        self.dropped(reason, count);
+    }
+
+    /// Counts copies for `endpoint` that the kernel took.
+    pub(crate) fn sent(&self, endpoint: &EndpointCounters, copies: usize, bytes: usize) {
+        endpoint.sent.add(copies);
+        self.bytes_sent.add(bytes);
+        self.copies_sent.add(copies);
+    }
+}
+
+/// A view of one shard for any thread.
+#[derive(Clone, Debug)]
+pub struct Monitor {
+    pub(crate) cpu: usize,
+    pub(crate) backend: &'static str,
+    pub(crate) counters: Arc<ShardCounters>,
+    /// Weak, so that a monitor does not keep the ports of a stopped shard bound.
+    pub(crate) sockets: Weak<Sockets>,
+}
+
+impl Monitor {
+    /// The CPU that the shard is pinned to.
+    #[must_use]
+    pub fn cpu(&self) -> usize {
+        self.cpu
+    }
+
+    /// The back end really in use: `uring` or `sockets`, followed by `+xdp-copy` or
+    /// `+xdp-zero-copy` if the shard sends through AF_XDP.
+    #[must_use]
+    pub fn backend(&self) -> &'static str {
+        self.backend
+    }
+
+    /// The totals since the start. Each is read by itself, so they can be a batch apart.
+    #[must_use]
+    pub fn snapshot(&self) -> Snapshot {
+        let counters = &*self.counters;
+        let kernel_drops = self.sockets.upgrade().map_or(0, |sockets| sockets.kernel_drops());
+        Snapshot {
+            packets_received: counters.packets_received.get(),
+            bytes_received: counters.bytes_received.get(),
+            copies_sent: counters.copies_sent.get(),
+            bytes_sent: counters.bytes_sent.get(),
+            copies_segmented: counters.copies_segmented.get(),
+            send_waits: counters.send_waits.get(),
+            kernel_drops: counters.kernel_drops.fetch_max(kernel_drops, Relaxed).max(kernel_drops),
+            buffer_exhaustions: counters.buffer_exhaustions.get(),
+            gso: counters.gso.load(Relaxed),
+            busy: Duration::from_nanos(counters.busy_nanoseconds.get()),
+            drops: counters.drops.each_ref().map(Counter::get),
+        }
+    }
+}
+
+/// One shard's totals.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Snapshot {
+    /// Datagrams read, of any kind.
+    pub packets_received: u64,
+    /// Their UDP payload.
+    pub bytes_received: u64,
+    /// Copies that the kernel took.
+    pub copies_sent: u64,
+    /// Their UDP payload.
+    pub bytes_sent: u64,
+    /// Those of the copies that went in GSO batches.
+    pub copies_segmented: u64,
+    /// Times that the shard waited for room in a send buffer.
+    pub send_waits: u64,
+    /// Datagrams that the kernel dropped at the shard's sockets, mostly for want of room.
+    pub kernel_drops: u64,
+    /// Times that every buffer was in use. Packets then wait in the socket.
+    pub buffer_exhaustions: u64,
+    /// Whether GSO is in use.
+    pub gso: bool,
+    /// CPU time spent working, which leaves out busy polling.
+    pub busy: Duration,
+    drops: [u64; DropReason::ALL.len()],
+}
+
+impl Snapshot {
+    /// How many packets or copies were dropped for `reason`.
+    #[must_use]
+    pub fn drops(&self, reason: DropReason) -> u64 {
+        self.drops[reason as usize]
+    }
+}

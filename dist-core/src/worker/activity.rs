@@ -1,0 +1,81 @@
+//! Notices when a stream starts and stops carrying media.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::time::{Duration, Instant};
+
+use crate::mailbox::Reporter;
+use crate::routes::{Routes, Slot, Stream};
+use crate::{Report, StreamId};
+
+/// The least time between two looks at one stream.
+const TICK: Duration = Duration::from_millis(1);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    Opened,
+    Active,
+    Silent,
+}
+
+pub(crate) struct Activity {
+    phase: Phase,
+    /// When the stream last carried media, or was opened.
+    last: Instant,
+}
+
+impl Activity {
+    pub(crate) fn new(now: Instant) -> Self {
+        Self { phase: Phase::Opened, last: now }
+    }
+}
+
+/// One timer for each watched stream that is not silent. A packet does not move its timer: one
+/// that turns out to be early is set again, and one whose stream has gone is dropped.
+#[derive(Default)]
+pub(super) struct SilenceTimers(BinaryHeap<Reverse<(Instant, StreamId)>>);
+
+impl SilenceTimers {
+    pub(super) fn opened(&mut self, routes: &Routes, stream: Slot) {
+        // Every open stream may need a place later, when a packet must not allocate.
+        self.0.reserve(routes.open_streams());
+        self.set(&routes.streams[stream]);
+    }
+
+    pub(super) fn heard(&mut self, stream: &mut Stream, now: Instant, reporter: &mut Reporter) {
+        let before = std::mem::replace(&mut stream.activity.phase, Phase::Active);
+        stream.activity.last = now;
+        if before != Phase::Active {
+            reporter.report(Report::Active { stream: stream.id.tag });
+        }
+        if before == Phase::Silent {
+            self.set(stream);
+        }
+    }
+
+    pub(super) fn expire(&mut self, routes: &mut Routes, now: Instant, reporter: &mut Reporter) {
+        while let Some(&Reverse((_, id))) = self.0.peek().filter(|timer| timer.0.0 <= now) {
+            self.0.pop();
+            let Some(slot) = routes.stream_slot(id) else { continue };
+            let stream = &mut routes.streams[slot];
+            if deadline(stream).is_some_and(|deadline| deadline <= now) {
+                stream.activity.phase = Phase::Silent;
+                reporter.report(Report::Silent { stream: id.tag });
+            } else {
+                self.set(stream);
+            }
+        }
+    }
+
+    pub(super) fn next(&self) -> Option<Instant> {
+        self.0.peek().map(|timer| timer.0.0)
+    }
+
+    fn set(&mut self, stream: &Stream) {
+        self.0.extend(deadline(stream).map(|deadline| Reverse((deadline, stream.id))));
+    }
+}
+
+fn deadline(stream: &Stream) -> Option<Instant> {
+    stream.activity.last.checked_add(stream.spec.silence?.max(TICK))
+}

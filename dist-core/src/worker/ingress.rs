@@ -1,0 +1,86 @@
+//! Decides what becomes of each datagram.
+
+use std::time::{Duration, Instant};
+
+use super::Worker;
+use super::backlog::FlowKey;
+use crate::io::Datagram;
+use crate::routes::{Owner, Slot};
+use crate::spec::Media;
+use crate::{DropReason, Report, rtp};
+
+const STRAY_INTERVAL: Duration = Duration::from_millis(250);
+
+impl Worker {
+    /// Queues the datagram on its flow, or drops it under a reason.
+    pub(super) fn route(&mut self, datagram: Datagram, now: Instant) {
+        self.counters.packets_received.add(1);
+        self.counters.bytes_received.add(datagram.len());
+        match self.admit(&datagram, now) {
+            Ok((key, header)) => {
+                let stream = &mut self.routes.streams[key.stream];
+                let wait = self.gather_wait.get();
+                let frame_goes_on = key.media == Media::Video && !header.marker;
+                let hold = frame_goes_on
+                    && !stream.spec.urgent
+                    && !wait.is_zero()
+                    && self.egress.gains_from_runs();
+                self.backlog.push(stream, key, datagram, self.worked, hold.then(|| now + wait));
+            }
+            Err(reason) => {
+                self.counters.dropped(reason, 1);
+                self.pool.release(datagram);
+            }
+        }
+    }
+
+    fn admit(
+        &mut self,
+        datagram: &Datagram,
+        now: Instant,
+    ) -> Result<(FlowKey, rtp::Header), DropReason> {
+        let payload = self.pool.payload(datagram);
+        if datagram.truncated {
+            return Err(DropReason::Truncated);
+        }
+        if datagram.socket.is_rtcp() {
+            return Err(rtp::judge_rtcp(payload));
+        }
+        let header = rtp::parse(payload)?;
+        let media = datagram.socket.media();
+        match self.routes.look_up(media, datagram.from, header.ssrc) {
+            Owner::Stream(stream) => {
+                let key = FlowKey { stream, media };
+                self.admit_to_flow(key, now).map(|()| (key, header))
+            }
+            Owner::Stray(endpoint) => {
+                self.note_stray(endpoint, now);
+                Err(DropReason::NoStream)
+            }
+            Owner::Ambiguous => Err(DropReason::Ambiguous),
+            Owner::Unknown => Err(DropReason::UnknownSource),
+        }
+    }
+
+    fn admit_to_flow(&mut self, key: FlowKey, now: Instant) -> Result<(), DropReason> {
+        let stream = &mut self.routes.streams[key.stream];
+        let sender = &self.routes.endpoints[stream.sender];
+        sender.counters.received.add(1);
+        if !sender.path(key.media).is_some_and(|path| path.sends) {
+            sender.counters.dropped.add(1);
+            return Err(DropReason::WrongDirection);
+        }
+        self.silence.heard(stream, now, &mut self.reporter);
+        Ok(())
+    }
+
+    fn note_stray(&mut self, endpoint: Slot, now: Instant) {
+        let endpoint = &mut self.routes.endpoints[endpoint];
+        endpoint.counters.received.add(1);
+        endpoint.counters.dropped.add(1);
+        if endpoint.last_stray.is_none_or(|last| now - last >= STRAY_INTERVAL) {
+            endpoint.last_stray = Some(now);
+            self.reporter.report(Report::Stray { endpoint: endpoint.tag });
+        }
+    }
+}

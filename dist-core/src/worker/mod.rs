@@ -1,0 +1,218 @@
+//! The shard's thread. It is the one forwarding path, whatever the back end.
+//!
+//! Each turn reads what has arrived, applies the control thread's commands, routes, and sends one
+//! round. Commands come after reading and before routing, so a packet that was sent after a
+//! command was queued cannot be routed without it.
+
+#![forbid(unsafe_code)]
+
+mod activity;
+mod backlog;
+mod closing;
+mod egress;
+mod ingress;
+mod load;
+mod schedule;
+#[cfg(test)]
+mod tests;
+
+use std::ops::ControlFlow;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+pub(crate) use self::activity::Activity;
+use self::activity::SilenceTimers;
+use self::backlog::Backlog;
+pub(crate) use self::backlog::Flow;
+use self::closing::Closing;
+use self::egress::{Egress, ROUND_PACKETS, Share};
+use self::load::{GatherWait, WorkTime, thread_cpu_time};
+use crate::io::{self, Backend, Datagram, Pool, Sockets};
+use crate::mailbox::{Command, Event, Mailbox, Reporter, Wake};
+use crate::routes::Routes;
+use crate::stats::ShardCounters;
+use crate::{Config, EndpointId, Report, StartError};
+
+/// How soon to try again when the control thread has let its queue of reports fill.
+const REPORT_RETRY: Duration = Duration::from_millis(2);
+
+/// What a worker is given by the thread that starts it.
+pub(crate) struct Parts {
+    pub(crate) config: Config,
+    pub(crate) sockets: Arc<Sockets>,
+    pub(crate) mailbox: Arc<Mailbox>,
+    pub(crate) counters: Arc<ShardCounters>,
+    pub(crate) wake: Wake,
+}
+
+pub(crate) struct Worker {
+    backend: Box<dyn Backend>,
+    sockets: Arc<Sockets>,
+    pool: Pool,
+    mailbox: Arc<Mailbox>,
+    reporter: Reporter,
+    counters: Arc<ShardCounters>,
+    routes: Routes,
+    silence: SilenceTimers,
+    closing: Closing,
+    backlog: Backlog,
+    /// The packets of the round that is being put together, and whose they are.
+    round: Vec<Datagram>,
+    shares: Vec<Share>,
+    egress: Egress,
+    gather_wait: GatherWait,
+    cpu_time: Duration,
+    worked: WorkTime,
+    last_caught_up: WorkTime,
+    shed_after: Duration,
+    last_busy: Instant,
+    busy_poll: Duration,
+}
+
+impl Worker {
+    /// Also returns a warning if the back end is not the preferred one.
+    pub(crate) fn new(parts: Parts) -> Result<(Self, Option<String>), StartError> {
+        let Parts { config, sockets, mailbox, counters, wake } = parts;
+        let pool = Pool::new(config.buffers, config.max_packet_bytes)
+            .map_err(StartError::system("map the packet buffers"))?;
+        let (backend, warning) = io::open_backend(&config, &sockets, &mailbox, &pool)?;
+        let now = Instant::now();
+        let worker = Self {
+            backend,
+            pool,
+            reporter: Reporter::new(Arc::clone(&mailbox), wake),
+            routes: Routes::default(),
+            silence: SilenceTimers::default(),
+            closing: Closing::new(sockets.datagram_limit()),
+            backlog: Backlog::new(config.buffers),
+            round: Vec::with_capacity(ROUND_PACKETS),
+            shares: Vec::with_capacity(ROUND_PACKETS),
+            egress: Egress::new(&config, Arc::clone(&sockets), Arc::clone(&counters)),
+            gather_wait: GatherWait::new(config.gather, now),
+            cpu_time: thread_cpu_time(),
+            worked: WorkTime::ZERO,
+            last_caught_up: WorkTime::ZERO,
+            shed_after: config.shed_after,
+            last_busy: now,
+            busy_poll: config.busy_poll,
+            sockets,
+            mailbox,
+            counters,
+        };
+        Ok((worker, warning))
+    }
+
+    pub(crate) fn backend_name(&self) -> &'static str {
+        self.backend.name()
+    }
+
+    pub(crate) fn run(mut self) {
+        let mut inbox = Vec::with_capacity(self.pool.capacity());
+        while self.turn(&mut inbox).is_continue() {}
+    }
+
+    fn turn(&mut self, inbox: &mut Vec<Datagram>) -> ControlFlow<()> {
+        let had_gso = self.egress.takes_runs();
+        self.receive(inbox);
+        let now = Instant::now();
+        self.gather_wait.advance(now);
+        // Commands that come later than this count are later than every packet in the inbox.
+        let commands = self.mailbox.commands.len();
+        for _ in 0..commands {
+            let Some(command) = self.mailbox.commands.pop() else { break };
+            self.apply(command)?;
+        }
+        if !self.closing.is_empty() {
+            self.closing.observe(self.sockets.holding_media());
+        }
+        let had_input = commands > 0 || !inbox.is_empty();
+        inbox.drain(..).for_each(|datagram| self.route(datagram, now));
+        self.finish_closes();
+        self.silence.expire(&mut self.routes, now, &mut self.reporter);
+        self.backlog.end_gathering(&mut self.routes.streams, now);
+        let busy = had_input || self.backlog.first_class().is_some();
+        self.send_round();
+        self.account(busy, now);
+        self.make_room();
+        if had_gso && !self.egress.takes_runs() {
+            self.reporter.send(Event::GsoTurnedOff);
+        }
+        self.reporter.flush();
+        ControlFlow::Continue(())
+    }
+
+    fn receive(&mut self, inbox: &mut Vec<Datagram>) {
+        let timeout = self.timeout(Instant::now());
+        if self.pool.room() > 0 {
+            self.backend.receive(&mut self.pool, inbox, timeout);
+            self.counters.buffer_exhaustions.add(usize::from(self.pool.room() == 0));
+        }
+        inbox.iter().for_each(|datagram| self.closing.count_read(datagram.socket));
+    }
+
+    /// How long the shard may sleep. With nothing to do, that is for ever.
+    fn timeout(&self, now: Instant) -> Option<Duration> {
+        let has_work = self.backlog.first_class().is_some() || !self.closing.is_empty();
+        if has_work || now - self.last_busy < self.busy_poll {
+            return Some(Duration::ZERO);
+        }
+        let retry = self.reporter.is_behind().then(|| now + REPORT_RETRY);
+        let deadlines = [self.silence.next(), self.backlog.next_gathering_end(), retry];
+        deadlines.into_iter().flatten().min().map(|deadline| deadline - now)
+    }
+
+    fn apply(&mut self, command: Command) -> ControlFlow<()> {
+        match command {
+            Command::AddEndpoint(id, endpoint) => self.routes.add_endpoint(id, endpoint),
+            Command::UpdateEndpoint(id, spec) => self.routes.update_endpoint(id, &spec),
+            Command::RemoveEndpoint(id) => self.remove_endpoint(id),
+            Command::OpenStream(id, spec) => {
+                if let Some(stream) = self.routes.open_stream(id, spec, Instant::now()) {
+                    self.silence.opened(&self.routes, stream);
+                }
+            }
+            Command::SetUrgent(id, urgent) => {
+                if let Some(stream) = self.routes.stream_slot(id) {
+                    self.backlog.set_urgent(&mut self.routes.streams[stream], stream, urgent);
+                }
+            }
+            Command::AddReceiver(stream, receiver) => self.routes.add_receiver(stream, receiver),
+            Command::RemoveReceiver(stream, receiver) => {
+                self.routes.remove_receiver(stream, receiver);
+            }
+            Command::CloseStream(id) => self.closing.begin(id),
+            Command::Stop => return ControlFlow::Break(()),
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn remove_endpoint(&mut self, id: EndpointId) {
+        let Some(endpoint) = self.routes.endpoint_slot(id) else { return };
+        while let Some(&stream) = self.routes.endpoints[endpoint].streams.last() {
+            self.finish_stream(stream);
+        }
+        self.routes.remove_endpoint(id);
+    }
+
+    fn finish_closes(&mut self) {
+        while let Some(id) = self.closing.pop_due() {
+            if let Some(stream) = self.routes.stream_slot(id) {
+                self.finish_stream(stream);
+            }
+            self.reporter.report(Report::Closed { stream: id.tag });
+        }
+        // A handset may be waiting for this, so it does not wait for the round.
+        self.reporter.flush();
+    }
+
+    fn account(&mut self, busy: bool, now: Instant) {
+        let before = std::mem::replace(&mut self.cpu_time, thread_cpu_time());
+        if busy {
+            let spent = self.cpu_time - before;
+            self.last_busy = now;
+            self.worked += spent;
+            self.gather_wait.add_busy(spent);
+            self.counters.busy_nanoseconds.add(spent.as_nanos() as usize);
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! Memory, as a counting allocator sees it.
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
+use std::net::Ipv4Addr;
+use std::sync::{Arc, mpsc};
+
+use dist_core::{DropReason, Path, StreamSpec};
+
+use crate::rig::*;
+
+on_each_backend!(a_packet_allocates_nothing, a_hundred_thousand_endpoints_fit_in_60_megabytes);
+
+#[derive(Clone, Copy)]
+struct Tally {
+    allocations: u64,
+    live_bytes: i64,
+}
+
+thread_local! {
+    static TALLY: Cell<Tally> = const { Cell::new(Tally { allocations: 0, live_bytes: 0 }) };
+}
+
+struct Counting;
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+// SAFETY: both methods pass their arguments on to the system's allocator.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        TALLY.with(|tally| {
+            let Tally { allocations, live_bytes } = tally.get();
+            tally.set(Tally {
+                allocations: allocations + 1,
+                live_bytes: live_bytes + layout.size() as i64,
+            });
+        });
+        // SAFETY: the caller's duties are the same.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        let before = TALLY.get();
+        TALLY.set(Tally { live_bytes: before.live_bytes - layout.size() as i64, ..before });
+        // SAFETY: the caller's duties are the same.
+        unsafe { System.dealloc(pointer, layout) }
+    }
+}
+
+/// Starts a shard whose `wake`, which runs on the shard's thread, sends that thread's tally.
+fn start(setup: Setup) -> (Rig, mpsc::Receiver<Tally>) {
+    let (tell, tallies) = mpsc::sync_channel(1000);
+    (setup.start_with(Arc::new(move || _ = tell.try_send(TALLY.get()))), tallies)
+}
+
+/// The shard's tally once it has dealt with all that was sent or commanded so far.
+fn shard_tally(
+    rig: &mut Rig,
+    tallies: &mpsc::Receiver<Tally>,
+    closed: dist_core::StreamId,
+) -> Tally {
+    rig.close(closed);
+    // The wake-up for the first answer may still be under way, but not after a second.
+    rig.close(closed);
+    tallies.try_iter().last().unwrap()
+}
+
+fn a_packet_allocates_nothing(setup: Setup) {
+    let (mut rig, tallies) = start(setup);
+    let (_, _, closed) = rig.call();
+    let [talker, first, second, stray] = [(); 4].map(|()| rig.handset());
+    let stranger = rig.stranger();
+    let mut spec = StreamSpec::new(1, talker.id);
+    spec.silence = Some(std::time::Duration::from_millis(1));
+    rig.open_with(spec, &[&first, &second]);
+    let before = shard_tally(&mut rig, &tallies, closed).allocations;
+    assert!(before > 0, "the tally is the shard's");
+    for _ in 0..100 {
+        talker.send_frame(&frame(0..8, 1200));
+        [&first, &second].iter().for_each(|listener| listener.expect_all(&frame(0..8, 1200)));
+        talker.send_audio(&rtp(2, 1, 72));
+        [&first, &second].iter().for_each(|listener| listener.expect(&rtp(2, 1, 72)));
+        talker.send_audio(b"noise");
+        stray.send_audio(&rtp(3, 1, 72));
+        stranger.send_audio(&rtp(4, 1, 72));
+    }
+    rig.expect_drops(DropReason::UnknownSource, 100);
+    assert_eq!(shard_tally(&mut rig, &tallies, closed).allocations, before);
+}
+
+fn a_hundred_thousand_endpoints_fit_in_60_megabytes(setup: Setup) {
+    let (mut rig, tallies) = start(setup);
+    let (_, _, closed) = rig.call();
+    let live_bytes =
+        |rig: &mut Rig| shard_tally(rig, &tallies, closed).live_bytes + TALLY.get().live_bytes;
+    let before = live_bytes(&mut rig);
+    for index in 0..100_000 {
+        let address = (Ipv4Addr::from_bits(0x7f01_0000 + index), 5000);
+        rig.shard().add_endpoint(spec(index.into(), Path::new(address.into())));
+    }
+    let bytes = live_bytes(&mut rig) - before;
+    assert!((10_000_000..60_000_000).contains(&bytes), "{bytes}");
+}

@@ -1,0 +1,10 @@
+//! The data plane through real sockets. Most tests run once for each back end.
+
+mod allocation;
+mod closing;
+mod forwarding;
+mod kernel;
+mod look_up;
+mod reports;
+mod rig;
+mod starting;
