@@ -1,1 +1,17 @@
-//! A media node for mission-critical group calls.
+//! A media node for mission-critical group calls, and its command line.
+//!
+//! This package joins the state machines of `mcdist-protocol` to the shards of `dist-core`, and puts
+//! an HTTP API in front of both. It knows no protocol's states, and touches no media.
+
+#![forbid(unsafe_code)]
+
+mod api;
+mod cli;
+mod control;
+mod events;
+mod metrics;
+mod model;
+mod serve;
+
+pub use cli::main;
+pub use serve::Node;

@@ -1,0 +1,89 @@
+//! The routes of a call.
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::StatusCode;
+use mcdist_protocol::CallSettings;
+use serde::Deserialize;
+use utoipa::IntoParams;
+
+use super::extract::{Body, Ids, Parameters};
+use super::{Backend, Refused};
+use crate::model::{CallPage, CallView, Id, Problem, Put};
+
+const DEFAULT_PAGE: usize = 100;
+/// The control thread builds a page between two grants, so it must be quick.
+const LARGEST_PAGE: usize = 1000;
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub(super) struct Paging {
+    /// Start after this call: the `next` of the page before.
+    #[param(value_type = Option<String>)]
+    after: Option<Id>,
+    /// How many calls at most.
+    #[param(minimum = 1, maximum = 1000, default = 100)]
+    limit: Option<usize>,
+}
+
+/// List the calls.
+#[utoipa::path(get, path = "/v1/calls", tag = "calls", params(Paging),
+    responses((status = OK, body = CallPage), Refused))]
+pub(super) async fn list_calls(
+    State(backend): State<Backend>,
+    Parameters(Paging { after, limit }): Parameters<Paging>,
+) -> Result<Json<CallPage>, Problem> {
+    let limit = limit.unwrap_or(DEFAULT_PAGE);
+    if !(1..=LARGEST_PAGE).contains(&limit) {
+        return Err(Problem::invalid("limit", format_args!("expected 1 to {LARGEST_PAGE}")));
+    }
+    backend.control.read(move |engine| engine.list_calls(after.as_ref(), limit)).await.map(Json)
+}
+
+/// Set a call up, or replace its settings.
+#[utoipa::path(put, path = "/v1/calls/{call}", tag = "calls", params(("call" = String, Path)),
+    request_body = CallSettings,
+    responses((status = CREATED, body = CallView), (status = OK, body = CallView), Refused))]
+pub(super) async fn put_call(
+    State(backend): State<Backend>,
+    Ids([call]): Ids<1>,
+    Body(settings): Body<CallSettings>,
+) -> Result<Put<CallView>, Problem> {
+    backend.control.on_call(call, |engine, call| engine.put_call(call, settings)).await
+}
+
+/// Read a call's state, transmitters, queue and counters.
+#[utoipa::path(get, path = "/v1/calls/{call}", tag = "calls", params(("call" = String, Path)),
+    responses((status = OK, body = CallView), Refused))]
+pub(super) async fn get_call(
+    State(backend): State<Backend>,
+    Ids([call]): Ids<1>,
+) -> Result<Json<CallView>, Problem> {
+    backend.control.on_call(call, |engine, call| Ok(engine.call(call)?.view())).await.map(Json)
+}
+
+/// Release step 1: stop all of a call's media and messages.
+#[utoipa::path(post, path = "/v1/calls/{call}/release", tag = "calls",
+    params(("call" = String, Path)), responses((status = NO_CONTENT), Refused))]
+pub(super) async fn release_call(
+    State(backend): State<Backend>,
+    Ids([call]): Ids<1>,
+) -> Result<StatusCode, Problem> {
+    backend.control.on_call(call, |engine, call| engine.release_call(call)).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// Release a call and free it.
+#[utoipa::path(delete, path = "/v1/calls/{call}", tag = "calls", params(("call" = String, Path)),
+    responses((status = NO_CONTENT), Refused))]
+pub(super) async fn delete_call(
+    State(backend): State<Backend>,
+    Ids([call]): Ids<1>,
+) -> Result<StatusCode, Problem> {
+    let delete = |engine: &mut crate::control::Engine, call: &Id| {
+        engine.delete_call(call);
+        Ok(StatusCode::NO_CONTENT)
+    };
+    backend.control.on_call(call, delete).await
+}

@@ -1,0 +1,83 @@
+//! The HTTP API. It checks what it is given and hands it to the control thread, which owns all state.
+
+mod calls;
+mod events;
+mod extract;
+mod members;
+mod probes;
+
+use std::sync::Arc;
+
+use axum::http::{Method, StatusCode, Uri, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use axum::{Json, Router};
+
+use serde::Serialize;
+use utoipa::OpenApi;
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+use crate::control::Control;
+use crate::events::EventFeed;
+use crate::metrics::Metrics;
+use crate::model::{Problem, Put};
+
+/// What the handlers work with.
+#[derive(Clone)]
+pub(crate) struct Backend {
+    pub control: Control,
+    pub events: EventFeed,
+    pub metrics: Arc<Metrics>,
+}
+
+#[derive(OpenApi)]
+#[openapi(info(title = "mcdist"), components(schemas(Problem)))]
+struct Description;
+
+pub(crate) fn router(backend: Backend) -> Router {
+    let (router, mut description) = OpenApiRouter::with_openapi(Description::openapi())
+        .routes(routes!(calls::list_calls))
+        .routes(routes!(calls::put_call, calls::get_call, calls::delete_call))
+        .routes(routes!(calls::release_call))
+        .routes(routes!(members::put_member, members::get_member, members::delete_member))
+        .routes(routes!(members::release_member))
+        .routes(routes!(members::start_transmission, members::end_transmission))
+        .routes(routes!(members::end_reception))
+        .routes(routes!(events::follow_events))
+        .routes(routes!(probes::metrics))
+        .routes(routes!(probes::healthz))
+        .routes(routes!(probes::readyz))
+        .split_for_parts();
+    description.info.license = None;
+    router
+        .route("/openapi.json", get(async move || Json(description)))
+        .fallback(async |uri: Uri| {
+            let detail = format!("there is no route {}; /openapi.json lists them", uri.path());
+            Problem::new(StatusCode::NOT_FOUND, detail)
+        })
+        .method_not_allowed_fallback(async |method: Method| {
+            Problem::new(StatusCode::METHOD_NOT_ALLOWED, format!("this route takes no {method}"))
+        })
+        .with_state(backend)
+}
+
+/// Describes a [`Problem`] as the reply to any refused request.
+#[derive(utoipa::IntoResponses)]
+#[response(status = "4XX", description = "Refused", content_type = "application/problem+json")]
+#[expect(dead_code, reason = "only its description is used")]
+struct Refused(Problem);
+
+impl IntoResponse for Problem {
+    fn into_response(self) -> Response {
+        let status = StatusCode::from_u16(self.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        (status, [(header::CONTENT_TYPE, "application/problem+json")], Json(self)).into_response()
+    }
+}
+
+impl<View: Serialize> IntoResponse for Put<View> {
+    fn into_response(self) -> Response {
+        let status = if self.created { StatusCode::CREATED } else { StatusCode::OK };
+        (status, Json(self.view)).into_response()
+    }
+}

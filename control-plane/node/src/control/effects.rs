@@ -1,0 +1,166 @@
+//! Carrying out a call's effects, strictly in order. This is where two guarantees are kept.
+//!
+//! *Route before grant:* a shard sees a change before any packet that arrives after it was queued,
+//! so the message that follows can go at once.
+//!
+//! *Stop before confirm:* closing a stream takes the shard a moment, because it first forwards what
+//! has already arrived. Until it reports that, the rest of this call's effects wait. Other calls
+//! carry on, and so do this call's machines.
+
+use std::collections::VecDeque;
+use std::time::SystemTime;
+
+use dist_core::StreamSpec;
+use mcdist_protocol::{Effect, Event, EventKind, MemberId, Route, StreamId};
+
+use super::call::Call;
+use super::engine::Resources;
+use crate::events::{EventRecord, api_name};
+
+/// An effect of the machines, or something of the node's own that must wait its turn among them.
+pub(super) enum Step {
+    Effect(Effect),
+    /// Take a member out of the data plane and off the control port.
+    Disconnect(MemberId),
+    /// Free a member.
+    Forget(MemberId),
+    /// Reply to the API.
+    Run(Box<dyn FnOnce() + Send>),
+}
+
+/// The steps that come before any effect that is still inside the machines.
+#[derive(Default)]
+pub(super) struct Backlog {
+    steps: VecDeque<Step>,
+    awaits_close: bool,
+}
+
+impl Backlog {
+    pub(super) fn is_empty(&self) -> bool {
+        self.steps.is_empty() && !self.awaits_close
+    }
+}
+
+impl Call {
+    /// Queues a step behind every effect so far.
+    pub(super) fn then(&mut self, step: Step) {
+        while let Some(effect) = self.machines.poll_effect() {
+            self.backlog.steps.push_back(Step::Effect(effect));
+        }
+        self.backlog.steps.push_back(step);
+    }
+
+    pub(super) fn then_report(&mut self, event: Event) {
+        self.then(Step::Effect(Effect::Event(event)));
+    }
+
+    /// The shard has closed the stream that was waited for.
+    pub(super) fn resume_effects(&mut self) {
+        self.backlog.awaits_close = false;
+    }
+
+    pub(super) fn carry_out_effects(&mut self, resources: &mut Resources) {
+        while !self.backlog.awaits_close {
+            let step = self.backlog.steps.pop_front();
+            match step.or_else(|| self.machines.poll_effect().map(Step::Effect)) {
+                Some(Step::Effect(effect)) => self.carry_out(effect, resources),
+                Some(Step::Disconnect(number)) => {
+                    if let Some(member) = self.members.get_mut(&number) {
+                        member.disconnect((self.key, number), self.shard, resources);
+                    }
+                }
+                Some(Step::Forget(number)) => self.forget_member(number, resources),
+                Some(Step::Run(action)) => action(),
+                None => return,
+            }
+        }
+    }
+
+    fn carry_out(&mut self, effect: Effect, resources: &mut Resources) {
+        match effect {
+            Effect::Send { to, datagram } => {
+                if let Some(member) = self.members.get_mut(&to) {
+                    member.send(datagram, resources);
+                }
+            }
+            Effect::Route(change) => _ = self.change_route(change, resources),
+            Effect::Event(event) => self.publish(&event, resources),
+            _ => {}
+        }
+    }
+
+    /// `None` if the change names a member or stream that is not in the data plane.
+    fn change_route(&mut self, change: Route, resources: &mut Resources) -> Option<()> {
+        let shard = &mut resources.plane.shards()[self.shard];
+        match change {
+            Route::Open { stream, sender, ssrcs, silence, urgent, .. } => {
+                let mut spec = StreamSpec::new(self.key.tag(stream.0), self.endpoint(sender)?);
+                spec.audio_ssrc = ssrcs.audio.0;
+                spec.video_ssrc = ssrcs.video.0;
+                spec.silence = silence;
+                spec.urgent = urgent;
+                self.streams.push((stream, shard.open_stream(spec)));
+                resources.metrics.transmitters.inc();
+            }
+            Route::SetUrgent(stream, urgent) => shard.set_urgent(self.stream(stream)?, urgent),
+            Route::AddReceiver(stream, member) => {
+                shard.add_receiver(self.stream(stream)?, self.endpoint(member)?);
+            }
+            Route::RemoveReceiver(stream, member) => {
+                shard.remove_receiver(self.stream(stream)?, self.endpoint(member)?);
+            }
+            Route::Close(stream) => {
+                shard.close_stream(self.stream(stream)?);
+                shard.flush();
+                self.streams.retain(|&(open, _)| open != stream);
+                self.backlog.awaits_close = true;
+                resources.metrics.transmitters.dec();
+            }
+            _ => {}
+        }
+        Some(())
+    }
+
+    fn stream(&self, stream: StreamId) -> Option<dist_core::StreamId> {
+        self.streams.iter().find_map(|&(open, in_shard)| (open == stream).then_some(in_shard))
+    }
+
+    fn endpoint(&self, member: MemberId) -> Option<dist_core::EndpointId> {
+        self.members.get(&member)?.endpoint()
+    }
+
+    fn publish(&self, event: &Event, resources: &Resources) {
+        let id = |member: Option<MemberId>| Some(self.members.get(&member?)?.id.clone());
+        let record = EventRecord {
+            kind: event.kind,
+            time: SystemTime::now(),
+            call: self.id.clone(),
+            member: id(event.member),
+            transmitter: id(event.transmitter),
+            priority: event.priority,
+            reason: event.reason,
+        };
+        log(&record);
+        resources.metrics.count_event(record.kind);
+        resources.events.append(record);
+    }
+}
+
+fn log(record: &EventRecord) {
+    macro_rules! log_at {
+        ($level:ident) => {
+            tracing::$level!(
+                call = %record.call,
+                member = record.member.as_ref().map(tracing::field::display),
+                reason = record.reason.map(api_name).map(tracing::field::display),
+                "{}",
+                api_name(record.kind)
+            )
+        };
+    }
+    match record.kind {
+        EventKind::MemberUnresponsive => log_at!(warn),
+        EventKind::CallCreated | EventKind::CallReleased => log_at!(info),
+        _ => log_at!(debug),
+    }
+}

@@ -1,0 +1,196 @@
+//! All calls, and the delivery of each input to the call that it concerns.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Instant;
+
+use dist_core::{DataPlane, Report};
+use foldhash::HashMap;
+use mcdist_protocol::wire::AppPackets;
+use mcdist_protocol::{CallSettings, MediaReport, MemberId, StreamId};
+
+use super::addresses::Addresses;
+use super::call::Call;
+use super::effects::Step;
+use super::keys::CallKey;
+use super::peers::Peers;
+use super::port::ControlPort;
+use crate::events::EventLog;
+use crate::metrics::{ControlDrop, Metrics};
+use crate::model::{Id, Problem};
+
+/// What the calls share and act on.
+pub(super) struct Resources {
+    pub plane: DataPlane,
+    pub port: ControlPort,
+    pub addresses: Addresses,
+    pub peers: Peers,
+    pub events: EventLog,
+    pub metrics: Arc<Metrics>,
+    /// The calls and members on each shard, counted together.
+    pub shard_loads: Vec<usize>,
+}
+
+/// The control thread's state.
+pub(crate) struct Engine {
+    pub(super) resources: Resources,
+    /// A deleted call loses its id at once, but stays in `calls` until its last effect is done.
+    pub(super) keys: BTreeMap<Id, CallKey>,
+    pub(super) calls: HashMap<CallKey, Box<Call>>,
+    deadlines: BTreeSet<(Instant, CallKey)>,
+    last_key: CallKey,
+}
+
+impl Engine {
+    pub(crate) fn new(
+        mut plane: DataPlane,
+        port: ControlPort,
+        addresses: Addresses,
+        events: EventLog,
+        metrics: Arc<Metrics>,
+    ) -> Self {
+        let shard_loads = vec![0; plane.shards().len()];
+        let peers = Peers::default();
+        Self {
+            resources: Resources { plane, port, addresses, peers, events, metrics, shard_loads },
+            keys: BTreeMap::new(),
+            calls: HashMap::default(),
+            deadlines: BTreeSet::new(),
+            last_key: CallKey::default(),
+        }
+    }
+
+    pub(super) fn key_of(&self, call: &Id) -> Option<CallKey> {
+        self.keys.get(call).copied()
+    }
+
+    pub(crate) fn call(&self, id: &Id) -> Result<&Call, Problem> {
+        let call = self.key_of(id).and_then(|key| self.calls.get(&key));
+        call.map(Box::as_ref).ok_or_else(|| Problem::no_call(id))
+    }
+
+    /// Places a new call on the least loaded shard.
+    pub(super) fn add_call(&mut self, id: &Id, settings: CallSettings) {
+        self.last_key = self.last_key.next();
+        while self.calls.contains_key(&self.last_key) {
+            self.last_key = self.last_key.next();
+        }
+        let key = self.last_key;
+        let loads = &mut self.resources.shard_loads;
+        let shard = (0..loads.len()).min_by_key(|&shard| loads[shard]).unwrap_or_default();
+        loads[shard] += 1;
+        self.resources.metrics.calls.inc();
+        self.keys.insert(id.clone(), key);
+        self.calls.insert(key, Box::new(Call::new(id.clone(), key, shard, settings)));
+        self.change(key, |_, _| {});
+    }
+
+    /// The one way to change a call: afterwards its effects are carried out and its timer is set.
+    pub(super) fn change<Output>(
+        &mut self,
+        key: CallKey,
+        change: impl FnOnce(&mut Call, &mut Resources) -> Output,
+    ) -> Option<Output> {
+        let call = self.calls.get_mut(&key)?;
+        let output = change(call, &mut self.resources);
+        call.carry_out_effects(&mut self.resources);
+        let deadline = call.machines.poll_timeout();
+        let before = std::mem::replace(&mut call.deadline, deadline);
+        if before != deadline {
+            if let Some(before) = before {
+                self.deadlines.remove(&(before, key));
+            }
+            self.deadlines.extend(deadline.map(|deadline| (deadline, key)));
+        }
+        if call.is_finished() {
+            self.resources.shard_loads[call.shard] -= 1;
+            self.resources.metrics.calls.dec();
+            self.calls.remove(&key);
+        }
+        Some(output)
+    }
+
+    /// Runs `action` when the effects that the call has so far have taken hold.
+    pub(super) fn once_settled(&mut self, key: Option<CallKey>, action: Box<dyn FnOnce() + Send>) {
+        match key.filter(|key| self.calls.contains_key(key)) {
+            Some(key) => _ = self.change(key, |call, _| call.then(Step::Run(action))),
+            None => action(),
+        }
+    }
+
+    /// Handles one datagram from the control port. Tells whether there was one.
+    pub(super) fn receive_datagram(&mut self, buffer: &mut [u8]) -> bool {
+        let Resources { port, metrics, .. } = &mut self.resources;
+        let Some((length, source)) = port.receive(buffer, metrics) else { return false };
+        match AppPackets::parse(&buffer[..length]) {
+            Ok(packets) if packets.clone().next().is_none() => {
+                metrics.count_drops(ControlDrop::KeepAlive, 1);
+            }
+            Ok(packets) => self.deliver(source, packets),
+            Err(discard) => metrics.count_drops(discard.into(), 1),
+        }
+        true
+    }
+
+    fn deliver(&mut self, source: SocketAddr, packets: AppPackets<'_>) {
+        for packet in packets {
+            let handled =
+                self.resources.peers.identify(source, packet.ssrc).and_then(|(key, member)| {
+                    self.resources.metrics.messages_received.inc();
+                    let handled = self.change(key, |call, _| call.handle_packet(member, packet));
+                    handled.ok_or(ControlDrop::UnknownSource)?.map_err(ControlDrop::from)
+                });
+            if let Err(reason) = handled {
+                self.resources.metrics.count_drops(reason, 1);
+            }
+        }
+    }
+
+    /// Handles one report from each shard that has one. Tells whether any had.
+    pub(super) fn receive_reports(&mut self) -> bool {
+        let mut received = false;
+        for shard in 0..self.resources.shard_loads.len() {
+            if let Some(report) = self.resources.plane.shards()[shard].poll_report() {
+                self.handle_report(report);
+                received = true;
+            }
+        }
+        received
+    }
+
+    fn handle_report(&mut self, report: Report) {
+        let mut tell = |tag: u64, report: fn(u32) -> MediaReport| {
+            let (key, number) = CallKey::from_tag(tag);
+            self.change(key, |call, _| call.machines.handle_media(Instant::now(), report(number)));
+        };
+        match report {
+            Report::Active { stream } => tell(stream, |id| MediaReport::Active(StreamId(id))),
+            Report::Silent { stream } => tell(stream, |id| MediaReport::Silent(StreamId(id))),
+            Report::Stray { endpoint } => tell(endpoint, |id| MediaReport::Stray(MemberId(id))),
+            Report::Closed { stream } => {
+                self.change(CallKey::from_tag(stream).0, |call, _| call.resume_effects());
+            }
+            _ => {}
+        }
+    }
+
+    /// Runs the timers of the call that has been due longest. Tells whether any was due.
+    pub(super) fn run_next_timer(&mut self) -> bool {
+        let now = Instant::now();
+        let due = self.deadlines.first().copied().filter(|&(deadline, _)| deadline <= now);
+        due.and_then(|(_, key)| self.change(key, |call, _| call.machines.handle_timeout(now)))
+            .is_some()
+    }
+
+    pub(super) fn next_deadline(&self) -> Option<Instant> {
+        self.deadlines.first().map(|&(deadline, _)| deadline)
+    }
+
+    /// Wakes the shards that have changes, and tells whether every message has been sent.
+    pub(super) fn flush(&mut self) -> bool {
+        let Resources { plane, port, metrics, .. } = &mut self.resources;
+        plane.shards().iter_mut().for_each(dist_core::Shard::flush);
+        port.flush(metrics)
+    }
+}

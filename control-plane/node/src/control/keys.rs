@@ -1,0 +1,21 @@
+//! The numbers that stand for calls inside the node.
+
+/// A call, for as long as it lives. A later call of the same id has another.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct CallKey(u32);
+
+impl CallKey {
+    pub(super) fn next(self) -> Self {
+        Self(self.0.wrapping_add(1))
+    }
+
+    /// What a shard is to call one of this call's members or streams in its reports.
+    pub(super) fn tag(self, number: u32) -> u64 {
+        u64::from(self.0) << 32 | u64::from(number)
+    }
+
+    /// Undoes [`Self::tag`].
+    pub(super) fn from_tag(tag: u64) -> (Self, u32) {
+        (Self((tag >> 32) as u32), tag as u32)
+    }
+}

@@ -1,0 +1,187 @@
+//! One member, and its ties to the data plane and the control port.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use dist_core::{EndpointCounters, EndpointId, EndpointSpec, Path};
+use mcdist_protocol::sdp::{Agreement, Local, MediaLeg};
+use mcdist_protocol::{ImplicitOutcome, MemberProfile, Ssrc};
+
+use super::engine::Resources;
+use super::peers::Peer;
+use super::port::Destination;
+use crate::model::{Counters, Id, MemberOptions};
+
+pub(super) struct Member {
+    pub id: Id,
+    pub options: MemberOptions,
+    /// The node's side of its SDP.
+    pub local: Local,
+    /// Its latest complete offer and answer.
+    pub session: Option<Session>,
+    /// An offer of the node's that has no answer yet.
+    pub open_offer: Option<Box<str>>,
+    /// Its SDP has an `m=application` line.
+    pub is_handset: bool,
+    pub is_released: bool,
+    /// All but what `connection` is still counting.
+    pub traffic: Counters,
+    connection: Option<Connection>,
+}
+
+/// An offer and its answer.
+#[derive(Clone)]
+pub(super) struct Session {
+    pub theirs: Box<str>,
+    pub ours: Box<str>,
+    pub our_role: Role,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Role {
+    Offerer,
+    /// With what the answer said about an implicit request, so that it can be given again.
+    Answerer(ImplicitOutcome),
+}
+
+struct Connection {
+    endpoint: EndpointId,
+    counters: Arc<EndpointCounters>,
+    /// With the header SSRCs that it is known by. `None` for a plain RTP endpoint, or on hold.
+    control: Option<(Destination, [Ssrc; 2])>,
+}
+
+impl Member {
+    pub(super) fn new(id: Id, options: MemberOptions, local: Local) -> Self {
+        Self {
+            id,
+            options,
+            local,
+            session: None,
+            open_offer: None,
+            is_handset: false,
+            is_released: false,
+            traffic: Counters::default(),
+            connection: None,
+        }
+    }
+
+    pub(super) fn endpoint(&self) -> Option<EndpointId> {
+        self.connection.as_ref().map(|connection| connection.endpoint)
+    }
+
+    /// What the machines are to know of it.
+    pub(super) fn profile(&self, agreement: &Agreement) -> MemberProfile {
+        let options = &self.options;
+        let mut profile = agreement.profile(options.user.as_str(), &self.local, &options.policy());
+        profile.privacy = options.privacy;
+        profile.initiator = options.initiator;
+        profile.auto_transmit = options.auto_transmit;
+        if let Some(control) = &mut profile.control {
+            control.dialect = options.dialect;
+        }
+        profile
+    }
+
+    /// Writes the node's next SDP, under a new version if it differs from the last (RFC 3264 8).
+    pub(super) fn write_sdp(&mut self, write: impl Fn(&Local) -> String) -> Box<str> {
+        let text = write(&self.local);
+        if self.own_sdp().is_none_or(|last| last == text) {
+            return text.into();
+        }
+        self.local.version += 1;
+        write(&self.local).into()
+    }
+
+    pub(super) fn settle(&mut self, session: Session) {
+        self.session = Some(session);
+        self.open_offer = None;
+    }
+
+    /// The node's latest SDP.
+    pub(super) fn own_sdp(&self) -> Option<&str> {
+        let (offer, answer) = self.own_offer_and_answer();
+        offer.or(answer)
+    }
+
+    /// The node's latest SDP, in the place of the role that it had.
+    pub(super) fn own_offer_and_answer(&self) -> (Option<&str>, Option<&str>) {
+        match (&self.open_offer, &self.session) {
+            (Some(offer), _) => (Some(offer), None),
+            (None, Some(Session { ours, our_role: Role::Offerer, .. })) => (Some(ours), None),
+            (None, Some(Session { ours, .. })) => (None, Some(ours)),
+            (None, None) => (None, None),
+        }
+    }
+
+    pub(super) fn counters(&self) -> Counters {
+        let media = self.connection.as_ref().map(|Connection { counters, .. }| Counters {
+            packets_received: counters.packets_received(),
+            packets_dropped: counters.packets_dropped(),
+            copies_sent: counters.copies_sent(),
+            ..Counters::default()
+        });
+        self.traffic + media.unwrap_or_default()
+    }
+
+    /// Makes the member known at the addresses of `agreement`, and no longer at any others.
+    pub(super) fn connect(
+        &mut self,
+        peer: Peer,
+        shard: usize,
+        agreement: &Agreement,
+        source: IpAddr,
+        resources: &mut Resources,
+    ) {
+        let path = |leg: &MediaLeg, ssrc: Ssrc| {
+            let mut path = Path::new(leg.remote?);
+            path.local = source;
+            path.ssrc = ssrc.0;
+            path.sends = leg.sends;
+            path.receives = leg.receives;
+            Some(path)
+        };
+        let (call, number) = peer;
+        let mut spec = EndpointSpec::new(call.tag(number.0));
+        spec.audio = agreement.audio.as_ref().and_then(|leg| path(leg, self.local.ssrcs.audio));
+        spec.video = agreement.video.as_ref().and_then(|leg| path(leg, self.local.ssrcs.video));
+
+        self.is_handset = agreement.control.is_some();
+        self.leave_control_port(peer, resources);
+        let control = agreement.control.as_ref().and_then(|leg| {
+            let remote = leg.remote?;
+            let ssrcs = [self.local.header_ssrc, leg.header_ssrc.unwrap_or(self.local.header_ssrc)];
+            resources.peers.insert(remote, ssrcs, peer);
+            Some((Destination { remote, source }, ssrcs))
+        });
+        let shard = &mut resources.plane.shards()[shard];
+        if let Some(connection) = &mut self.connection {
+            shard.update_endpoint(connection.endpoint, spec);
+            connection.control = control;
+        } else {
+            let (endpoint, counters) = shard.add_endpoint(spec);
+            self.connection = Some(Connection { endpoint, counters, control });
+        }
+    }
+
+    pub(super) fn disconnect(&mut self, peer: Peer, shard: usize, resources: &mut Resources) {
+        self.leave_control_port(peer, resources);
+        self.traffic = self.counters();
+        if let Some(connection) = self.connection.take() {
+            resources.plane.shards()[shard].remove_endpoint(connection.endpoint);
+        }
+    }
+
+    fn leave_control_port(&self, peer: Peer, resources: &mut Resources) {
+        if let Some(Connection { control: Some((destination, ssrcs)), .. }) = self.connection {
+            resources.peers.remove(destination.remote, ssrcs, peer);
+        }
+    }
+
+    pub(super) fn send(&mut self, datagram: Vec<u8>, resources: &mut Resources) {
+        if let Some(Connection { control: Some((destination, _)), .. }) = self.connection {
+            self.traffic.messages_sent += 1;
+            resources.port.send(destination, datagram, &resources.metrics);
+        }
+    }
+}

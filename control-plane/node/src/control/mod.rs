@@ -1,0 +1,148 @@
+//! The control thread. It owns every call, and is the only writer of the shards' routes.
+//!
+//! It sleeps until a control message, a shard's report, a job from the API or a timer wakes it.
+
+mod addresses;
+mod call;
+mod effects;
+mod engine;
+mod keys;
+mod member;
+mod negotiation;
+mod peers;
+mod port;
+mod requests;
+mod views;
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use axum::http::StatusCode;
+use crossbeam::channel::{self, Receiver, Sender, TryRecvError};
+use mio::{Events, Poll, Token, Waker};
+use tokio::sync::oneshot;
+
+pub(crate) use self::addresses::Addresses;
+pub(crate) use self::engine::Engine;
+pub(crate) use self::port::ControlPort;
+use crate::model::{Id, Problem};
+
+/// How much of one kind of work is done before the others get a turn.
+const TURN: usize = 64;
+/// How soon to try again when the control port's send buffer is full.
+const SEND_RETRY: Duration = Duration::from_millis(1);
+
+enum Job {
+    Run(Box<dyn FnOnce(&mut Engine) + Send>),
+    Stop,
+}
+
+/// Other threads' way to the control thread.
+#[derive(Clone)]
+pub(crate) struct Control {
+    /// Unbounded, because each HTTP connection waits for its one job.
+    jobs: Sender<Job>,
+    waker: Arc<Waker>,
+}
+
+/// What the control thread waits on.
+pub(crate) struct Inbox {
+    poll: Poll,
+    jobs: Receiver<Job>,
+}
+
+/// The two ends, for a control thread that will serve `port`.
+pub(crate) fn connect(port: &ControlPort) -> io::Result<(Control, Inbox)> {
+    let poll = Poll::new()?;
+    let waker = Arc::new(Waker::new(poll.registry(), Token(0))?);
+    port.register(poll.registry())?;
+    let (sender, receiver) = channel::unbounded();
+    Ok((Control { jobs: sender, waker }, Inbox { poll, jobs: receiver }))
+}
+
+impl Control {
+    /// Runs a request about one call. The reply waits until every effect that the call had by then
+    /// has taken hold, so it is as good as a grant or a confirmation on the wire.
+    pub(crate) async fn on_call<Reply: Send + 'static>(
+        &self,
+        call: Id,
+        request: impl FnOnce(&mut Engine, &Id) -> Result<Reply, Problem> + Send + 'static,
+    ) -> Result<Reply, Problem> {
+        self.ask(move |engine, reply| {
+            let key_before = engine.key_of(&call);
+            let result = request(engine, &call);
+            let key = engine.key_of(&call).or(key_before);
+            engine.once_settled(key, Box::new(move || drop(reply.send(result))));
+        })
+        .await?
+    }
+
+    /// Runs a request that changes nothing.
+    pub(crate) async fn read<Reply: Send + 'static>(
+        &self,
+        request: impl FnOnce(&Engine) -> Reply + Send + 'static,
+    ) -> Result<Reply, Problem> {
+        self.ask(move |engine, reply| drop(reply.send(request(engine)))).await
+    }
+
+    async fn ask<Reply: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Engine, oneshot::Sender<Reply>) + Send + 'static,
+    ) -> Result<Reply, Problem> {
+        let (reply, replied) = oneshot::channel();
+        self.submit(Job::Run(Box::new(move |engine| job(engine, reply))));
+        replied
+            .await
+            .map_err(|_| Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the node is stopping"))
+    }
+
+    pub(crate) fn stop(&self) {
+        self.submit(Job::Stop);
+    }
+
+    /// Wakes the control thread. It does not block, so a shard may call it.
+    pub(crate) fn wake(&self) {
+        // An eventfd can only refuse when it is already readable.
+        let _ = self.waker.wake();
+    }
+
+    fn submit(&self, job: Job) {
+        // A job that nobody takes is dropped, which its caller sees as a missing reply.
+        let _ = self.jobs.send(job);
+        self.wake();
+    }
+}
+
+impl Inbox {
+    /// The control thread's life. Returns once it is told to stop.
+    pub(crate) fn run(mut self, mut engine: Engine) {
+        let mut readiness = Events::with_capacity(4);
+        let mut datagram = vec![0; usize::from(u16::MAX)];
+        loop {
+            // Every source is asked on every turn, so which one woke us does not matter.
+            let mut has_more = (0..TURN).all(|_| engine.receive_datagram(&mut datagram));
+            has_more |= (0..TURN).all(|_| engine.receive_reports());
+            has_more |= (0..TURN).all(|_| engine.run_next_timer());
+            match self.jobs.try_recv() {
+                Ok(Job::Run(job)) => job(&mut engine),
+                Ok(Job::Stop) | Err(TryRecvError::Disconnected) => return,
+                Err(TryRecvError::Empty) => {}
+            }
+            let is_flushed = engine.flush();
+            if has_more || !self.jobs.is_empty() {
+                continue;
+            }
+            let until_timer =
+                engine.next_deadline().map(|due| due.saturating_duration_since(Instant::now()));
+            let timeout = if is_flushed { until_timer } else { Some(SEND_RETRY) };
+            if let Err(error) = self.poll.poll(&mut readiness, timeout) {
+                assert_eq!(
+                    error.kind(),
+                    io::ErrorKind::Interrupted,
+                    "epoll_wait has no other fault"
+                );
+            }
+        }
+    }
+}

@@ -1,0 +1,287 @@
+//! A member's `PUT`: offer and answer in either direction, at first or as a re-INVITE.
+//!
+//! Everything that can fail is done before anything is changed.
+
+use std::net::IpAddr;
+use std::time::Instant;
+
+use mcdist_protocol::sdp::{self, Agreement, Codecs, Description, Local};
+use mcdist_protocol::{Event, EventKind, ImplicitOutcome, ImplicitRequest, MemberId, Ssrc, Ssrcs};
+
+use super::addresses::{Addresses, OwnAddress};
+use super::call::Call;
+use super::engine::Resources;
+use super::member::{Member, Role, Session};
+use crate::model::{Family, Id, MemberOptions, MemberRequest, Problem};
+
+/// An offer and answer that the node can carry out.
+struct Terms {
+    agreement: Agreement,
+    own: OwnAddress,
+}
+
+/// One `PUT` in progress.
+struct Negotiation<'a> {
+    call: &'a mut Call,
+    resources: &'a mut Resources,
+    id: &'a Id,
+    options: MemberOptions,
+    /// The member's offer and answer before this request.
+    session: Option<Session>,
+}
+
+impl Call {
+    pub(super) fn negotiate(
+        &mut self,
+        id: &Id,
+        request: &MemberRequest,
+        resources: &mut Resources,
+    ) -> Result<(), Problem> {
+        self.check_running()?;
+        let known = self.member(id).ok().map(|(_, member)| member);
+        if known.is_some_and(|member| member.is_released) {
+            return Err(Problem::conflict(format!(
+                "member {id} is being released; delete it first"
+            )));
+        }
+        let options = request.options(known.map(|member| &member.options))?;
+        let session = known.and_then(|member| member.session.clone());
+        let negotiation = Negotiation { call: self, resources, id, options, session };
+        match (&request.offer, &request.answer) {
+            (Some(offer), None) => negotiation.answer_offer(offer),
+            (None, Some(answer)) => negotiation.take_answer(answer),
+            (None, None) => negotiation.make_offer(request.family),
+            (Some(_), Some(_)) => {
+                Err(Problem::invalid("answer", "give an offer or an answer, not both"))
+            }
+        }
+    }
+}
+
+impl Negotiation<'_> {
+    fn answer_offer(mut self, text: &str) -> Result<(), Problem> {
+        let (offer, terms) = self.read_offer(text)?;
+        // A repeated offer gets the answer that it got before, and is no second request to transmit.
+        let earlier_outcome = match &self.session {
+            Some(Session { theirs, our_role: Role::Answerer(outcome), .. })
+                if **theirs == *text =>
+            {
+                Some(*outcome)
+            }
+            _ => None,
+        };
+        let implicit = terms.agreement.control.as_ref().filter(|_| earlier_outcome.is_none());
+        let implicit = implicit.map(|control| control.implicit).unwrap_or_default();
+        let (number, outcome) = self.adopt(text, &terms, implicit);
+        let outcome = earlier_outcome.unwrap_or(outcome);
+        let member = self.call.member_mut(number);
+        let ours = member.write_sdp(|local| offer.answer(&terms.agreement, local, outcome));
+        member.settle(Session { theirs: text.into(), ours, our_role: Role::Answerer(outcome) });
+        Ok(())
+    }
+
+    fn take_answer(mut self, text: &str) -> Result<(), Problem> {
+        let ours = self.member().and_then(|member| member.own_offer_and_answer().0).map(Box::from);
+        let ours: Box<str> = ours.ok_or_else(|| {
+            Problem::conflict("the node has made no offer; PUT without SDP to get one")
+                .in_field("answer")
+        })?;
+        let terms = self.read_answer(text, &ours)?;
+        let (number, _) = self.adopt(text, &terms, ImplicitRequest::None);
+        self.call.member_mut(number).settle(Session {
+            theirs: text.into(),
+            ours,
+            our_role: Role::Offerer,
+        });
+        Ok(())
+    }
+
+    /// New options apply at once, under the SDP so far: signalling need not pass the offer on.
+    fn make_offer(mut self, family: Option<Family>) -> Result<(), Problem> {
+        let so_far = self.member().map(|member| member.local.address);
+        let address = match so_far {
+            Some(address) if family.is_none_or(|family| family == Family::of(address)) => address,
+            _ => {
+                self.resources
+                    .addresses
+                    .for_offer(family)
+                    .map_err(|fault| Problem::conflict(fault).in_field("family"))?
+                    .advertised
+            }
+        };
+        let number = match self.session.clone() {
+            Some(Session { theirs, ours, our_role }) => {
+                let terms = match our_role {
+                    Role::Offerer => self.read_answer(&theirs, &ours)?,
+                    Role::Answerer(_) => self.read_offer(&theirs)?.1,
+                };
+                self.adopt(&theirs, &terms, ImplicitRequest::None).0
+            }
+            None => self.enrol(address),
+        };
+        let service = self.call.settings.service;
+        // Offering one codec of each kind leaves the member no choice that the call could not follow.
+        let codecs = self.call.codecs.clone().or_defaults(service);
+        self.call.codecs = codecs.clone();
+        let member = self.call.member_mut(number);
+        member.local.address = address;
+        let previous = member.own_sdp().and_then(|text| Description::parse(text, service).ok());
+        let policy = member.options.policy();
+        let offer = member
+            .write_sdp(|local| sdp::offer(service, local, &codecs, &policy, previous.as_ref()));
+        member.open_offer = Some(offer);
+        Ok(())
+    }
+
+    fn member(&self) -> Option<&Member> {
+        self.call.member(self.id).ok().map(|(_, member)| member)
+    }
+
+    fn parse(&self, field: &str, text: &str) -> Result<Description, Problem> {
+        Description::parse(text, self.call.settings.service)
+            .map_err(|error| Problem::sdp(field, &error))
+    }
+
+    fn read_offer(&self, text: &str) -> Result<(Description, Terms), Problem> {
+        let offer = self.parse("offer", text)?;
+        let agreement = offer
+            .agree_as_offer(&self.call.codecs_binding(self.id), &self.options.policy())
+            .map_err(|error| Problem::sdp("offer", &error))?;
+        let terms = self.terms("offer", &offer, agreement)?;
+        Ok((offer, terms))
+    }
+
+    fn read_answer(&self, text: &str, our_offer: &str) -> Result<Terms, Problem> {
+        let answer = self.parse("answer", text)?;
+        let agreement = answer
+            .agree_as_answer(&self.parse("offer", our_offer)?, &self.options.policy())
+            .map_err(|error| Problem::sdp("answer", &error))?;
+        self.terms("answer", &answer, agreement)
+    }
+
+    /// Checks that the node can reach every address of the member.
+    fn terms(
+        &self,
+        field: &str,
+        theirs: &Description,
+        agreement: Agreement,
+    ) -> Result<Terms, Problem> {
+        let so_far = self.member().map(|member| member.local.address);
+        let own = own_address(&self.resources.addresses, theirs, &agreement, so_far);
+        Ok(Terms { own: own.map_err(|fault| Problem::conflict(fault).in_field(field))?, agreement })
+    }
+
+    /// Adds the member if it is new, and gives it its options.
+    fn enrol(&mut self, address: IpAddr) -> MemberId {
+        if let Ok((number, _)) = self.call.member(self.id) {
+            self.call.member_mut(number).options = self.options.clone();
+            return number;
+        }
+        let call = &mut *self.call;
+        let ports = self.resources.plane.shards()[call.shard].ports();
+        let local = Local {
+            address,
+            audio_port: ports.audio,
+            video_port: ports.video,
+            control_port: self.resources.port.number(),
+            ssrcs: Ssrcs { audio: call.draw_ssrc(), video: call.draw_ssrc() },
+            header_ssrc: Ssrc(fastrand::u32(1..)),
+            session_id: fastrand::u32(..).into(),
+            version: 1,
+        };
+        let number = MemberId(call.members_so_far);
+        call.members_so_far = call.members_so_far.wrapping_add(1);
+        call.numbers.insert(self.id.clone(), number);
+        call.members
+            .insert(number, Box::new(Member::new(self.id.clone(), self.options.clone(), local)));
+        self.resources.shard_loads[call.shard] += 1;
+        self.resources.metrics.members.inc();
+        number
+    }
+
+    /// Puts the terms into force in the data plane, on the control port and in the machines.
+    fn adopt(
+        &mut self,
+        theirs: &str,
+        terms: &Terms,
+        implicit: ImplicitRequest,
+    ) -> (MemberId, ImplicitOutcome) {
+        let Terms { agreement, own } = terms;
+        let same_options = self.member().is_some_and(|member| member.options == self.options);
+        let news = match &self.session {
+            None => Some(EventKind::MemberJoined),
+            Some(session) if same_options && *session.theirs == *theirs => None,
+            Some(_) => Some(EventKind::MemberUpdated),
+        };
+        let number = self.enrol(own.advertised);
+        let call = &mut *self.call;
+        if self.session.is_none() {
+            call.honour_suggested_ssrcs(number, agreement);
+        }
+        let (agreed, binding) = (agreement.codecs(), call.codecs_binding(self.id));
+        call.codecs =
+            Codecs { audio: binding.audio.or(agreed.audio), video: binding.video.or(agreed.video) };
+
+        let (peer, shard) = ((call.key, number), call.shard);
+        let member = call.member_mut(number);
+        member.local.address = own.advertised;
+        member.connect(peer, shard, agreement, own.source, self.resources);
+        let profile = member.profile(agreement);
+        if news.is_none() && implicit == ImplicitRequest::None {
+            return (number, ImplicitOutcome::NotTaken);
+        }
+        if let Some(kind) = news {
+            call.then_report(Event::of_member(kind, number));
+        }
+        (number, call.machines.join(Instant::now(), number, profile, implicit))
+    }
+}
+
+impl Call {
+    fn member_mut(&mut self, number: MemberId) -> &mut Member {
+        self.members.get_mut(&number).expect("a member that has an id is in the call")
+    }
+
+    fn draw_ssrc(&mut self) -> Ssrc {
+        loop {
+            let ssrc = Ssrc(fastrand::u32(1..));
+            if self.ssrcs.insert(ssrc) {
+                return ssrc;
+            }
+        }
+    }
+
+    /// A member keeps the SSRCs of its `a=ssrc` lines unless another has them (TS 24.581 14.3.7).
+    fn honour_suggested_ssrcs(&mut self, number: MemberId, agreement: &Agreement) {
+        let mut ssrcs = self.member_mut(number).local.ssrcs;
+        for (drawn, leg) in
+            [(&mut ssrcs.audio, &agreement.audio), (&mut ssrcs.video, &agreement.video)]
+        {
+            if let Some(suggested) = leg.as_ref().and_then(|leg| leg.ssrc)
+                && self.ssrcs.insert(suggested)
+            {
+                self.ssrcs.remove(&std::mem::replace(drawn, suggested));
+            }
+        }
+        self.member_mut(number).local.ssrcs = ssrcs;
+    }
+}
+
+/// A member on hold by `c=0.0.0.0` has no address, and keeps the one of ours that it had.
+fn own_address(
+    addresses: &Addresses,
+    theirs: &Description,
+    agreement: &Agreement,
+    so_far: Option<IpAddr>,
+) -> Result<OwnAddress, String> {
+    let media = agreement.audio.iter().chain(&agreement.video).map(|leg| leg.remote);
+    let remotes = media.chain(agreement.control.iter().map(|leg| leg.remote)).flatten();
+    let facing: Vec<OwnAddress> =
+        remotes.map(|remote| addresses.facing(remote)).collect::<Result<_, _>>()?;
+    let family = if theirs.is_ipv6() { Family::Ipv6 } else { Family::Ipv4 };
+    match (facing.first(), so_far) {
+        (Some(&own), _) => Ok(own),
+        (None, Some(address)) => Ok(OwnAddress { advertised: address, source: address }),
+        (None, None) => addresses.for_offer(Some(family)),
+    }
+}

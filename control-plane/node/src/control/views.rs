@@ -1,0 +1,96 @@
+//! Showing calls and members to the API.
+
+use std::ops::Bound;
+
+use mcdist_protocol::{CallStatus, MemberId};
+
+use super::call::{Call, Stage};
+use super::engine::Engine;
+use crate::model::{
+    CallPage, CallState, CallSummary, CallView, Id, MemberState, MemberView, Problem, QueuedView,
+    TransmitterView,
+};
+
+impl Engine {
+    pub(crate) fn list_calls(&self, after: Option<&Id>, limit: usize) -> CallPage {
+        let start = after.map_or(Bound::Unbounded, Bound::Excluded);
+        let keys = self.keys.range((start, Bound::Unbounded));
+        let mut rest = keys.filter_map(|(_, key)| self.calls.get(key));
+        let calls: Vec<CallSummary> =
+            rest.by_ref().take(limit).map(|call| call.summary()).collect();
+        let next = rest.next().and(calls.last()).map(|last| last.call.clone());
+        CallPage { calls, next }
+    }
+}
+
+impl Call {
+    pub(crate) fn view(&self) -> CallView {
+        let CallSummary { call, state, shard, transmitters, queue, .. } = self.summary();
+        let mut settings = self.settings.clone();
+        settings.reception = Some(settings.reception_mode());
+        settings.audio.clone_from(&self.codecs.audio);
+        settings.video.clone_from(&self.codecs.video);
+        let members = self.numbers.keys().cloned().collect();
+        let counters =
+            self.members.values().fold(self.past_traffic, |sum, member| sum + member.counters());
+        CallView { call, settings, state, shard, members, transmitters, queue, counters }
+    }
+
+    fn summary(&self) -> CallSummary {
+        let CallStatus { transmitters, queue, .. } = self.machines.status();
+        let state = match self.stage {
+            Stage::Running if transmitters.is_empty() => CallState::Idle,
+            Stage::Running => CallState::Taken,
+            Stage::Releasing | Stage::Deleted => CallState::Releasing,
+        };
+        let transmitters = transmitters.iter().filter_map(|transmitter| {
+            Some(TransmitterView {
+                member: self.id_of(transmitter.member)?,
+                priority: transmitter.priority,
+                audio_ssrc: transmitter.ssrcs.audio.0,
+                video_ssrc: transmitter.ssrcs.video.0,
+                receivers: transmitter.receivers,
+                revoking: transmitter.revoking,
+            })
+        });
+        let queue = queue.iter().filter_map(|queued| {
+            Some(QueuedView { member: self.id_of(queued.member)?, priority: queued.priority })
+        });
+        CallSummary {
+            call: self.id.clone(),
+            service: self.settings.service,
+            call_type: self.settings.call_type,
+            state,
+            shard: self.shard,
+            member_count: self.numbers.len(),
+            transmitters: transmitters.collect(),
+            queue: queue.collect(),
+        }
+    }
+
+    pub(crate) fn member_view(&self, id: &Id) -> Result<MemberView, Problem> {
+        let (number, member) = self.member(id)?;
+        let state = match &member.session {
+            _ if member.is_released => MemberState::Releasing,
+            Some(_) => MemberState::Joined,
+            None => MemberState::Offered,
+        };
+        let (offer, answer) = member.own_offer_and_answer();
+        let receptions = self.machines.receptions(number).into_iter();
+        Ok(MemberView {
+            call: self.id.clone(),
+            member: id.clone(),
+            options: member.options.clone(),
+            state,
+            offer: offer.map(str::to_owned),
+            answer: answer.map(str::to_owned),
+            transmission: self.machines.status().permission(number),
+            receiving: receptions.filter_map(|transmitter| self.id_of(transmitter)).collect(),
+            counters: member.counters(),
+        })
+    }
+
+    fn id_of(&self, number: MemberId) -> Option<Id> {
+        self.members.get(&number).map(|member| member.id.clone())
+    }
+}

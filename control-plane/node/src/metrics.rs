@@ -1,0 +1,157 @@
+//! Prometheus metrics. Every label value comes from a fixed list, never from a user.
+
+use dist_core::{DropReason, Monitor, Snapshot};
+use mcdist_protocol::{Discard, EventKind};
+use prometheus::core::Collector;
+use prometheus::{
+    CounterVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder,
+};
+
+use crate::events::api_name;
+
+/// Why a control datagram or message went no further.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum ControlDrop {
+    Malformed,
+    KeepAlive,
+    UnknownSource,
+    Ambiguous,
+    UnknownMessage,
+    NoProcedure,
+    ReceiveBufferFull,
+    SendFailed,
+}
+
+impl ControlDrop {
+    /// In the order of the variants.
+    const LABELS: [&str; 8] = [
+        "malformed",
+        "keep_alive",
+        "unknown_source",
+        "ambiguous",
+        "unknown_message",
+        "no_procedure",
+        "receive_buffer_full",
+        "send_failed",
+    ];
+}
+
+impl From<Discard> for ControlDrop {
+    fn from(discard: Discard) -> Self {
+        match discard {
+            Discard::Malformed => Self::Malformed,
+            Discard::UnknownMessage => Self::UnknownMessage,
+            _ => Self::NoProcedure,
+        }
+    }
+}
+
+/// The control thread's counters, and a view of the shards'.
+pub(crate) struct Metrics {
+    pub calls: IntGauge,
+    pub members: IntGauge,
+    pub transmitters: IntGauge,
+    pub messages_received: IntCounter,
+    pub messages_sent: IntCounter,
+    control_drops: [IntCounter; ControlDrop::LABELS.len()],
+    events: IntCounterVec,
+    registry: Registry,
+    shards: Vec<Monitor>,
+}
+
+impl Metrics {
+    pub(crate) fn new(shards: Vec<Monitor>) -> prometheus::Result<Self> {
+        let registry = new_registry()?;
+        let gauge = |name: &str, help: &str| register(&registry, IntGauge::new(name, help));
+        let counter = |name: &str, help: &str| register(&registry, IntCounter::new(name, help));
+        let counters = |name: &str, help: &str, label: &str| {
+            register(&registry, IntCounterVec::new(Opts::new(name, help), &[label]))
+        };
+        let drops = counters("control_dropped_total", "Control messages dropped.", "reason")?;
+        Ok(Self {
+            calls: gauge("calls", "Calls on the node.")?,
+            members: gauge("members", "Members of those calls.")?,
+            transmitters: gauge("transmitters", "Members whose media is being forwarded.")?,
+            messages_received: counter("control_received_total", "Control messages from members.")?,
+            messages_sent: counter("control_sent_total", "Control messages to members.")?,
+            control_drops: ControlDrop::LABELS.map(|label| drops.with_label_values(&[label])),
+            events: counters("events_total", "Events, such as grants and rejections.", "type")?,
+            registry,
+            shards,
+        })
+    }
+
+    pub(crate) fn count_drops(&self, reason: ControlDrop, count: u64) {
+        self.control_drops[reason as usize].inc_by(count);
+    }
+
+    pub(crate) fn count_event(&self, kind: EventKind) {
+        self.events.with_label_values(&[api_name(kind)]).inc();
+    }
+
+    /// The text exposition format.
+    pub(crate) fn render(&self) -> prometheus::Result<String> {
+        let mut families = self.registry.gather();
+        families.extend(read_shards(&self.shards)?.gather());
+        TextEncoder::new().encode_to_string(&families)
+    }
+}
+
+type ShardTotal = (&'static str, &'static str, fn(&Snapshot) -> u64);
+
+const SHARD_TOTALS: [ShardTotal; 7] = [
+    ("packets_received_total", "Datagrams read on media ports.", |shard| shard.packets_received),
+    ("received_bytes_total", "UDP payload read on media ports.", |shard| shard.bytes_received),
+    ("copies_sent_total", "Copies of media packets sent.", |shard| shard.copies_sent),
+    ("sent_bytes_total", "UDP payload of those copies.", |shard| shard.bytes_sent),
+    ("copies_segmented_total", "Copies sent in GSO batches.", |shard| shard.copies_segmented),
+    ("send_waits_total", "Waits for room in a send buffer.", |shard| shard.send_waits),
+    ("buffer_exhaustions_total", "Times that every packet buffer was in use.", |shard| {
+        shard.buffer_exhaustions
+    }),
+];
+
+/// The shards keep their own counters, so each scrape copies them into a registry of its own.
+fn read_shards(monitors: &[Monitor]) -> prometheus::Result<Registry> {
+    let registry = new_registry()?;
+    let shards: Vec<(String, Snapshot)> = (0_usize..)
+        .zip(monitors)
+        .map(|(index, monitor)| (index.to_string(), monitor.snapshot()))
+        .collect();
+    for (name, help, read) in SHARD_TOTALS {
+        let totals = register(&registry, IntCounterVec::new(Opts::new(name, help), &["shard"]))?;
+        for (shard, snapshot) in &shards {
+            totals.with_label_values(&[shard]).inc_by(read(snapshot));
+        }
+    }
+    let options = Opts::new("media_dropped_total", "Media packets and copies dropped.");
+    let drops = register(&registry, IntCounterVec::new(options, &["shard", "reason"]))?;
+    let options = Opts::new("shard_busy_seconds_total", "CPU time that a shard spent working.");
+    let busy = register(&registry, CounterVec::new(options, &["shard"]))?;
+    let options = Opts::new("shard_info", "How a shard runs.");
+    let info = register(&registry, IntGaugeVec::new(options, &["shard", "cpu", "backend", "gso"]))?;
+    for ((shard, snapshot), monitor) in shards.iter().zip(monitors) {
+        let reasons =
+            DropReason::ALL.iter().map(|&reason| (reason.label(), snapshot.drops(reason)));
+        for (reason, count) in reasons.chain([("receive_buffer_full", snapshot.kernel_drops)]) {
+            drops.with_label_values(&[shard, reason]).inc_by(count);
+        }
+        busy.with_label_values(&[shard]).inc_by(snapshot.busy.as_secs_f64());
+        let (cpu, gso) = (monitor.cpu().to_string(), snapshot.gso.to_string());
+        info.with_label_values(&[shard, &cpu, monitor.backend(), &gso]).set(1);
+    }
+    Ok(registry)
+}
+
+fn new_registry() -> prometheus::Result<Registry> {
+    Registry::new_custom(Some("mcdist".to_owned()), None)
+}
+
+fn register<Metric: Collector + Clone + 'static>(
+    registry: &Registry,
+    metric: prometheus::Result<Metric>,
+) -> prometheus::Result<Metric> {
+    let metric = metric?;
+    registry.register(Box::new(metric.clone()))?;
+    Ok(metric)
+}

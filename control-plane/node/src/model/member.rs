@@ -1,0 +1,147 @@
+//! What signalling says about a member.
+
+use std::net::IpAddr;
+
+use mcdist_protocol::Dialect;
+use mcdist_protocol::sdp::Policy;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::Problem;
+
+/// Adds or updates a member. A field that is left out keeps its value.
+#[derive(Clone, Debug, Default, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct MemberRequest {
+    /// The member's URI. Required at first.
+    user: Option<User>,
+    /// The member's SDP offer. Without it and without `answer`, the node makes the offer.
+    pub offer: Option<String>,
+    /// The member's SDP answer to the node's offer.
+    pub answer: Option<String>,
+    /// The address family of an offer that the node makes.
+    pub family: Option<Family>,
+    /// Caps its transmission priority. 255 at first.
+    max_priority: Option<u8>,
+    /// Caps its reception priority. 255 at first.
+    max_reception_priority: Option<u8>,
+    /// Reject its requests to transmit.
+    receive_only: Option<bool>,
+    /// Keep its identity from the other members.
+    privacy: Option<bool>,
+    /// It is the one member that may transmit in a broadcast call.
+    initiator: Option<bool>,
+    /// For a plain RTP endpoint: ask on its behalf when it joins and whenever it sends media.
+    auto_transmit: Option<bool>,
+    /// How to write what implementations disagree on.
+    dialect: Option<Dialect>,
+}
+
+impl MemberRequest {
+    /// The member's options once this request is applied to those it had.
+    pub(crate) fn options(&self, before: Option<&MemberOptions>) -> Result<MemberOptions, Problem> {
+        let user = self.user.as_ref().or(before.map(|before| &before.user));
+        let user = user.ok_or_else(|| Problem::invalid("user", "a new member needs its URI"))?;
+        let defaults = MemberOptions::new(user.clone());
+        let before = before.unwrap_or(&defaults);
+        Ok(MemberOptions {
+            user: user.clone(),
+            max_priority: self.max_priority.unwrap_or(before.max_priority),
+            max_reception_priority: self
+                .max_reception_priority
+                .unwrap_or(before.max_reception_priority),
+            receive_only: self.receive_only.unwrap_or(before.receive_only),
+            privacy: self.privacy.unwrap_or(before.privacy),
+            initiator: self.initiator.unwrap_or(before.initiator),
+            auto_transmit: self.auto_transmit.unwrap_or(before.auto_transmit),
+            dialect: self.dialect.unwrap_or(before.dialect),
+        })
+    }
+}
+
+/// A member's identity and rights.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema)]
+pub(crate) struct MemberOptions {
+    pub user: User,
+    max_priority: u8,
+    max_reception_priority: u8,
+    receive_only: bool,
+    pub privacy: bool,
+    pub initiator: bool,
+    pub auto_transmit: bool,
+    pub dialect: Dialect,
+}
+
+impl MemberOptions {
+    fn new(user: User) -> Self {
+        Self {
+            user,
+            max_priority: u8::MAX,
+            max_reception_priority: u8::MAX,
+            receive_only: false,
+            privacy: false,
+            initiator: false,
+            auto_transmit: false,
+            dialect: Dialect::default(),
+        }
+    }
+
+    pub(crate) fn policy(&self) -> Policy {
+        let Self { max_priority, max_reception_priority, receive_only, .. } = *self;
+        Policy { max_priority, max_reception_priority, receive_only }
+    }
+}
+
+/// A URI of at most 255 octets, which is what a control message can carry.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(try_from = "String")]
+#[schema(value_type = String, examples("sip:engine-7@fire.example"))]
+pub(crate) struct User(Box<str>);
+
+impl User {
+    pub(crate) fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl TryFrom<String> for User {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let has_scheme = text
+            .split_once(':')
+            .is_some_and(|(scheme, rest)| !scheme.is_empty() && !rest.is_empty());
+        if text.len() > usize::from(u8::MAX) {
+            Err("a URI of more than 255 octets does not fit in a control message")
+        } else if !has_scheme
+            || text.chars().any(|letter| letter.is_control() || letter.is_whitespace())
+        {
+            Err("expected a URI, such as sip:engine-7@fire.example")
+        } else {
+            Ok(Self(text.into()))
+        }
+    }
+}
+
+/// An address family.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Family {
+    Ipv4,
+    Ipv6,
+}
+
+impl Family {
+    pub(crate) fn of(address: IpAddr) -> Self {
+        if address.is_ipv4() { Self::Ipv4 } else { Self::Ipv6 }
+    }
+}
+
+impl std::fmt::Display for Family {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str(match self {
+            Self::Ipv4 => "IPv4",
+            Self::Ipv6 => "IPv6",
+        })
+    }
+}

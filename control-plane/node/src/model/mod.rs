@@ -1,0 +1,18 @@
+//! What crosses between the API and the control thread: ids, requests, views and problems.
+
+mod id;
+mod member;
+mod problem;
+mod views;
+
+pub(crate) use self::id::Id;
+pub(crate) use self::member::{Family, MemberOptions, MemberRequest};
+pub(crate) use self::problem::Problem;
+pub(crate) use self::views::*;
+
+/// What a `PUT` did, and the result.
+#[derive(Debug)]
+pub(crate) struct Put<View> {
+    pub created: bool,
+    pub view: View,
+}

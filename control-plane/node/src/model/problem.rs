@@ -1,0 +1,69 @@
+//! Errors as RFC 9457 problem details.
+
+use axum::http::StatusCode;
+use mcdist_protocol::sdp::SdpError;
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::Id;
+
+/// Why a request was refused. It changed nothing.
+#[derive(Clone, Debug, Serialize, ToSchema, thiserror::Error)]
+#[error("{detail}")]
+pub(crate) struct Problem {
+    /// The HTTP status.
+    pub status: u16,
+    /// The name of that status.
+    title: &'static str,
+    /// What is wrong.
+    detail: String,
+    /// The field at fault, such as `timers.inactivity`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    field: Option<String>,
+    /// The line at fault in that field's SDP, counted from 1.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    line: Option<usize>,
+}
+
+impl Problem {
+    pub(crate) fn new(status: StatusCode, detail: impl Into<String>) -> Self {
+        Self {
+            status: status.as_u16(),
+            title: status.canonical_reason().unwrap_or_default(),
+            detail: detail.into(),
+            field: None,
+            line: None,
+        }
+    }
+
+    /// A field whose value can never be right.
+    pub(crate) fn invalid(field: &str, detail: impl std::fmt::Display) -> Self {
+        Self::new(StatusCode::UNPROCESSABLE_ENTITY, detail.to_string()).in_field(field)
+    }
+
+    /// A request that does not fit the call as it is now.
+    pub(crate) fn conflict(detail: impl Into<String>) -> Self {
+        Self::new(StatusCode::CONFLICT, detail)
+    }
+
+    pub(crate) fn no_call(call: &Id) -> Self {
+        Self::new(StatusCode::NOT_FOUND, format!("there is no call {call}"))
+    }
+
+    pub(crate) fn no_member(call: &Id, member: &Id) -> Self {
+        Self::new(StatusCode::NOT_FOUND, format!("call {call} has no member {member}"))
+    }
+
+    pub(crate) fn sdp(field: &str, error: &SdpError) -> Self {
+        let problem = if error.is_malformed() {
+            Self::invalid(field, error)
+        } else {
+            Self::conflict(error.to_string()).in_field(field)
+        };
+        Self { line: error.line(), ..problem }
+    }
+
+    pub(crate) fn in_field(self, field: &str) -> Self {
+        Self { detail: format!("{field}: {}", self.detail), field: Some(field.to_owned()), ..self }
+    }
+}

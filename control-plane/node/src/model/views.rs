@@ -1,0 +1,137 @@
+//! What the API shows of calls and members.
+
+use mcdist_protocol::{CallSettings, CallType, Permission, Reason, Service};
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::{Id, MemberOptions};
+
+/// A call as it is now.
+#[derive(Debug, Serialize, ToSchema)]
+pub(crate) struct CallView {
+    pub call: Id,
+    /// With the reception mode and the codecs that are in force.
+    #[serde(flatten)]
+    pub settings: CallSettings,
+    pub state: CallState,
+    /// The shard that carries its media.
+    pub shard: usize,
+    pub members: Vec<Id>,
+    /// Oldest first.
+    pub transmitters: Vec<TransmitterView>,
+    /// Next first.
+    pub queue: Vec<QueuedView>,
+    /// Summed over its members, past and present.
+    pub counters: Counters,
+}
+
+/// Whether anybody transmits, or the call has been through release step 1.
+#[derive(Clone, Copy, Debug, Serialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum CallState {
+    Idle,
+    Taken,
+    Releasing,
+}
+
+/// One transmission.
+#[derive(Debug, Serialize, ToSchema)]
+pub(crate) struct TransmitterView {
+    pub member: Id,
+    pub priority: u8,
+    pub audio_ssrc: u32,
+    pub video_ssrc: u32,
+    /// How many members receive it.
+    pub receivers: usize,
+    /// Why it has been told to stop, if it has.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub revoking: Option<Reason>,
+}
+
+/// One waiting request.
+#[derive(Debug, Serialize, ToSchema)]
+pub(crate) struct QueuedView {
+    pub member: Id,
+    pub priority: u8,
+}
+
+/// Traffic, as the node sees it.
+#[derive(Clone, Copy, Debug, Default, Serialize, ToSchema)]
+pub(crate) struct Counters {
+    /// Media packets received.
+    pub packets_received: u64,
+    /// Media packets received and not forwarded.
+    pub packets_dropped: u64,
+    /// Copies of media packets sent.
+    pub copies_sent: u64,
+    /// Control messages received.
+    pub messages_received: u64,
+    /// Control messages sent.
+    pub messages_sent: u64,
+}
+
+impl std::ops::Add for Counters {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        Self {
+            packets_received: self.packets_received + other.packets_received,
+            packets_dropped: self.packets_dropped + other.packets_dropped,
+            copies_sent: self.copies_sent + other.copies_sent,
+            messages_received: self.messages_received + other.messages_received,
+            messages_sent: self.messages_sent + other.messages_sent,
+        }
+    }
+}
+
+/// Some of the node's calls, in id order.
+#[derive(Debug, Serialize, ToSchema)]
+pub(crate) struct CallPage {
+    pub calls: Vec<CallSummary>,
+    /// If there are more: the `after` of the next page.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub next: Option<Id>,
+}
+
+/// A call in brief.
+#[derive(Debug, Serialize, ToSchema)]
+pub(crate) struct CallSummary {
+    pub call: Id,
+    pub service: Service,
+    #[serde(rename = "type")]
+    pub call_type: CallType,
+    pub state: CallState,
+    pub shard: usize,
+    pub member_count: usize,
+    pub transmitters: Vec<TransmitterView>,
+    pub queue: Vec<QueuedView>,
+}
+
+/// A member as it is now.
+#[derive(Debug, Serialize, ToSchema)]
+pub(crate) struct MemberView {
+    pub call: Id,
+    pub member: Id,
+    #[serde(flatten)]
+    pub options: MemberOptions,
+    pub state: MemberState,
+    /// The node's SDP, if it made the latest offer.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub offer: Option<String>,
+    /// The node's SDP, if the member made the latest offer.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub answer: Option<String>,
+    pub transmission: Permission,
+    /// The transmitters whose streams it receives.
+    pub receiving: Vec<Id>,
+    pub counters: Counters,
+}
+
+/// Whether the node waits for the member's first answer, has it in the call, or has released it.
+#[derive(Clone, Copy, Debug, Serialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum MemberState {
+    Offered,
+    Joined,
+    Releasing,
+}

@@ -1,0 +1,159 @@
+//! A running node: its shards, its control thread and its API thread.
+
+use std::ffi::OsString;
+use std::net::{SocketAddr, TcpListener};
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use anyhow::Context;
+use axum::Router;
+use axum::serve::ListenerExt;
+use clap::{Args, FromArgMatches};
+use dist_core::{DataPlane, Shard};
+use tokio::sync::watch;
+
+use super::calls_file::CallsFile;
+use super::cpus::Placement;
+use super::options::{Options, explain};
+use crate::api::{self, Backend};
+use crate::control::{self, Addresses, Control, ControlPort, Engine};
+use crate::events::EventLog;
+use crate::metrics::Metrics;
+
+/// How long a stopping node waits for HTTP clients to take their last replies.
+const API_GRACE: Duration = Duration::from_secs(1);
+
+/// A media node inside this process. Dropping it stops it.
+pub struct Node {
+    api: SocketAddr,
+    control: Control,
+    stop_api: watch::Sender<bool>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Node {
+    /// Starts a node from the flags of `mcdist serve`. It reads no `MCDIST_*` variable, and logs to
+    /// whichever `tracing` subscriber the program has.
+    ///
+    /// ```
+    /// let node = mcdist::Node::start(["--base-port", "0", "--api", "127.0.0.1:0"])?;
+    /// assert!(node.api_url().starts_with("http://127.0.0.1:"));
+    /// # Ok::<(), anyhow::Error>(())
+    /// ```
+    pub fn start(flags: impl IntoIterator<Item = impl Into<OsString>>) -> anyhow::Result<Self> {
+        let command = Options::augment_args(clap::Command::new("serve").no_binary_name(true));
+        let command = command.mut_args(|flag| flag.env(None));
+        let matches = command.try_get_matches_from(flags.into_iter().map(Into::into))?;
+        Self::launch(&Options::from_arg_matches(&matches)?)
+    }
+
+    /// Where its API listens, such as `http://127.0.0.1:8080`.
+    pub fn api_url(&self) -> String {
+        format!("http://{}", self.api)
+    }
+
+    pub(super) fn launch(options: &Options) -> anyhow::Result<Self> {
+        let standing_calls = options.calls.as_deref().map(CallsFile::read).transpose()?;
+        let addresses = Addresses::new(&options.bind, &options.advertise)?;
+        let placement = Placement::new(options.cpus.as_ref())?;
+        let listener = TcpListener::bind(options.api)
+            .with_context(|| format!("cannot listen on {} (see --api)", options.api))?;
+        let port = ControlPort::bind(&addresses.bound(), options.base_port)?;
+        let control_port = port.number();
+        let (control, inbox) = control::connect(&port)?;
+
+        let config = options.data_plane(addresses.bound(), placement.shards.clone());
+        let waker = control.clone();
+        let mut plane =
+            DataPlane::start(&config, Arc::new(move || waker.wake())).map_err(explain)?;
+        log_shards(plane.shards());
+        let metrics = Arc::new(Metrics::new(plane.shards().iter().map(Shard::monitor).collect())?);
+        let events = EventLog::new(options.event_backlog);
+        let backend = Backend {
+            control: control.clone(),
+            events: events.feed(),
+            metrics: Arc::clone(&metrics),
+        };
+        let mut engine = Engine::new(plane, port, addresses, events, metrics);
+        if let Some(standing_calls) = standing_calls {
+            standing_calls.apply(&mut engine)?;
+        }
+
+        let (stop_api, stopping) = watch::channel(false);
+        let mut node = Self { api: listener.local_addr()?, control, stop_api, threads: Vec::new() };
+        node.spawn("control", &placement, move || inbox.run(engine))?;
+        node.spawn("api", &placement, serve_api(listener, api::router(backend), stopping)?)?;
+        tracing::info!(api = %node.api_url(), bind = ?config.bind, control_port, "ready");
+        Ok(node)
+    }
+
+    fn spawn(
+        &mut self,
+        name: &str,
+        placement: &Placement,
+        body: impl FnOnce() + Send + 'static,
+    ) -> anyhow::Result<()> {
+        let placement = placement.clone();
+        let thread = thread::Builder::new().name(name.to_owned()).spawn(move || {
+            placement.stay_off_shards();
+            body();
+        });
+        self.threads.push(thread.with_context(|| format!("cannot start the {name} thread"))?);
+        Ok(())
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        self.stop_api.send_replace(true);
+        // This also stops the shards, and ends the event streams that would keep the API waiting.
+        self.control.stop();
+        for thread in self.threads.drain(..) {
+            // A panic there has already been printed.
+            let _ = thread.join();
+        }
+    }
+}
+
+fn log_shards(shards: &[Shard]) {
+    for (index, shard) in shards.iter().enumerate() {
+        let (monitor, ports) = (shard.monitor(), shard.ports());
+        tracing::info!(
+            shard = index,
+            cpu = monitor.cpu(),
+            backend = %monitor.backend(),
+            audio_port = ports.audio,
+            video_port = ports.video,
+            "shard started"
+        );
+    }
+}
+
+/// Prepares the API thread's body, so that whatever can fail does so before the thread starts.
+fn serve_api(
+    listener: TcpListener,
+    router: Router,
+    stopping: watch::Receiver<bool>,
+) -> anyhow::Result<impl FnOnce() + Send + 'static> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    listener.set_nonblocking(true)?;
+    let listener = {
+        let _inside = runtime.enter();
+        tokio::net::TcpListener::from_std(listener)?
+    };
+    // An event is a small write that must not wait for the next.
+    let listener = listener.tap_io(|stream| _ = stream.set_nodelay(true));
+    let stopped = move || {
+        let mut stopping = stopping.clone();
+        async move { _ = stopping.wait_for(|&stop| stop).await }
+    };
+    Ok(move || {
+        runtime.block_on(async {
+            tokio::select! {
+                _ = axum::serve(listener, router).with_graceful_shutdown(stopped()) => {}
+                () = async { stopped().await; tokio::time::sleep(API_GRACE).await } => {}
+            }
+        });
+    })
+}
