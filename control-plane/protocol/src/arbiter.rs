@@ -21,6 +21,9 @@ pub(crate) enum Move {
     /// Take this member off the queue and reject it. It cannot queue, and waited only for a place
     /// that was being freed for it, which a stronger request has now taken.
     Reject(MemberId),
+    /// Take this member off the queue, which has no more room for it, and tell it so. A stronger
+    /// request took the place that it waited for, or the limit was lowered.
+    Cancel(MemberId),
 }
 
 /// A look at a call's places and queue. It decides, and leaves the doing to the service's machine.
@@ -75,11 +78,9 @@ impl<H: Holder> Arbiter<'_, H> {
         {
             return Some(Move::Revoke(weakest.member(), Reason::Preempted));
         }
-        unplaced
-            .iter()
-            .map(|request| request.member)
-            .find(|&member| !may_queue(member))
-            .map(Move::Reject)
+        let members = || unplaced.iter().map(|request| request.member);
+        let cannot_queue = members().find(|&member| !may_queue(member)).map(Move::Reject);
+        cannot_queue.or_else(|| members().nth(self.settings.limits.queue.into()).map(Move::Cancel))
     }
 
     fn preempts(&self, rank: Rank, holder: &H) -> bool {

@@ -98,7 +98,10 @@ impl FieldValue for RejectCause {
 
     fn write(&self, out: &mut Vec<u8>) {
         self.cause.write(out);
-        self.phrase.write(out);
+        // Nor must one too long for the field.
+        if size_of::<u16>() + self.phrase.len() <= u8::MAX.into() {
+            self.phrase.write(out);
+        }
     }
 }
 

@@ -90,10 +90,8 @@ impl Server {
                     self.grant(request, Delivery::Repeated);
                 }
                 Move::Revoke(holder, reason) => self.revoke(holder, reason),
-                Move::Reject(member) => {
-                    self.queue.remove(member);
-                    self.reject(member, Reason::LimitReached);
-                }
+                Move::Reject(member) => self.reject(member, Reason::LimitReached),
+                Move::Cancel(member) => self.withdraw(member, Reason::QueueFull),
             }
         }
         if self.transmissions.is_empty() && std::mem::take(&mut self.idle_is_news) {
@@ -128,9 +126,7 @@ impl Server {
         self.route(Route::Open { stream, sender: member, ssrcs, silence, urgent });
         let others = self.everyone_but(member);
         self.add_automatic_receivers(stream, &others);
-        if delivery != Delivery::InAnswer {
-            self.send_granted(member);
-        }
+        self.confirm_grant(member, delivery);
         for other in others {
             self.notify_stream(other, stream);
         }
@@ -162,6 +158,16 @@ impl Server {
         })
     }
 
+    /// Answers a request from a member that now holds a place.
+    pub(super) fn confirm_grant(&mut self, member: MemberId, delivery: Delivery) {
+        if let Some(participant) = self.participants.get_mut(&member) {
+            participant.declared = Urgency::Normal;
+        }
+        if delivery != Delivery::InAnswer {
+            self.send_granted(member);
+        }
+    }
+
     /// 6.3.4.4.2, 6.3.4.4.8, 6.3.4.4.9.
     pub(super) fn send_granted(&mut self, member: MemberId) {
         let Some(transmission) = self.transmission_of(member) else { return };
@@ -177,32 +183,6 @@ impl Server {
             ..Fields::default()
         };
         self.send(member, Kind::TransmissionGranted, fields);
-    }
-
-    /// Tells a transmitter to stop (6.3.4.5.2). Follow it with [`Self::arbitrate`].
-    pub(super) fn revoke(&mut self, member: MemberId, reason: Reason) {
-        let mut transmissions = self.transmissions.iter_mut();
-        let Some(transmission) = transmissions.find(|transmission| transmission.sender == member)
-        else {
-            return;
-        };
-        if transmission.revoking.is_some() {
-            return;
-        }
-        transmission.revoking = Some(reason);
-        self.timers.stop(Timer::Granted(member));
-        self.report(Event::of_member(EventKind::TransmissionRevoked, member).because(reason));
-        if self.is_handset(member) && !self.settings.timers.revoke_grace.0.is_zero() {
-            self.start_revoking(member);
-        } else {
-            self.cut_off(member, reason);
-        }
-    }
-
-    /// Ends a transmission without waiting for its sender, who is told after the fact.
-    pub(super) fn cut_off(&mut self, member: MemberId, reason: Reason) {
-        let order = self.stop_order(member, reason);
-        self.end_transmission(member, reason, Some(order));
     }
 
     /// Stops forwarding, and only then sends `last_word` to the sender and tells the others
@@ -267,21 +247,6 @@ impl Server {
         }
     }
 
-    pub(super) fn on_silence(&mut self, stream: StreamId) {
-        if let Some(transmission) = self.transmission(stream) {
-            self.cut_off(transmission.sender, Reason::Silence);
-            self.arbitrate();
-        }
-    }
-
-    /// 6.3.4.4.13.
-    pub(super) fn on_unwatched(&mut self, stream: StreamId) {
-        if let Some(transmission) = self.transmission(stream) {
-            self.revoke(transmission.sender, Reason::Unwatched);
-            self.arbitrate();
-        }
-    }
-
     /// Carries a change of call type over to the streams that are already flowing.
     pub(super) fn apply_settings_to_streams(&mut self, before: &CallSettings) {
         let urgent = is_urgent(&self.settings);
@@ -294,9 +259,15 @@ impl Server {
                 self.make_automatic(stream);
             }
         }
-        // Once an emergency is over, those who declared it rank like everybody else.
+    }
+
+    /// Once an emergency is over, those who declared it rank like everybody else.
+    pub(super) fn cap_urgencies(&mut self) {
         let ceiling = Urgency::from(self.settings.call_type);
         let capped = |rank: Rank| Rank { urgency: rank.urgency.min(ceiling), ..rank };
+        for participant in self.participants.values_mut() {
+            participant.declared = participant.declared.min(ceiling);
+        }
         for transmission in &mut self.transmissions {
             transmission.rank = capped(transmission.rank);
         }

@@ -1,13 +1,13 @@
 //! The controlling function's transmission control server (TS 24.581 6.3).
 //!
-//! The standard's four machines each have a file, and work on one [`Server`]:
+//! The standard's four machines work on one [`Server`]:
 //!
 //! | Machine | Clause | File |
 //! |---|---|---|
 //! | General transmission control (G) | 6.3.4 | `arbitration` |
-//! | Transmission control towards a participant (U) | 6.3.5 | `participant` |
+//! | Transmission control towards a participant (U) | 6.3.5 | `membership`, `participant`, `revocation` |
 //! | General reception control (Gr) | 6.3.6 | `reception` |
-//! | Reception control towards a participant | 6.3.7 | `receiver` |
+//! | Reception control towards a participant | 6.3.7 | `receiver`, `notices` |
 //!
 //! Their states are read off the list of transmissions and not stored a second time, so they cannot
 //! disagree: G is Idle when the list is empty, a participant is permitted when it is on it, Gr is
@@ -15,16 +15,18 @@
 //! others go on.
 
 mod arbitration;
+mod membership;
 mod notices;
 mod participant;
 mod receiver;
 mod reception;
+mod revocation;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Instant;
 
-use self::arbitration::Transmission;
-use self::participant::Participant;
+use self::arbitration::{Delivery, Transmission};
+use self::membership::Participant;
 use super::{Fields, Kind, Message};
 use crate::call::Sealed;
 use crate::queue::RequestQueue;
@@ -107,7 +109,13 @@ impl Server {
 
     fn send(&mut self, to: MemberId, kind: Kind, mut fields: Fields) {
         let call_type = self.settings.call_type;
-        if call_type != CallType::Normal && kind != Kind::CancelRequestNotify {
+        let has_no_indicator = matches!(
+            kind,
+            Kind::CancelRequestNotify
+                | Kind::TransmissionEndNotify
+                | Kind::ReceptionOverrideNotification
+        );
+        if call_type != CallType::Normal && !has_no_indicator {
             fields.indicator = Some(call_type.into());
         }
         let wants_ack = self.settings.request_acks && notices::is_worth_an_ack(kind);
@@ -116,7 +124,7 @@ impl Server {
 
     /// Plain RTP endpoints are sent nothing.
     fn send_message(&mut self, to: MemberId, message: &Message) {
-        if let Some(control) = self.participants.get(&to).and_then(|to| to.profile.control) {
+        if let Some(control) = self.control(to) {
             let datagram = message.encode(control.header_ssrc, control.dialect);
             self.effects.push_back(Effect::Send { to, datagram });
         }
@@ -130,16 +138,9 @@ impl Server {
         self.effects.push_back(Effect::Event(event));
     }
 
-    fn everyone(&self) -> Vec<MemberId> {
-        self.participants.keys().copied().collect()
-    }
-
-    fn everyone_but(&self, member: MemberId) -> Vec<MemberId> {
-        self.participants.keys().copied().filter(|&other| other != member).collect()
-    }
-
-    fn is_handset(&self, member: MemberId) -> bool {
-        self.participants.get(&member).is_some_and(|member| member.profile.control.is_some())
+    /// It transmits, and has not been told to stop.
+    fn is_permitted(&self, member: MemberId) -> bool {
+        self.transmission_of(member).is_some_and(|held| held.revoking.is_none())
     }
 
     fn transmission_of(&self, sender: MemberId) -> Option<&Transmission> {
@@ -212,6 +213,7 @@ impl CallControl for Server {
             self.watch_reception_inactivity();
         }
         self.apply_settings_to_streams(&before);
+        self.cap_urgencies();
         self.enforce_rights();
     }
 
@@ -239,7 +241,9 @@ impl CallControl for Server {
         self.now = now;
         self.released = true;
         self.participants.clear();
-        self.queue = RequestQueue::default();
+        for request in self.queue.waiting().to_vec() {
+            self.cancel_request(request.member, Reason::Left);
+        }
         while let Some(transmission) = self.transmissions.last() {
             self.end_transmission(transmission.sender, Reason::Left, None);
         }
@@ -293,7 +297,8 @@ impl CallControl for Server {
             return Err(Reason::Left);
         }
         match order {
-            Order::Transmit { priority } => return self.request_on_behalf(member, priority),
+            // Signalling knows who else will come, so being alone is no reason to refuse.
+            Order::Transmit { priority } => self.request(member, priority, Delivery::Repeated)?,
             Order::StopTransmitting => {
                 self.withdraw(member, Reason::Ordered);
                 self.arbitrate();

@@ -8,6 +8,10 @@ use crate::mcvideo::{Fields, Kind, Message, StreamName};
 use crate::timers::Expiry;
 use crate::{MemberId, Reception, StreamId};
 
+/// How many ended streams are remembered for a member that acknowledges nothing. In a busy call its
+/// repeats keep restarting, and would otherwise grow without end.
+const ENDS_REMEMBERED: usize = 16;
+
 /// The notifications that one member has yet to acknowledge.
 #[derive(Debug, Default)]
 pub(super) struct Unacknowledged {
@@ -65,6 +69,9 @@ impl Server {
             let owed = &mut participant.unacknowledged;
             owed.count += 1;
             if let Some(name) = ended.filter(|name| !owed.ended.contains(name)) {
+                if owed.ended.len() == ENDS_REMEMBERED {
+                    owed.ended.remove(0);
+                }
                 owed.ended.push(name.clone());
             }
         }

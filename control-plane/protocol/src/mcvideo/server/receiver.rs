@@ -25,7 +25,7 @@ impl Server {
 
     /// The cause for which a handset cannot take another stream, if there is one.
     pub(super) fn check_receiver(&self, member: MemberId) -> Result<(), u16> {
-        if !self.participants.get(&member).is_some_and(|member| member.profile.receives) {
+        if !self.can_receive(member) {
             Err(cause::reception::SEND_ONLY)
         } else if self.received_by(member).count()
             >= self.settings.limits.streams_per_member.get().into()
@@ -40,8 +40,7 @@ impl Server {
     pub(super) fn on_receive_request(&mut self, member: MemberId, message: &Message) {
         let name = self.name_in(member, message);
         let others = self.transmissions.iter().filter(|held| held.sender != member);
-        let control = self.participants.get(&member).and_then(|member| member.profile.control);
-        let negotiated = control.map_or(0, |control| control.max_reception_priority);
+        let negotiated = self.control(member).map_or(0, |control| control.max_reception_priority);
         let priority = message.fields.reception_priority.unwrap_or(0).min(negotiated);
         let granted = select(&name, others)
             .ok_or(cause::OTHER)
@@ -64,7 +63,9 @@ impl Server {
             self.check_receiver(member)?;
             match self.room_in(stream, priority) {
                 Room::Free => {}
-                Room::InPlaceOf(weaker, its_stream) => self.override_reception(weaker, its_stream),
+                Room::InPlaceOf(weaker, its_stream) => {
+                    self.override_reception(weaker, its_stream, stream)
+                }
                 Room::None => return Err(cause::reception::NO_RESOURCES),
             }
             self.add_receiver(member, stream, priority);
@@ -119,9 +120,10 @@ impl Server {
     }
 
     /// 6.3.7.4.6. The client answers with a Reception End Request. Should it not, ours follows.
-    fn override_reception(&mut self, member: MemberId, stream: StreamId) {
+    fn override_reception(&mut self, member: MemberId, stream: StreamId, winner: StreamId) {
         self.stop_receiving(member, stream, Reason::Preempted);
         let mut fields = self.stream_fields(stream);
+        fields.overriding_user = self.stream_fields(winner).transmitting_user;
         fields.overridden_user.clone_from(&fields.transmitting_user);
         self.send(member, Kind::ReceptionOverrideNotification, fields);
         self.start_reception_repeats(Timer::ReceptionEnd(member, stream));
@@ -167,7 +169,7 @@ impl Server {
     /// In Release 18 the User ID of a request is the requester's own, which names no stream.
     fn name_in(&self, member: MemberId, message: &Message) -> StreamName {
         let mut name = message.fields.stream_name();
-        let own = self.participants.get(&member).map(|member| &member.profile.user);
+        let own = self.profile(member).map(|profile| &profile.user);
         if message.fields.transmitting_user.is_none() && name.user.as_ref() == own {
             name.user = None;
         }

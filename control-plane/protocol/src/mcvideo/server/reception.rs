@@ -75,7 +75,7 @@ impl Server {
                     && self.check_receiver(member).is_ok()
                     && self.room_in(stream, 0) == Room::Free
             } else {
-                self.participants.get(&member).is_some_and(|member| member.profile.receives)
+                self.can_receive(member)
             };
             if is_due {
                 self.add_receiver(member, stream, 0);

@@ -1,0 +1,143 @@
+//! Participants come, change and go (TS 24.581 6.3.5.2, 6.3.5.8), and with them their rights.
+
+use std::time::Instant;
+
+use super::notices::Unacknowledged;
+use super::revocation::Stray;
+use super::{Server, Timer};
+use crate::queue::Urgency;
+use crate::{
+    CallType, ControlProfile, ImplicitOutcome, ImplicitRequest, MemberId, MemberProfile, Reason,
+};
+
+#[derive(Debug)]
+pub(super) struct Participant {
+    pub profile: MemberProfile,
+    /// From its latest request, for the notification that follows a grant.
+    pub functional_alias: Option<String>,
+    /// The emergency or imminent peril that it declared, until it gets to transmit. T100 repeats an
+    /// implicit request as an explicit one, which would otherwise lose its rank.
+    pub declared: Urgency,
+    /// When its last transmission ended.
+    pub stopped_at: Option<Instant>,
+    pub unacknowledged: Unacknowledged,
+    pub stray: Stray,
+}
+
+impl Participant {
+    fn new(profile: MemberProfile) -> Self {
+        Self {
+            profile,
+            functional_alias: None,
+            declared: Urgency::Normal,
+            stopped_at: None,
+            unacknowledged: Unacknowledged::default(),
+            stray: Stray::None,
+        }
+    }
+}
+
+impl Server {
+    /// 6.3.5.2.2, and the same for a participant whose SDP has changed.
+    pub(super) fn admit(
+        &mut self,
+        member: MemberId,
+        profile: MemberProfile,
+        implicit: ImplicitRequest,
+    ) -> ImplicitOutcome {
+        let is_handset = profile.control.is_some();
+        // What a handset held means nothing to a plain RTP endpoint, nor the other way round.
+        if self.is_handset(member) != is_handset {
+            self.dismiss(member);
+        }
+        // Until signalling names the initiator, it is the first who could transmit.
+        if profile.initiator || (self.initiator.is_none() && profile.sends && is_handset) {
+            self.initiator = Some(member);
+        }
+        let receives = profile.receives;
+        let before = self.store_profile(member, profile);
+        let is_new = before.is_none();
+        // A handset keeps its permissions through a hold, so that it need not ask again.
+        if !receives && !is_handset {
+            self.forget_receptions(member);
+        }
+        self.enforce_rights();
+        if before.is_none_or(|before| receives && !before.receives) {
+            self.offer_live_streams(member);
+        }
+        let outcome = self.on_implicit_request(member, implicit, is_new);
+        self.transmit_automatically(member);
+        if is_new && self.transmissions.is_empty() {
+            self.send_idle(&[member]);
+        }
+        outcome
+    }
+
+    /// Returns the profile that it replaces.
+    fn store_profile(&mut self, member: MemberId, profile: MemberProfile) -> Option<MemberProfile> {
+        if let Some(participant) = self.participants.get_mut(&member) {
+            return Some(std::mem::replace(&mut participant.profile, profile));
+        }
+        self.participants.insert(member, Participant::new(profile));
+        None
+    }
+
+    /// 6.3.5.8.2, 6.3.4.4.11. The participant is sent nothing more.
+    pub(super) fn dismiss(&mut self, member: MemberId) {
+        if self.participants.remove(&member).is_none() {
+            return;
+        }
+        self.stop_revoking(member);
+        self.timers.stop(Timer::Notices(member));
+        self.forget_receptions(member);
+        self.cancel_request(member, Reason::Left);
+        self.end_transmission(member, Reason::Left, None);
+        self.arbitrate();
+    }
+
+    /// Applies changed settings or profiles to those who already transmit or wait.
+    pub(super) fn enforce_rights(&mut self) {
+        let waiting = self.queue.waiting().iter().map(|request| request.member);
+        let holding = self.transmissions.iter().map(|transmission| transmission.sender);
+        let barred: Vec<MemberId> =
+            waiting.chain(holding).filter(|&member| !self.may_transmit(member)).collect();
+        for member in barred {
+            self.withdraw(member, Reason::ReceiveOnly);
+        }
+        self.arbitrate();
+    }
+
+    pub(super) fn profile(&self, member: MemberId) -> Option<&MemberProfile> {
+        self.participants.get(&member).map(|participant| &participant.profile)
+    }
+
+    pub(super) fn control(&self, member: MemberId) -> Option<ControlProfile> {
+        self.profile(member)?.control
+    }
+
+    pub(super) fn is_handset(&self, member: MemberId) -> bool {
+        self.control(member).is_some()
+    }
+
+    pub(super) fn may_transmit(&self, member: MemberId) -> bool {
+        let is_listener =
+            self.settings.call_type == CallType::Broadcast && self.initiator != Some(member);
+        !is_listener && self.profile(member).is_some_and(|profile| profile.sends)
+    }
+
+    pub(super) fn may_queue(&self, member: MemberId) -> bool {
+        self.control(member).is_none_or(|control| control.queueing)
+    }
+
+    pub(super) fn can_receive(&self, member: MemberId) -> bool {
+        self.profile(member).is_some_and(|profile| profile.receives)
+    }
+
+    pub(super) fn everyone(&self) -> Vec<MemberId> {
+        self.participants.keys().copied().collect()
+    }
+
+    pub(super) fn everyone_but(&self, member: MemberId) -> Vec<MemberId> {
+        self.participants.keys().copied().filter(|&other| other != member).collect()
+    }
+}
