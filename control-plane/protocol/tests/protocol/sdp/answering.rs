@@ -1,0 +1,135 @@
+//! The node's answer to a member's offer (TS 24.581 14.3).
+
+use super::*;
+
+fn answer_freely(offer: &str) -> String {
+    answer(offer, &Codecs::default(), &Policy::default(), ImplicitOutcome::NotTaken)
+}
+
+#[test]
+fn a_handset_is_granted_in_the_answer() {
+    let expected = "\
+v=0
+o=mcdist 7 1 IN IP4 127.0.0.1
+s=-
+c=IN IP4 127.0.0.1
+t=0 0
+m=audio 5000 RTP/AVP 96
+i=audio component of MCVideo
+a=rtpmap:96 AMR-WB/16000
+a=sendrecv
+m=video 5002 RTP/AVP 97
+i=video component of MCVideo
+a=rtpmap:97 H264/90000
+a=fmtp:97 packetization-mode=1
+a=sendrecv
+m=application 5004 udp MCVideo
+a=fmtp:MCVideo mc_queueing;mc_priority=5;mc_reception_priority=3;mc_implicit_request;mc_granted;\
+mc_audio_ssrc=10;mc_video_ssrc=11;mc_transmission_ssrc=99
+";
+    let written = answer(HANDSET, &Codecs::default(), &Policy::default(), ImplicitOutcome::Granted);
+    assert_eq!(written, expected.replace('\n', "\r\n"));
+}
+
+#[test]
+fn the_parameters_follow_offer_policy_and_outcome() {
+    use ImplicitOutcome::{NotTaken, Taken};
+    let free = Policy::default();
+    let capped = Policy { max_priority: 2, max_reception_priority: 1, ..free };
+    let listener = Policy { receive_only: true, ..free };
+    for (offered, policy, outcome, expected) in [
+        ("", free, NotTaken, ""),
+        ("mc_transmission_ssrc", free, NotTaken, ""),
+        ("mc_queueing;mc_implicit_request;mc_granted", free, NotTaken, "mc_queueing;"),
+        (
+            "mc_implicit_request;mc_granted",
+            free,
+            Taken,
+            "mc_implicit_request;mc_audio_ssrc=10;mc_video_ssrc=11;",
+        ),
+        (
+            "mc_priority=9;mc_reception_priority=9",
+            capped,
+            NotTaken,
+            "mc_priority=2;mc_reception_priority=1;",
+        ),
+        ("mc_priority=9;mc_reception_priority=9", listener, NotTaken, "mc_reception_priority=9;"),
+    ] {
+        let media = "m=audio 6000 RTP/AVP 8\nm=application 6002 udp MCVideo\na=fmtp:MCVideo";
+        let offer = with_media(&format!("{media} {offered}"));
+        let written = answer(&offer, &Codecs::default(), &policy, outcome);
+        let expected = format!("a=fmtp:MCVideo {expected}mc_transmission_ssrc=99");
+        assert_eq!(lines(&written, "a=fmtp"), [expected]);
+    }
+}
+
+#[test]
+fn mc_granted_alone_is_no_request() {
+    for (removed, expected) in [
+        ("mc_queueing;", ImplicitRequest::GrantInAnswer),
+        ("mc_granted;", ImplicitRequest::AnswerByMessage),
+        ("mc_implicit_request;", ImplicitRequest::None),
+    ] {
+        assert_eq!(
+            parse(&edited(removed, "")).terms().unwrap().control.unwrap().implicit,
+            expected
+        );
+    }
+}
+
+/// RFC 3264 6.
+#[test]
+fn every_m_line_is_answered_in_its_place() {
+    let offer = with_media(
+        "m=application 9 TCP/BFCP *\nm=video 6002 RTP/SAVPF 34\nm=video 6004 RTP/AVP 31 34\n\
+         m=application 6006 udp MCPTT\nm=audio 0 RTP/AVP 8",
+    );
+    assert_eq!(
+        lines(&answer_freely(&offer), "m="),
+        [
+            "m=application 0 TCP/BFCP *",
+            "m=video 5002 RTP/SAVPF 34",
+            "m=video 0 RTP/AVP 31 34",
+            "m=application 0 udp MCPTT",
+            "m=audio 0 RTP/AVP 8",
+        ]
+    );
+}
+
+/// RFC 3264 6.1, RFC 5761 5.1.1.
+#[test]
+fn direction_is_mirrored_and_multiplexing_accepted() {
+    for (offered, receive_only, expected) in [
+        ("a=sendonly", false, &["a=recvonly"][..]),
+        ("a=recvonly", false, &["a=sendonly"]),
+        ("a=inactive", false, &["a=inactive"]),
+        ("a=sendrecv", true, &["a=sendonly"]),
+        ("a=sendonly", true, &["a=inactive"]),
+        ("a=rtcp-mux", false, &["a=sendrecv", "a=rtcp-mux"]),
+    ] {
+        let offer = with_media(&format!("m=audio 6000 RTP/AVP 8\n{offered}"));
+        let policy = Policy { receive_only, ..Policy::default() };
+        let written = answer(&offer, &Codecs::default(), &policy, ImplicitOutcome::NotTaken);
+        assert_eq!(lines(&written, "a=")[1..], *expected, "{offered}");
+    }
+}
+
+#[test]
+fn the_profile_carries_what_was_agreed() {
+    let policy = Policy { max_priority: 200, ..Policy::default() };
+    let profile = |offer: &str| {
+        let agreed = parse(offer).agree_as_offer(&Codecs::default(), &policy).unwrap();
+        agreed.profile("sip:engine-7", &NODE, &policy)
+    };
+    let handset = profile(HANDSET);
+    assert_eq!((handset.max_priority, handset.ssrcs, handset.sends), (5, NODE.ssrcs, true));
+    let control = handset.control.unwrap();
+    assert_eq!((control.queueing, control.max_reception_priority), (true, 3));
+    assert_eq!(control.header_ssrc, Ssrc(42));
+
+    let bare = profile(&edited("a=fmtp:MCVideo", "a=x"));
+    assert_eq!((bare.max_priority, bare.control.unwrap().header_ssrc), (0, NODE.header_ssrc));
+
+    let camera = profile(&with_media("m=video 6000 RTP/AVP 26\na=sendonly"));
+    assert_eq!((camera.max_priority, camera.control, camera.receives), (200, None, false));
+}

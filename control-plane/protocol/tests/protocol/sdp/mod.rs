@@ -1,0 +1,71 @@
+//! SDP offer and answer (RFC 3264, TS 24.581 14).
+
+mod answering;
+mod offering;
+mod reading;
+mod steering;
+
+use std::net::SocketAddr;
+
+use mcdist_protocol::sdp::*;
+use mcdist_protocol::{ImplicitOutcome, ImplicitRequest, Service, Ssrc, Ssrcs};
+
+const NODE: Local = Local {
+    address: std::net::IpAddr::V4(std::net::Ipv4Addr::LOCALHOST),
+    audio_port: 5000,
+    video_port: 5002,
+    control_port: 5004,
+    ssrcs: Ssrcs { audio: Ssrc(10), video: Ssrc(11) },
+    header_ssrc: Ssrc(99),
+    session_id: 7,
+    version: 1,
+};
+
+const HANDSET: &str = "\
+v=0
+o=engine-7 1 1 IN IP4 127.0.0.2
+s=-
+c=IN IP4 127.0.0.2
+t=0 0
+m=audio 40000 RTP/AVP 101 96
+a=rtpmap:101 telephone-event/16000
+a=rtpmap:96 AMR-WB/16000
+m=video 40002 RTP/AVP 97
+a=rtpmap:97 H264/90000
+a=fmtp:97 packetization-mode=1
+a=ssrc:1234 cname:engine-7
+m=application 40004 udp MCVideo
+a=fmtp:MCVideo mc_queueing;mc_priority=5;mc_reception_priority=3;mc_implicit_request;mc_granted;mc_transmission_ssrc=42
+";
+
+fn parse(text: &str) -> Description {
+    Description::parse(text, Service::McVideo).unwrap()
+}
+
+/// An SDP whose third line is the first of `media`.
+fn with_media(media: &str) -> String {
+    format!("v=0\nc=IN IP4 127.0.0.2\n{media}\n")
+}
+
+/// The sample handset's SDP, with one thing changed.
+fn edited(from: &str, to: &str) -> String {
+    assert!(HANDSET.contains(from), "{from}");
+    HANDSET.replace(from, to)
+}
+
+fn address(text: &str) -> Option<SocketAddr> {
+    Some(text.parse().unwrap())
+}
+
+fn answer(offer: &str, call: &Codecs, policy: &Policy, outcome: ImplicitOutcome) -> String {
+    let offer = parse(offer);
+    offer.answer(&offer.agree_as_offer(call, policy).unwrap(), &NODE, outcome)
+}
+
+fn lines<'a>(text: &'a str, prefix: &str) -> Vec<&'a str> {
+    text.lines().filter(|line| line.starts_with(prefix)).collect()
+}
+
+fn defaults() -> Codecs {
+    Codecs::default().or_defaults(Service::McVideo)
+}
