@@ -9,6 +9,7 @@ mod arbiter;
 mod call;
 mod effect;
 mod ids;
+pub mod mcptt;
 pub mod mcvideo;
 mod queue;
 pub mod sdp;

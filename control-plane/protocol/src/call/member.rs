@@ -71,4 +71,6 @@ pub struct Dialect {
     pub video_ssrc_id: VideoSsrcId,
     /// Which octet of the Result field carries "granted".
     pub result_octet: ResultOctet,
+    /// MCPTT: send only the messages and fields of Release 13, for a handset that drops the rest.
+    pub release_13: bool,
 }

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::Kind;
 use crate::wire::{
     FieldReader, FieldValue, Indicator, QueueInfo, RejectCause, Source, TrackInfo, field_table,
 };
@@ -75,8 +76,8 @@ impl Fields {
         fields
     }
 
-    pub(super) fn write(&self, out: &mut Vec<u8>, dialect: Dialect) {
-        self.write_fields(out, |field| match field {
+    pub(super) fn write(&self, out: &mut Vec<u8>, _: Kind, dialect: Dialect) {
+        self.write_fields(out, |out, start| match &mut out[start..] {
             [id @ VIDEO_SSRC_ID, ..] => *id = dialect.video_ssrc_id as u8,
             [RESULT_ID, _, value @ ..] if dialect.result_octet == ResultOctet::First => {
                 value.reverse();

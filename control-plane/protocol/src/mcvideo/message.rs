@@ -1,11 +1,8 @@
 //! MCVideo messages (TS 24.581 9.2.2).
 
 use super::Fields;
-use crate::wire::{AppPacket, Source, message_table, write_app};
-use crate::{Dialect, Discard, Ssrc};
-
-/// The subtype's top bit asks for an acknowledgement (9.2.2.1).
-const ACK_BIT: u8 = 0x10;
+use crate::Discard;
+use crate::wire::{Source, message_table, message_type};
 
 message_table! {
     /// Every message. `MCV0` goes to the server, `MCV1` comes from it, and `MCV2` goes either way.
@@ -67,40 +64,19 @@ message_table! {
     }
 }
 
-/// One transmission control message.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Message {
-    /// Which message it is.
-    pub kind: Kind,
-    /// Its sender asks for an [`Ack`](Kind::Ack).
-    pub wants_ack: bool,
-    /// Its fields.
-    pub fields: Fields,
+impl Kind {
+    /// Acknowledging an Ack could go on for ever.
+    fn read_ack_bit(self) -> Result<bool, Discard> {
+        Ok(self != Self::Ack)
+    }
+}
+
+message_type! {
+    /// One transmission control message.
+    pub struct Message(Kind, Fields);
 }
 
 impl Message {
-    /// A message that asks for no acknowledgement.
-    pub fn new(kind: Kind, fields: Fields) -> Self {
-        Self { kind, wants_ack: false, fields }
-    }
-
-    /// Reads a message. No field is required here: what is missing is for the machines to judge.
-    pub fn decode(packet: AppPacket<'_>) -> Result<Self, Discard> {
-        let kind = Kind::from_wire(packet.name, packet.subtype & !ACK_BIT)
-            .ok_or(Discard::UnknownMessage)?;
-        // Acknowledging an Ack could go on for ever.
-        let wants_ack = packet.subtype & ACK_BIT != 0 && kind != Kind::Ack;
-        Ok(Self { kind, wants_ack, fields: Fields::read(packet.data) })
-    }
-
-    /// Writes the message as a datagram. A text too long for its field is left out.
-    pub fn encode(&self, header_ssrc: Ssrc, dialect: Dialect) -> Vec<u8> {
-        let (name, subtype) = self.kind.to_wire();
-        let ack_bit = if self.wants_ack { ACK_BIT } else { 0 };
-        write_app(subtype | ack_bit, header_ssrc, name, |out| self.fields.write(out, dialect))
-    }
-
     /// The acknowledgement that this message asks for, if it does.
     pub fn ack(&self, source: Source) -> Option<Self> {
         let (name, subtype) = self.kind.to_wire();

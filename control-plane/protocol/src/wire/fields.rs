@@ -75,12 +75,12 @@ macro_rules! field_table {
                 }
             }
 
-            /// Appends every field. `amend` sees each as written, and may respell it in place.
-            fn write_fields(&self, out: &mut Vec<u8>, mut amend: impl FnMut(&mut [u8])) {
+            /// Appends every field. After each, `amend` is told where it starts, and may change it.
+            fn write_fields(&self, out: &mut Vec<u8>, mut amend: impl FnMut(&mut Vec<u8>, usize)) {
                 $(if let Some(value) = &self.$name {
                     let start = out.len();
                     $crate::wire::write_field(out, $id, value);
-                    amend(&mut out[start..]);
+                    amend(out, start);
                 })*
             }
         }

@@ -9,7 +9,7 @@ use mcdist_protocol::mcvideo::{Fields, Kind, Message};
 use mcdist_protocol::wire::AppPackets;
 
 /// Reads hexadecimal digits, and skips whatever separates them.
-fn octets(hex: &str) -> Vec<u8> {
+pub(crate) fn octets(hex: &str) -> Vec<u8> {
     let digits: Vec<u32> = hex.chars().filter_map(|digit| digit.to_digit(16)).collect();
     digits.chunks(2).map(|pair| (pair[0] * 16 + pair[1]) as u8).collect()
 }

@@ -1,0 +1,3 @@
+//! MCPTT on the network (TS 24.380).
+
+mod codec;
