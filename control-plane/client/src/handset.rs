@@ -57,8 +57,11 @@ impl<M: Machine> Handset<M> {
         let ports = Ports::bind(address).map_err(|error| Error::Bind(address, error))?;
         let local = ports.describe(address);
         let mut dialog = Dialog::open(api, join, M::SERVICE, local)?;
+        // An implicit request carries no priority, and in an urgent call claims the urgency for
+        // itself. Where either would be wrong, the request follows as a message.
+        let is_urgent = matches!(dialog.call_type, CallType::Emergency | CallType::ImminentPeril);
         // Messages that overtake the answer wait in the socket (TS 24.581 6.2.4.2.2).
-        let answer = dialog.offer(join.request.is_some())?;
+        let answer = dialog.offer(join.request == Some(0) && !is_urgent)?;
         ports.connect(&answer.terms)?;
 
         let header_ssrc = answer.control.header_ssrc.unwrap_or(local.header_ssrc);
@@ -103,6 +106,11 @@ impl<M: Machine> Handset<M> {
         self.machine.request_implicitly(priority);
         self.machine.handle_answer(Instant::now(), answer.outcome(), answer.ssrcs());
         self.drain_machine();
+    }
+
+    /// Whether it may send media.
+    pub fn is_permitted(&self) -> bool {
+        self.machine.permission().is_some()
     }
 
     /// Sends an RTP packet if that is permitted, and tells whether it was. The packet is given the

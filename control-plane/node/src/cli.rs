@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use crate::serve;
+use crate::{client, demo, serve};
 
 /// The media plane for mission-critical group calls.
 #[derive(Parser)]
@@ -18,12 +18,18 @@ struct Cli {
 enum Command {
     /// Run a media node
     Serve(Box<serve::Options>),
+    /// Play through a group call on loopback, with a real node and three real clients
+    Demo,
+    /// Take part in a call as a handset
+    Client(Box<client::Options>),
 }
 
 /// Runs `mcdist` with the arguments of this process.
 pub fn main() -> ExitCode {
     let result = match Cli::parse().command {
         Command::Serve(options) => serve::run(&options),
+        Command::Demo => demo::run(),
+        Command::Client(options) => client::run(&options),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

@@ -7,7 +7,9 @@
 
 mod api;
 mod cli;
+mod client;
 mod control;
+mod demo;
 mod events;
 mod metrics;
 mod model;

@@ -2,8 +2,12 @@
 
 mod api;
 mod bad_input;
+mod bridge;
 mod calls_file;
+mod client;
+mod demo;
 mod events;
+mod ffmpeg;
 mod guarantees;
 mod harness;
 mod members;

@@ -1,0 +1,216 @@
+//! What commands and flags mean in an MCVideo call, and what to do about its notices.
+
+pub(crate) mod words;
+
+use std::time::Instant;
+
+use mcdist_client::{Api, Handset, Join};
+use mcdist_protocol::mcvideo::{
+    Action, Client, Notice, ReceptionState, Retry, StreamName, TransmissionState,
+};
+use mcdist_protocol::{CallType, Reception};
+
+use super::command::Command;
+use super::options::Conduct;
+use super::screen::{Announced, Screens};
+use super::terminal::Terminal;
+
+/// Works a handset for the user.
+pub(super) struct Operator {
+    pub handset: Handset<Client>,
+    conduct: Conduct,
+    terminal: Terminal,
+    /// What the flags have it do later.
+    planned: Vec<(Instant, Action)>,
+    is_call_over: bool,
+}
+
+impl Operator {
+    pub(super) fn join(
+        api: &Api,
+        mut join: Join,
+        conduct: &Conduct,
+        terminal: Terminal,
+    ) -> Result<Self, mcdist_client::Error> {
+        join.queueing = !conduct.no_queue;
+        join.request = (conduct.request && !conduct.emergency).then_some(conduct.priority);
+        let mut handset = Handset::<Client>::join(api, &join, |settings| {
+            settings
+                .set_retries(Retry { interval: conduct.retry_after, sends: conduct.tries.get() });
+            settings.queue_refresh = conduct.position_every;
+            settings.confirm_within = conduct.confirm_within;
+        })?;
+        if conduct.emergency {
+            handset.upgrade(CallType::Emergency)?;
+        }
+        Ok(Self {
+            handset,
+            conduct: conduct.clone(),
+            terminal,
+            planned: Vec::new(),
+            is_call_over: false,
+        })
+    }
+
+    pub(super) fn obey(&mut self, command: &Command) -> Result<(), String> {
+        use ReceptionState::{Available, PendingEnd, PendingRequest, Receiving};
+        let actions = match command {
+            Command::Request(priority) => {
+                vec![Action::Request { priority: priority.unwrap_or(self.conduct.priority) }]
+            }
+            Command::Release => vec![Action::Release],
+            Command::Position => vec![Action::AskPosition],
+            Command::Accept(who) => {
+                let streams = self.choose(who.as_deref(), [Available, PendingEnd], "on offer")?;
+                streams.into_iter().map(|stream| self.accept(stream)).collect()
+            }
+            Command::End(who) => {
+                let streams =
+                    self.choose(who.as_deref(), [PendingRequest, Receiving], "received")?;
+                streams.into_iter().map(Action::EndReception).collect()
+            }
+            Command::Emergency => return self.change_call(CallType::Emergency),
+            Command::Normal => return self.change_call(CallType::Normal),
+            Command::Wait(_) | Command::Help | Command::Quit => Vec::new(),
+        };
+        actions
+            .into_iter()
+            .try_for_each(|action| self.handset.act(action).map_err(|it| it.to_string()))
+    }
+
+    fn change_call(&mut self, call_type: CallType) -> Result<(), String> {
+        let (result, done) = match call_type {
+            CallType::Normal => (self.handset.set_call_type(call_type), "made it a normal call"),
+            _ => (self.handset.upgrade(call_type), "declared an emergency"),
+        };
+        result.map(|()| self.terminal.say(done)).map_err(|error| error.to_string())
+    }
+
+    /// The streams in these states: all, or the one that `who` names in whole or in part.
+    fn choose(
+        &self,
+        who: Option<&str>,
+        states: [ReceptionState; 2],
+        in_words: &str,
+    ) -> Result<Vec<StreamName>, String> {
+        let mut streams: Vec<_> = self.handset.machine().streams().collect();
+        if let Some(who) = who {
+            let is_exact = streams.iter().any(|(stream, _)| words::sender(stream) == who);
+            streams.retain(|(stream, _)| {
+                let name = words::sender(stream);
+                if is_exact { name == who } else { name.contains(who) }
+            });
+        }
+        streams.retain(|(_, state)| states.contains(state));
+        match (who, streams.len()) {
+            (None, 0) => Err(format!("no stream is {in_words}")),
+            (Some(who), 0) => Err(format!("no stream of \"{who}\" is {in_words}")),
+            (Some(who), count @ 2..) => Err(format!("\"{who}\" fits {count} streams")),
+            _ => Ok(streams.into_iter().map(|(stream, _)| stream.clone()).collect()),
+        }
+    }
+
+    fn accept(&self, stream: StreamName) -> Action {
+        Action::Accept { stream, priority: self.conduct.reception_priority }
+    }
+
+    pub(super) fn react(&mut self, notice: &Notice, screens: Option<&mut Screens>) {
+        self.terminal.say(words::describe(notice));
+        self.follow_flags(notice);
+        if let Some(screens) = screens {
+            self.update_screens(notice, screens);
+        }
+    }
+
+    fn follow_flags(&mut self, notice: &Notice) {
+        let now = Instant::now();
+        match notice {
+            Notice::Granted(_) => {
+                self.planned
+                    .extend(self.conduct.release_after.map(|time| (now + time, Action::Release)));
+            }
+            Notice::Revoked(_) | Notice::Released => self.forget(&Action::Release),
+            Notice::StreamStarted { stream, mode: Reception::Manual, .. }
+                if self.conduct.accept =>
+            {
+                self.planned.push((now, self.accept(stream.clone())));
+            }
+            Notice::ReceptionStarted(stream) => {
+                let end = Action::EndReception(stream.clone());
+                self.planned.extend(self.conduct.end_after.map(|time| (now + time, end)));
+            }
+            Notice::ReceptionEnded(stream) | Notice::StreamEnded(stream) => {
+                self.forget(&Action::EndReception(stream.clone()));
+            }
+            Notice::BroadcastOver => self.is_call_over = true,
+            _ => {}
+        }
+    }
+
+    fn forget(&mut self, action: &Action) {
+        self.planned.retain(|(_, planned)| planned != action);
+    }
+
+    fn update_screens(&self, notice: &Notice, screens: &mut Screens) {
+        let show = |screen: usize, stream| {
+            self.terminal.say(format_args!(
+                "screen {} shows {}",
+                screen + 1,
+                words::sender(stream)
+            ));
+        };
+        match notice {
+            Notice::ReceptionStarted(stream) => match screens.start(announced(stream)) {
+                Some(screen) => show(screen, stream),
+                None => {
+                    let sender = words::sender(stream);
+                    self.terminal.say(format_args!("{sender} waits for a screen (see --screens)"));
+                }
+            },
+            Notice::ReceptionEnded(stream) | Notice::StreamEnded(stream) => {
+                let mut streams = self.handset.machine().streams();
+                if let Some((heir, screen)) = screens.stop(announced(stream))
+                    && let Some((stream, _)) = streams.find(|(it, _)| announced(it) == heir)
+                {
+                    show(screen, stream);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        self.planned.iter().map(|&(at, _)| at).min()
+    }
+
+    pub(super) fn handle_timeout(&mut self, now: Instant) {
+        for (_, action) in self.planned.extract_if(.., |(at, _)| *at <= now) {
+            // The user or the node may have got there first.
+            let _ = self.handset.act(action);
+        }
+    }
+
+    /// Whether a request is on its way. The machines' timers bound how long that lasts.
+    pub(super) fn awaits_answer(&self) -> bool {
+        let machine = self.handset.machine();
+        let is_pending =
+            |state| matches!(state, ReceptionState::PendingRequest | ReceptionState::PendingEnd);
+        matches!(machine.state(), TransmissionState::PendingRequest | TransmissionState::PendingEnd)
+            || machine.streams().any(|(_, state)| is_pending(state))
+    }
+
+    pub(super) fn is_call_over(&self) -> bool {
+        self.is_call_over
+    }
+
+    /// Gives up any transmission or place in the queue, and starts nothing new.
+    pub(super) fn wind_up(&mut self) {
+        self.conduct.accept = false;
+        self.planned.clear();
+        let _ = self.handset.act(Action::Release);
+    }
+}
+
+fn announced(stream: &StreamName) -> Announced {
+    [stream.video_ssrc, stream.audio_ssrc]
+}

@@ -1,0 +1,108 @@
+//! MCVideo's notices in plain words.
+
+use mcdist_protocol::mcvideo::{Grant, Kind, Notice, StreamName, cause};
+use mcdist_protocol::wire::{QueueInfo, RejectCause};
+use mcdist_protocol::{CallType, Reception};
+
+const REJECTED: &[(u16, &str)] = &[
+    (cause::rejected::LIMIT_REACHED, "the call has all the transmitters that it allows"),
+    (cause::rejected::ONLY_PARTICIPANT, "nobody else is in the call"),
+    (cause::rejected::RECEIVE_ONLY, "this member may only receive"),
+    (cause::rejected::NO_RESOURCES, "the node has no room"),
+];
+
+const REVOKED: &[(u16, &str)] = &[
+    (cause::revoked::TOO_LONG, "it went on too long"),
+    (cause::revoked::NO_PERMISSION, "no permission to transmit"),
+    (cause::revoked::PREEMPTED, "pre-empted by a stronger request"),
+    (cause::revoked::TERMINATE, "ended by the node, by order or for want of media"),
+    (cause::revoked::NO_RESOURCES, "the call has no room for it"),
+    (cause::revoked::QUEUED, "put back in the queue"),
+    (cause::revoked::NO_RECEIVER, "nobody is receiving it"),
+];
+
+const REFUSED: &[(u16, &str)] = &[
+    (cause::reception::SEND_ONLY, "this member can only send"),
+    (cause::reception::NO_RESOURCES, "it has all the receivers that it allows"),
+    (cause::reception::STREAM_LIMIT, "too many streams at once"),
+];
+
+pub(crate) fn describe(notice: &Notice) -> String {
+    match notice {
+        Notice::Granted(grant) => format!("granted: transmitting{}", terms(grant)),
+        Notice::GrantOffered(_) => "next in line: confirm with `request` to transmit".to_owned(),
+        Notice::Rejected(cause) => format!("rejected: {}", reason(cause.as_ref(), REJECTED)),
+        Notice::Queued(QueueInfo { position: QueueInfo::UNKNOWN, .. }) => "queued".to_owned(),
+        Notice::Queued(QueueInfo { position, .. }) => format!("queued at position {position}"),
+        Notice::RequestCancelled => "no longer queued".to_owned(),
+        Notice::Revoked(cause) => format!("revoked: {}", reason(cause.as_ref(), REVOKED)),
+        Notice::Released => "released".to_owned(),
+        Notice::Watched(user) => {
+            format!("received by {}", user.as_deref().map_or("a member", short))
+        }
+        Notice::Idle => "nobody transmits".to_owned(),
+        Notice::StreamStarted { stream, functional_alias, mode } => {
+            let role = functional_alias.as_ref().map(|alias| format!(" as {alias}"));
+            let offer = if *mode == Reception::Manual { ": stream on offer" } else { "" };
+            format!("{} transmits{}{offer}", sender(stream), role.unwrap_or_default())
+        }
+        Notice::StreamEnded(stream) => format!("{} has stopped", sender(stream)),
+        Notice::ReceptionStarted(stream) => format!("receiving {}", sender(stream)),
+        Notice::ReceptionRefused(stream, cause) => {
+            format!("cannot receive {}: {}", sender(stream), reason(cause.as_ref(), REFUSED))
+        }
+        Notice::ReceptionEnded(stream) => format!("no longer receiving {}", sender(stream)),
+        Notice::NoAnswer(kind) => format!("no answer to the request {}", purpose(*kind)),
+        Notice::CallType(call_type) => format!("this is now {} call", kind_of_call(*call_type)),
+        Notice::BroadcastOver => "the broadcast is over".to_owned(),
+        other => format!("{other:?}"),
+    }
+}
+
+/// Who transmits a stream.
+pub(crate) fn sender(stream: &StreamName) -> String {
+    match (&stream.user, stream.video_ssrc.or(stream.audio_ssrc)) {
+        (Some(user), _) => short(user).to_owned(),
+        (None, Some(ssrc)) => format!("anonymous-{ssrc}"),
+        (None, None) => "anonymous".to_owned(),
+    }
+}
+
+/// A client's default URI says no more than its member id.
+fn short(user: &str) -> &str {
+    user.strip_prefix("sip:").and_then(|it| it.strip_suffix("@mcdist.invalid")).unwrap_or(user)
+}
+
+fn terms(grant: &Grant) -> String {
+    let priority = grant.priority.filter(|&it| it > 0).map(|it| format!(" at priority {it}"));
+    let limit = grant.duration.map(|it| format!(" for up to {}", humantime::format_duration(it)));
+    priority.into_iter().chain(limit).collect()
+}
+
+fn reason(given: Option<&RejectCause>, known: &[(u16, &str)]) -> String {
+    let Some(RejectCause { cause, phrase }) = given else { return "no reason given".to_owned() };
+    let meaning = known.iter().find(|(number, _)| number == cause);
+    let meaning =
+        meaning.map_or_else(|| format!("cause {cause}"), |(_, words)| (*words).to_owned());
+    if phrase.is_empty() { meaning } else { format!("{meaning} (\"{phrase}\")") }
+}
+
+fn purpose(request: Kind) -> &'static str {
+    match request {
+        Kind::TransmissionRequest => "to transmit",
+        Kind::TransmissionEndRequest => "to release",
+        Kind::QueuePositionRequest => "for the queue position",
+        Kind::ReceiveMediaRequest => "to receive",
+        _ => "to end a reception",
+    }
+}
+
+fn kind_of_call(call_type: CallType) -> &'static str {
+    match call_type {
+        CallType::Broadcast => "a broadcast",
+        CallType::System => "a system",
+        CallType::Emergency => "an emergency",
+        CallType::ImminentPeril => "an imminent peril",
+        _ => "a normal",
+    }
+}

@@ -1,0 +1,122 @@
+//! `mcdist client`: a handset at the command line, with ffmpeg for its camera and ffplay for its
+//! screen. All that is MCVideo's own is in `mcvideo`.
+
+mod camera;
+mod command;
+mod counts;
+mod inbox;
+pub(crate) mod mcvideo;
+mod options;
+mod screen;
+mod session;
+mod splice;
+pub(crate) mod terminal;
+
+use anyhow::{Context, anyhow, bail};
+use mcdist_client::{Api, ApiError, Error, Join, Medium};
+use mcdist_protocol::sdp::Codecs;
+use mcdist_protocol::{CallSettings, Service};
+
+use self::camera::Camera;
+use self::inbox::Inbox;
+use self::mcvideo::Operator;
+use self::options::Bridge;
+pub(crate) use self::options::Options;
+use self::screen::Screens;
+use self::session::Session;
+use self::terminal::Terminal;
+
+/// About what a receive buffer holds. More in one go is a flood, which must not starve the rest.
+const PACKETS_PER_TURN: usize = 4096;
+
+/// A camera or a screen: video, audio, and each one's RTCP.
+const PORTS_PER_BRIDGE: u16 = 4;
+
+fn port_of(medium: Medium, first_port: u16) -> u16 {
+    first_port + 2 * medium as u16
+}
+
+/// Takes part in a call until told to leave it.
+pub(crate) fn run(options: &Options) -> anyhow::Result<()> {
+    // An error may quote the node.
+    take_part(options).map_err(|error| anyhow!(terminal::escape(&format!("{error:#}"))))
+}
+
+fn take_part(options: &Options) -> anyhow::Result<()> {
+    let terminal = Terminal::new();
+    let inbox = Inbox::open().context("cannot watch the keyboard and signals")?;
+    check_ports(&options.bridge)?;
+    let camera = options.bridge.camera.map(Camera::open).transpose()?;
+    let api = Api::new(&options.api)?;
+    if options.create && create_call(&api, options)? {
+        terminal.say(format_args!("set up call {}", options.call));
+    }
+
+    let member = options.member.clone().unwrap_or_else(|| format!("client-{}", std::process::id()));
+    let mut join = Join::new(&options.call, &member);
+    join.user = options.user.clone().unwrap_or(join.user);
+    join.address = options.address;
+    let operator = match Operator::join(&api, join, &options.conduct, terminal) {
+        Err(error @ Error::NoSuchCall(_)) => bail!("{error}: --create sets it up"),
+        joined => joined?,
+    };
+    inbox.watch(operator.handset.membership().clone())?;
+
+    let codecs = operator.handset.codecs();
+    let in_use = Medium::ALL.into_iter().filter_map(|medium| medium.codec(codecs));
+    let in_use: Vec<&str> = in_use.map(|codec| codec.rtpmap.as_str()).collect();
+    terminal.say(format_args!(
+        "joined {} as {member}, with {}",
+        options.call,
+        in_use.join(" and ")
+    ));
+    if let Some(camera) = &camera {
+        terminal.say(format_args!("camera: send {camera}"));
+    }
+    let screens = open_screens(&options.bridge, &member, codecs, terminal)?;
+    Session::new(options, operator, (camera, screens), inbox, terminal).run()
+}
+
+/// Tells whether it had to. A call that exists keeps its settings.
+fn create_call(api: &Api, options: &Options) -> Result<bool, ApiError> {
+    let path = Api::call_path(&options.call);
+    if api.find(&path)?.is_some() {
+        return Ok(false);
+    }
+    let mut settings = CallSettings::new(Service::McVideo);
+    settings.max_transmitters = options.max_transmitters.unwrap_or(settings.max_transmitters);
+    api.put(&path, &serde_json::json!(settings)).map(|_| true)
+}
+
+/// A screen on the camera's ports would send what it receives back into the call.
+fn check_ports(bridge: &Bridge) -> anyhow::Result<()> {
+    if let (Some(camera @ 1..), Some(screen)) = (bridge.camera, bridge.screen) {
+        let last_of_camera = camera + (PORTS_PER_BRIDGE - 1);
+        let last_of_screens = screen + (bridge.screens * PORTS_PER_BRIDGE - 1);
+        if camera <= last_of_screens && screen <= last_of_camera {
+            bail!(
+                "--camera takes ports {camera} to {last_of_camera} and --screen {screen} to \
+                 {last_of_screens}: they must not overlap"
+            );
+        }
+    }
+    Ok(())
+}
+
+fn open_screens(
+    bridge: &Bridge,
+    member: &str,
+    codecs: &Codecs,
+    terminal: Terminal,
+) -> anyhow::Result<Option<Screens>> {
+    let Some(first_port) = bridge.screen else { return Ok(None) };
+    let screens = Screens::open(first_port, bridge.screens, codecs)?;
+    let first_path = bridge.sdp.clone().unwrap_or_else(|| format!("{member}.sdp").into());
+    for (number, path) in (1..).zip(screens.describe(&first_path, Service::McVideo, codecs)?) {
+        terminal.say(format_args!(
+            "screen {number}: ffplay -protocol_whitelist file,udp,rtp -listen_timeout 86400 {}",
+            path.display()
+        ));
+    }
+    Ok(Some(screens))
+}

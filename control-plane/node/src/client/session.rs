@@ -1,0 +1,202 @@
+//! The client's loop: from joining a call until it is time to leave.
+
+use std::io::{self, IsTerminal};
+use std::os::fd::AsFd;
+use std::time::Instant;
+
+use mcdist_client::Event;
+
+use super::PACKETS_PER_TURN;
+use super::camera::Camera;
+use super::command::{Command, HELP};
+use super::counts::Counts;
+use super::inbox::{Alert, Inbox, Typed};
+use super::mcvideo::Operator;
+use super::options::Options;
+use super::screen::Screens;
+use super::terminal::{Terminal, print_line};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Stage {
+    InCall,
+    /// Until the node has confirmed the end of our transmission, and so forwarded all of it.
+    Leaving,
+    Removed,
+}
+
+pub(super) struct Session {
+    operator: Operator,
+    camera: Option<Camera>,
+    screens: Option<Screens>,
+    inbox: Inbox,
+    terminal: Terminal,
+    counts: Counts,
+    stage: Stage,
+    /// A script cannot see answers, so each of its commands waits for that of the last.
+    is_scripted: bool,
+    outlasts_input: bool,
+    next_command_at: Option<Instant>,
+    leave_at: Option<Instant>,
+}
+
+impl Session {
+    pub(super) fn new(
+        options: &Options,
+        operator: Operator,
+        (camera, screens): (Option<Camera>, Option<Screens>),
+        inbox: Inbox,
+        terminal: Terminal,
+    ) -> Self {
+        Self {
+            operator,
+            camera,
+            screens,
+            inbox,
+            terminal,
+            counts: Counts::default(),
+            stage: Stage::InCall,
+            is_scripted: !io::stdin().is_terminal(),
+            outlasts_input: options.is_driven_by_flags(),
+            next_command_at: None,
+            leave_at: options.conduct.leave_after.map(|time| Instant::now() + time),
+        }
+    }
+
+    pub(super) fn run(mut self) -> anyhow::Result<()> {
+        if !self.is_scripted {
+            self.terminal.say("type a command and Enter: r request, s release, a accept, ? all");
+        }
+        let result = self.serve();
+        self.counts.discarded = self.operator.handset.discarded();
+        self.counts.unshown = self.screens.as_ref().map_or(0, Screens::unshown);
+        let left = self.operator.handset.leave();
+        if left.is_ok() && self.stage != Stage::Removed {
+            self.terminal.say("left the call");
+        }
+        self.counts.print(self.terminal);
+        result.and(left.map_err(Into::into))
+    }
+
+    fn serve(&mut self) -> anyhow::Result<()> {
+        loop {
+            self.inbox.silence();
+            // Before anything that may release: the camera's packets came first, so they go first.
+            let took_commands = self.takes_commands();
+            let typed = took_commands.then(|| self.inbox.typed()).flatten();
+            let alert = self.inbox.alert();
+            self.forward_camera()?;
+            self.take_events()?;
+
+            let may_be_more = typed.is_some() || alert.is_some();
+            match typed {
+                Some(Typed::Line(line)) => self.obey(&line),
+                Some(Typed::End) if !self.outlasts_input => self.start_leaving(),
+                _ => {}
+            }
+            if let Some(alert) = alert {
+                self.heed(alert);
+            }
+            self.handle_timeout(Instant::now());
+            if self.is_done() {
+                return self.take_events();
+            }
+            if !may_be_more && took_commands == self.takes_commands() {
+                self.wait()?;
+            }
+        }
+    }
+
+    fn takes_commands(&self) -> bool {
+        let awaits_answer = self.is_scripted && self.operator.awaits_answer();
+        self.stage == Stage::InCall && self.next_command_at.is_none() && !awaits_answer
+    }
+
+    fn is_done(&self) -> bool {
+        match self.stage {
+            Stage::InCall => false,
+            Stage::Leaving => !self.operator.awaits_answer(),
+            Stage::Removed => true,
+        }
+    }
+
+    fn forward_camera(&mut self) -> anyhow::Result<()> {
+        let Some(camera) = &mut self.camera else { return Ok(()) };
+        camera.forward(&mut self.operator.handset, &mut self.counts)
+    }
+
+    fn take_events(&mut self) -> anyhow::Result<()> {
+        for _ in 0..PACKETS_PER_TURN {
+            match self.operator.handset.next_event()? {
+                Some(Event::Notice(notice)) => self.operator.react(&notice, self.screens.as_mut()),
+                Some(Event::Media(medium, packet)) => {
+                    self.counts.received[medium as usize] += 1;
+                    if let Some(screens) = &mut self.screens {
+                        screens.show(medium, packet, Instant::now());
+                    }
+                }
+                Some(_) => {}
+                None => break,
+            }
+        }
+        Ok(())
+    }
+
+    fn obey(&mut self, line: &str) {
+        let result = line.parse().and_then(|command| {
+            match command {
+                Command::Wait(time) => self.next_command_at = Some(Instant::now() + time),
+                Command::Help => print_line(HELP),
+                Command::Quit => self.start_leaving(),
+                command => return self.operator.obey(&command),
+            }
+            Ok(())
+        });
+        if let Err(why) = result {
+            self.terminal.say(format_args!("cannot do that: {why}"));
+        }
+    }
+
+    fn heed(&mut self, alert: Alert) {
+        match alert {
+            Alert::Stop => self.start_leaving(),
+            Alert::Removed => {
+                self.terminal
+                    .say("no longer in the call: it has ended, or this member was removed");
+                self.stage = Stage::Removed;
+            }
+            Alert::NodeLost(error) => self.terminal.say(error),
+            Alert::NodeBack => self.terminal.say("the node answers again"),
+        }
+    }
+
+    fn handle_timeout(&mut self, now: Instant) {
+        self.next_command_at.take_if(|at| *at <= now);
+        if self.leave_at.take_if(|at| *at <= now).is_some() || self.operator.is_call_over() {
+            self.start_leaving();
+        }
+        self.operator.handle_timeout(now);
+        if let Some(screens) = &mut self.screens {
+            screens.handle_timeout(now);
+        }
+    }
+
+    fn start_leaving(&mut self) {
+        if self.stage == Stage::InCall {
+            self.stage = Stage::Leaving;
+            self.operator.wind_up();
+        }
+    }
+
+    fn wait(&self) -> io::Result<()> {
+        let deadlines = [
+            self.operator.handset.deadline(),
+            self.operator.deadline(),
+            self.screens.as_ref().and_then(Screens::deadline),
+            self.next_command_at,
+            self.leave_at,
+        ];
+        let camera = self.camera.iter().flat_map(Camera::sockets);
+        let sockets = self.operator.handset.sockets().chain(camera).chain([self.inbox.as_fd()]);
+        mcdist_client::wait(sockets, deadlines.into_iter().flatten().min())
+    }
+}

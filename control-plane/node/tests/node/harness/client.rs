@@ -1,0 +1,168 @@
+//! `mcdist client` as a child process, and what it needs to have a screen.
+
+use std::io::{BufRead, BufReader, Write};
+use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::sync::mpsc::{self, Receiver};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+use super::{Node, PATIENCE, eventually, mcdist};
+
+/// A child that does not outlive its test.
+pub(crate) struct Process(pub Child);
+
+impl Process {
+    pub(crate) fn spawn(command: &mut Command) -> Self {
+        Self(command.spawn().unwrap())
+    }
+
+    #[track_caller]
+    pub(crate) fn expect_success(&mut self) {
+        eventually("the process exits", || self.0.try_wait().unwrap().is_some());
+        let status = self.0.wait().unwrap();
+        assert!(status.success(), "{status}");
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+pub(crate) struct Client {
+    process: Process,
+    lines: Receiver<String>,
+    /// What it has said so far, without the times.
+    said: Vec<String>,
+}
+
+impl Client {
+    /// Runs it with these space-separated arguments, and waits until it has joined.
+    #[track_caller]
+    pub(crate) fn join(node: &Node, arguments: &str) -> Self {
+        Self::join_command(&mut Self::command(node, arguments))
+    }
+
+    pub(crate) fn command(node: &Node, arguments: &str) -> Command {
+        let mut command = mcdist();
+        command.arg("client").args(arguments.split(' '));
+        // On a busy host the usual three seconds may not see an answer.
+        command.envs([("MCDIST_API", node.url.as_str()), ("MCDIST_RETRY_AFTER", "10s")]);
+        command
+    }
+
+    #[track_caller]
+    pub(crate) fn join_command(command: &mut Command) -> Self {
+        let mut process = Process::spawn(command.stdin(Stdio::piped()).stdout(Stdio::piped()));
+        let output = BufReader::new(process.0.stdout.take().unwrap());
+        let (sender, lines) = mpsc::channel();
+        std::thread::spawn(move || {
+            for line in output.lines().map_while(Result::ok) {
+                let text = line.trim_start().split_once("  ").map_or("", |(_time, text)| text);
+                let _ = sender.send(text.to_owned());
+            }
+        });
+        let mut client = Self { process, lines, said: Vec::new() };
+        client.expect("joined ");
+        client
+    }
+
+    pub(crate) fn type_in(&mut self, lines: &str) -> &mut Self {
+        writeln!(self.process.0.stdin.as_ref().unwrap(), "{lines}").unwrap();
+        self
+    }
+
+    pub(crate) fn close_input(&mut self) {
+        self.process.0.stdin = None;
+    }
+
+    pub(crate) fn signal(&self, signal: Signal) {
+        kill(Pid::from_raw(self.process.0.id().cast_signed()), signal).unwrap();
+    }
+
+    /// Reads on to the next line that starts so, and returns the rest of it.
+    #[track_caller]
+    pub(crate) fn expect(&mut self, start: &str) -> String {
+        while let Ok(line) = self.lines.recv_timeout(PATIENCE) {
+            self.said.push(line.clone());
+            if let Some(rest) = line.strip_prefix(start) {
+                return rest.to_owned();
+            }
+        }
+        panic!("it never said {start:?}, but {:#?}", self.said);
+    }
+
+    /// Where its camera takes video and audio.
+    #[track_caller]
+    pub(crate) fn camera(&mut self) -> [SocketAddr; 2] {
+        let line = self.expect("camera: ");
+        let addresses =
+            line.split(' ').filter_map(|word| word.strip_prefix("rtp://")?.parse().ok());
+        addresses.collect::<Vec<_>>().try_into().unwrap()
+    }
+
+    /// Waits for it to end well, and returns all that it said.
+    #[track_caller]
+    pub(crate) fn finish(mut self) -> Vec<String> {
+        self.process.expect_success();
+        self.said.extend(self.lines.iter());
+        self.said
+    }
+
+    #[track_caller]
+    pub(crate) fn quit(mut self) -> Vec<String> {
+        self.type_in("quit");
+        self.finish()
+    }
+}
+
+/// Eight UDP ports for players, which cannot be given port 0.
+pub(crate) struct PlayerPorts {
+    pub first: u16,
+    /// The TCP port of the same number keeps other tests, in any process, off them.
+    _lock: TcpListener,
+}
+
+impl PlayerPorts {
+    /// From below the range that the kernel hands out, so that they stay free until they are used.
+    pub(crate) fn reserve() -> Self {
+        let reserve = |first: u16| {
+            let lock = TcpListener::bind(("127.0.0.1", first)).ok()?;
+            let is_free =
+                (first..first + 8).all(|port| UdpSocket::bind(("127.0.0.1", port)).is_ok());
+            is_free.then_some(Self { first, _lock: lock })
+        };
+        (12_000..16_000).step_by(8).find_map(reserve).expect("eight free ports")
+    }
+}
+
+/// A folder for one test's files.
+pub(crate) struct Folder(PathBuf);
+
+impl Folder {
+    pub(crate) fn new() -> Self {
+        let name = format!("client-{:x}", fastrand::u64(..));
+        let path = Path::new(env!("CARGO_TARGET_TMPDIR")).join(name);
+        std::fs::create_dir_all(&path).unwrap();
+        Self(path)
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.0
+    }
+
+    pub(crate) fn read(&self, file: &str) -> String {
+        std::fs::read_to_string(self.0.join(file)).unwrap()
+    }
+}
+
+impl Drop for Folder {
+    fn drop(&mut self) {
+        let _ = std::fs::remove_dir_all(&self.0);
+    }
+}
