@@ -4,6 +4,7 @@ mod codec;
 mod mcptt;
 mod sdp;
 mod server;
+mod simulation;
 
 use proptest::test_runner::{Config, RngSeed};
 

@@ -1,0 +1,89 @@
+//! Whole calls: the real server and client machines on a virtual clock, over a bad link.
+//!
+//! A seed decides everything in a run. `MCDIST_SIM_SEED=n` replays one with a trace, and
+//! `MCDIST_SIM_SEEDS=n` runs more than the usual number.
+//!
+//! Only `mcvideo` knows a protocol. The rest sees one through [`service::Service`].
+
+/// Prints a line while a single seed is being replayed.
+macro_rules! trace {
+    ($($format:tt)*) => {
+        if crate::simulation::REPLAYED.is_some() {
+            println!($($format)*);
+        }
+    };
+}
+
+mod clock;
+mod distributor;
+mod link;
+mod mcvideo;
+mod node;
+mod referee;
+mod script;
+mod service;
+mod world;
+
+use std::collections::BTreeMap;
+use std::sync::LazyLock;
+use std::{panic, thread};
+
+use self::service::Service;
+
+const USUAL_SEEDS: u64 = 2000;
+
+static REPLAYED: LazyLock<Option<u64>> = LazyLock::new(|| number_from("MCDIST_SIM_SEED"));
+
+fn number_from(variable: &str) -> Option<u64> {
+    let text = std::env::var(variable).ok()?;
+    Some(text.parse().unwrap_or_else(|_| panic!("{variable} must be a number")))
+}
+
+/// In how many runs each kind of thing happened while the link was bad.
+type Coverage = BTreeMap<String, u64>;
+
+fn run_seeds<S: Service>(seeds: impl Iterator<Item = u64>) -> Coverage {
+    let mut coverage = Coverage::new();
+    for seed in seeds {
+        let happened = panic::catch_unwind(|| script::run::<S>(seed)).unwrap_or_else(|_| {
+            panic!(
+                "seed {seed} failed. Replay it with:\n\
+                 MCDIST_SIM_SEED={seed} cargo test -p mcdist-protocol --test protocol simulation::{}",
+                S::NAME
+            )
+        });
+        for thing in happened {
+            *coverage.entry(thing).or_default() += 1;
+        }
+    }
+    coverage
+}
+
+/// Runs every seed, and makes sure that passing meant something.
+fn simulate<S: Service>() {
+    if let Some(seed) = *REPLAYED {
+        run_seeds::<S>([seed].into_iter());
+        return;
+    }
+    let seeds = number_from("MCDIST_SIM_SEEDS").unwrap_or(USUAL_SEEDS);
+    let threads = thread::available_parallelism().map_or(1, usize::from);
+    let mut coverage = Coverage::new();
+    thread::scope(|scope| {
+        let share = |first| scope.spawn(move || run_seeds::<S>((first..seeds).step_by(threads)));
+        for share in (0..threads as u64).map(share).collect::<Vec<_>>() {
+            for (thing, runs) in share.join().unwrap_or_else(|fault| panic::resume_unwind(fault)) {
+                *coverage.entry(thing).or_default() += runs;
+            }
+        }
+    });
+    println!("of {seeds} runs: {coverage:#?}");
+    for (thing, percent) in S::MUST_HAPPEN {
+        let runs = coverage.get(*thing).copied().unwrap_or(0);
+        assert!(runs * 100 >= seeds * percent, "{thing} happened in only {runs} of {seeds} runs");
+    }
+}
+
+#[test]
+fn mcvideo_calls_keep_the_guarantees() {
+    simulate::<mcvideo::McVideo>();
+}

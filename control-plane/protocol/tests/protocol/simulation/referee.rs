@@ -1,0 +1,271 @@
+//! The checks. The referee sees a node's inputs and effects in order, and keeps its own account of
+//! who is entitled to what.
+//!
+//! Order and integrity of packets, and counting drops, are the real distributor's to guarantee.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Instant;
+
+use mcdist_protocol::{
+    CallSettings, CallStatus, CallType, Event, EventKind, MemberId, MemberProfile, Reception, Route,
+};
+
+use super::distributor::Distributor;
+use super::service::Meaning;
+
+/// What the referee knows of a transmission, from its route's opening to its last event.
+#[derive(Default)]
+struct Record {
+    /// The call has been in automatic mode during it.
+    is_automatic: bool,
+    /// Its sender may have read its grant.
+    is_announced: bool,
+    must_end_by: Option<Instant>,
+}
+
+pub(super) struct Referee {
+    pub settings: CallSettings,
+    pub members: BTreeMap<MemberId, MemberProfile>,
+    pub happened: BTreeSet<String>,
+    initiator: Option<MemberId>,
+    /// An emergency ranks above priorities, and the referee does not model how.
+    has_been_urgent: bool,
+    /// Those whose latest word was a request to transmit.
+    asking: BTreeSet<MemberId>,
+    /// The receiver and transmitter of the request being handled.
+    asking_to_receive: Option<(MemberId, MemberId)>,
+    /// Those granted by the input being handled.
+    just_granted: Vec<MemberId>,
+    queued: Vec<MemberId>,
+    records: BTreeMap<MemberId, Record>,
+}
+
+pub(super) fn is_urgent(settings: &CallSettings) -> bool {
+    matches!(settings.call_type, CallType::Emergency | CallType::ImminentPeril)
+}
+
+impl Referee {
+    pub(super) fn new(settings: CallSettings) -> Self {
+        Self {
+            has_been_urgent: is_urgent(&settings),
+            settings,
+            members: BTreeMap::new(),
+            happened: BTreeSet::new(),
+            initiator: None,
+            asking: BTreeSet::new(),
+            asking_to_receive: None,
+            just_granted: Vec::new(),
+            queued: Vec::new(),
+            records: BTreeMap::new(),
+        }
+    }
+
+    pub(super) fn note(&mut self, thing: &str) {
+        self.happened.insert(thing.to_owned());
+    }
+
+    pub(super) fn see_settings(&mut self, settings: CallSettings) {
+        self.has_been_urgent |= is_urgent(&settings);
+        for record in self.records.values_mut() {
+            record.is_automatic |= settings.reception_mode() == Reception::Automatic;
+        }
+        self.settings = settings;
+    }
+
+    pub(super) fn see_profile(&mut self, member: MemberId, profile: MemberProfile) {
+        if profile.sends && profile.control.is_some() {
+            self.initiator.get_or_insert(member);
+        }
+        self.members.insert(member, profile);
+    }
+
+    pub(super) fn see_input(&mut self, from: MemberId, meaning: Meaning) {
+        match meaning {
+            Meaning::AsksToTransmit => _ = self.asking.insert(from),
+            Meaning::Stop => _ = self.asking.remove(&from),
+            Meaning::AsksToReceive(transmitter) => {
+                self.asking_to_receive = Some((from, transmitter))
+            }
+            _ => {}
+        }
+    }
+
+    fn may_transmit(&self, member: MemberId) -> bool {
+        self.members.get(&member).is_some_and(|profile| profile.sends)
+            && (self.settings.call_type != CallType::Broadcast || self.initiator == Some(member))
+    }
+
+    /// Before the route takes hold.
+    pub(super) fn check_route(&mut self, route: Route, distributor: &mut Distributor) {
+        match route {
+            Route::Open { sender, .. } => {
+                let limit = self.settings.max_transmitters.get().into();
+                assert!(distributor.streams.len() < limit, "more transmitters than the limit");
+                assert!(self.may_transmit(sender), "{sender:?} may not transmit");
+                let has_asked = self.asking.remove(&sender) || self.members[&sender].auto_transmit;
+                assert!(has_asked, "{sender:?} was granted without asking");
+                let is_automatic = self.settings.reception_mode() == Reception::Automatic;
+                let earlier =
+                    self.records.insert(sender, Record { is_automatic, ..Record::default() });
+                assert!(earlier.is_none(), "no event told that its last transmission ended");
+                self.just_granted.push(sender);
+                if self.queued.contains(&sender) {
+                    self.note("granted from the queue");
+                }
+                if !distributor.streams.is_empty() {
+                    self.note("several transmitters");
+                }
+            }
+            Route::AddReceiver(stream, receiver) => {
+                self.check_entitled(distributor.stream(stream).sender, receiver);
+            }
+            _ => {}
+        }
+    }
+
+    fn check_entitled(&self, sender: MemberId, receiver: MemberId) {
+        let (profile, record) = (&self.members[&receiver], &self.records[&sender]);
+        assert!(receiver != sender, "only to the entitled: media goes back to its sender");
+        assert!(profile.receives, "only to the entitled: {receiver:?} cannot receive");
+        assert!(
+            profile.control.is_none()
+                || record.is_automatic
+                || self.asking_to_receive == Some((receiver, sender)),
+            "only to the entitled: {receiver:?} did not ask"
+        );
+        assert!(
+            !(record.is_announced && self.just_granted.contains(&sender)),
+            "route before grant: {receiver:?} would miss the first packets"
+        );
+    }
+
+    /// What a message says must be true of the routes at the moment that it leaves.
+    pub(super) fn check_message(&mut self, to: MemberId, meaning: Meaning, routes: &Distributor) {
+        let is_handset = self.members.get(&to).is_some_and(|profile| profile.control.is_some());
+        assert!(is_handset, "a message to {to:?}, which is no handset in the call");
+        if meaning == Meaning::Refused {
+            self.asking.remove(&to);
+        }
+        let transmits = |member| routes.stream_of(member).is_some();
+        let (is_true, guarantee) = match meaning {
+            Meaning::Granted => (transmits(to), "route before grant"),
+            Meaning::StreamBegan(sender) => (transmits(sender), "route before grant"),
+            Meaning::Receiving(sender) => (routes.forwards(sender, to), "route before grant"),
+            Meaning::Stopped => (!transmits(to), "stop before confirm"),
+            Meaning::StreamEnded(sender) => (!transmits(sender), "stop before confirm"),
+            Meaning::NotReceiving(sender) => (!routes.forwards(sender, to), "stop before confirm"),
+            Meaning::Idle => (routes.streams.is_empty(), "stop before confirm"),
+            _ => return,
+        };
+        assert!(is_true, "{guarantee}: {meaning:?} to {to:?} with {routes:?}");
+        if let Some(record) = self.records.get_mut(&to) {
+            record.is_announced |= meaning == Meaning::Granted;
+        }
+    }
+
+    pub(super) fn check_privacy(&self, to: MemberId, datagram: &[u8]) {
+        for (member, profile) in
+            self.members.iter().filter(|(it, profile)| profile.privacy && **it != to)
+        {
+            let is_named = String::from_utf8_lossy(datagram).contains(&profile.user);
+            assert!(!is_named, "{to:?} was told who {member:?} is");
+        }
+    }
+
+    pub(super) fn check_event(&mut self, now: Instant, event: &Event) {
+        let reason = event.reason.map(|reason| format!(" {reason:?}")).unwrap_or_default();
+        self.happened.insert(format!("{:?}{reason}", event.kind));
+        let Some(member) = event.member else { return };
+        match event.kind {
+            // A queued request keeps the priority that it was allowed when it was made.
+            EventKind::TransmissionGranted => {
+                assert!(
+                    event.priority <= Some(self.members[&member].max_priority)
+                        || self.queued.contains(&member)
+                );
+            }
+            EventKind::TransmissionRevoked => {
+                let record = self.records.get_mut(&member).expect("it does not transmit");
+                record.must_end_by = Some(now + self.settings.timers.revoke_grace.0);
+            }
+            EventKind::MemberUnresponsive if self.records.contains_key(&member) => {
+                self.note("cut off after the grace");
+            }
+            EventKind::TransmissionEnded => {
+                assert!(self.records.remove(&member).is_some(), "it did not transmit");
+            }
+            _ => {}
+        }
+    }
+
+    /// Once all effects of an input have been carried out.
+    pub(super) fn check_at_rest(
+        &mut self,
+        now: Instant,
+        status: &CallStatus,
+        routes: &Distributor,
+    ) {
+        self.asking_to_receive = None;
+        self.just_granted.clear();
+        self.queued = status.queue.iter().map(|request| request.member).collect();
+        assert_eq!(status.transmitters.len(), routes.streams.len());
+        assert_eq!(self.records.len(), routes.streams.len(), "events and routes disagree");
+        for (told, stream) in status.transmitters.iter().zip(&routes.streams) {
+            assert_eq!((told.member, told.receivers), (stream.sender, stream.receivers.len()));
+            assert_eq!(stream.urgent, is_urgent(&self.settings));
+            let must_end_by = self.records[&stream.sender].must_end_by;
+            assert!(must_end_by.is_none_or(|end| now <= end), "{told:?} holds the floor for ever");
+            assert!(
+                must_end_by.is_some() || self.may_transmit(stream.sender),
+                "{told:?} has no right"
+            );
+            let is_present = |member| self.members.contains_key(member);
+            assert!(
+                is_present(&stream.sender) && stream.receivers.iter().all(is_present),
+                "one has left"
+            );
+        }
+        self.check_queue(status);
+        self.check_reception_limits(routes);
+    }
+
+    fn check_queue(&self, CallStatus { transmitters, queue, .. }: &CallStatus) {
+        let limit = usize::from(self.settings.max_transmitters.get());
+        let staying = || transmitters.iter().filter(|holder| holder.revoking.is_none());
+        let places_coming = limit.checked_sub(staying().count()).expect("too many are staying");
+        assert!(
+            queue.is_empty() || transmitters.len() >= limit,
+            "a request waits beside a free place"
+        );
+        assert!(queue.len() <= places_coming + usize::from(self.settings.limits.queue));
+        assert!(queue.iter().all(|request| self.may_transmit(request.member)));
+        if self.has_been_urgent {
+            return;
+        }
+        assert!(queue.is_sorted_by(|ahead, behind| ahead.priority >= behind.priority));
+        let threshold = self.settings.preempt_priority;
+        let is_kept_waiting = queue.get(places_coming).is_some_and(|it| it.priority >= threshold)
+            && staying().any(|holder| holder.priority < threshold);
+        assert!(!is_kept_waiting, "a pre-emptive request did not pre-empt");
+    }
+
+    fn check_reception_limits(&self, routes: &Distributor) {
+        let limits = &self.settings.limits;
+        let mut receptions = Vec::new();
+        for stream in &routes.streams {
+            let before = receptions.len();
+            receptions
+                .extend(stream.receivers.iter().filter(|it| self.members[it].control.is_some()));
+            assert!(
+                limits
+                    .receivers_per_stream
+                    .is_none_or(|most| receptions.len() - before <= most as usize)
+            );
+        }
+        assert!(limits.receptions.is_none_or(|most| receptions.len() <= most as usize));
+        for member in &receptions {
+            let streams = receptions.iter().filter(|other: &&MemberId| *other == member).count();
+            assert!(streams <= limits.streams_per_member.get().into());
+        }
+    }
+}
