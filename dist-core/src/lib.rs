@@ -34,6 +34,7 @@ mod config;
 mod error;
 mod io;
 mod mailbox;
+mod meter;
 mod plane;
 mod routes;
 mod rtp;

@@ -2,9 +2,10 @@
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::io::Sockets;
+use crate::meter::LoadMeter;
 
 macro_rules! drop_reasons {
     ($($(#[$doc:meta])* $name:ident = $label:literal,)*) => {
@@ -116,6 +117,7 @@ pub(crate) struct ShardCounters {
     pub(crate) send_waits: Counter,
     pub(crate) buffer_exhaustions: Counter,
     pub(crate) busy_nanoseconds: Counter,
+    pub(crate) load: LoadMeter,
     pub(crate) gso: AtomicBool,
     drops: [Counter; DropReason::ALL.len()],
     /// The last reading, which outlives the sockets.
@@ -164,6 +166,12 @@ impl Monitor {
     #[must_use]
     pub fn backend(&self) -> &'static str {
         self.backend
+    }
+
+    /// The share of its CPU that the shard has spent working in about the last second, from 0 to 1.
+    #[must_use]
+    pub fn load(&self) -> f32 {
+        self.counters.load.get(Instant::now())
     }
 
     /// The totals since the start. Each is read by itself, so they can be a batch apart.

@@ -1,5 +1,7 @@
 //! Prometheus metrics. Every label value comes from a fixed list, never from a user.
 
+use std::time::Instant;
+
 use dist_core::{DropReason, Monitor, Snapshot};
 use mcdist_protocol::{Discard, EventKind};
 use prometheus::core::Collector;
@@ -8,6 +10,7 @@ use prometheus::{
 };
 
 use crate::events::api_name;
+use crate::model::{Load, NodeState, NodeView, ShardView};
 
 /// Why a control datagram or message went no further.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,10 +56,14 @@ pub(crate) struct Metrics {
     pub transmitters: IntGauge,
     pub messages_received: IntCounter,
     pub messages_sent: IntCounter,
+    pub draining: IntGauge,
+    pub refused_draining: IntCounter,
+    pub refused_full: IntCounter,
     control_drops: [IntCounter; ControlDrop::LABELS.len()],
     events: IntCounterVec,
     registry: Registry,
     shards: Vec<Monitor>,
+    started: Instant,
 }
 
 impl Metrics {
@@ -68,16 +75,21 @@ impl Metrics {
             register(&registry, IntCounterVec::new(Opts::new(name, help), &[label]))
         };
         let drops = counters("control_dropped_total", "Control messages dropped.", "reason")?;
+        let refusals = counters("calls_refused_total", "New calls not admitted.", "reason")?;
         Ok(Self {
             calls: gauge("calls", "Calls on the node.")?,
             members: gauge("members", "Members of those calls.")?,
             transmitters: gauge("transmitters", "Members whose media is being forwarded.")?,
             messages_received: counter("control_received_total", "Control messages from members.")?,
             messages_sent: counter("control_sent_total", "Control messages to members.")?,
+            draining: gauge("draining", "1 while the node drains.")?,
+            refused_draining: refusals.with_label_values(&["draining"]),
+            refused_full: refusals.with_label_values(&["full"]),
             control_drops: ControlDrop::LABELS.map(|label| drops.with_label_values(&[label])),
             events: counters("events_total", "Events, such as grants and rejections.", "type")?,
             registry,
             shards,
+            started: Instant::now(),
         })
     }
 
@@ -95,6 +107,43 @@ impl Metrics {
         families.extend(read_shards(&self.shards)?.gather());
         TextEncoder::new().encode_to_string(&families)
     }
+
+    pub(crate) fn node_view(&self, state: NodeState, max_load: Load) -> NodeView {
+        let control_drops = ControlDrop::LABELS.iter().zip(&self.control_drops);
+        NodeView {
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            state,
+            uptime_seconds: self.started.elapsed().as_secs_f64(),
+            max_load,
+            calls: self.calls.get(),
+            members: self.members.get(),
+            transmitters: self.transmitters.get(),
+            shards: self.shards.iter().map(shard_view).collect(),
+            control_drops: control_drops
+                .map(|(&label, count)| (label.into(), count.get()))
+                .collect(),
+        }
+    }
+}
+
+fn shard_view(monitor: &Monitor) -> ShardView {
+    let snapshot = monitor.snapshot();
+    ShardView {
+        cpu: monitor.cpu(),
+        backend: monitor.backend().to_owned(),
+        gso: snapshot.gso,
+        load: Load(monitor.load()),
+        packets_received: snapshot.packets_received,
+        copies_sent: snapshot.copies_sent,
+        bytes_sent: snapshot.bytes_sent,
+        drops: media_drops(&snapshot).map(|(reason, count)| (reason.into(), count)).collect(),
+    }
+}
+
+/// The data plane's own, and the kernel's.
+fn media_drops(snapshot: &Snapshot) -> impl Iterator<Item = (&'static str, u64)> {
+    let reasons = DropReason::ALL.iter().map(|&reason| (reason.label(), snapshot.drops(reason)));
+    reasons.chain([("receive_buffer_full", snapshot.kernel_drops)])
 }
 
 type ShardTotal = (&'static str, &'static str, fn(&Snapshot) -> u64);
@@ -131,9 +180,7 @@ fn read_shards(monitors: &[Monitor]) -> prometheus::Result<Registry> {
     let options = Opts::new("shard_info", "How a shard runs.");
     let info = register(&registry, IntGaugeVec::new(options, &["shard", "cpu", "backend", "gso"]))?;
     for ((shard, snapshot), monitor) in shards.iter().zip(monitors) {
-        let reasons =
-            DropReason::ALL.iter().map(|&reason| (reason.label(), snapshot.drops(reason)));
-        for (reason, count) in reasons.chain([("receive_buffer_full", snapshot.kernel_drops)]) {
+        for (reason, count) in media_drops(snapshot) {
             drops.with_label_values(&[shard, reason]).inc_by(count);
         }
         busy.with_label_values(&[shard]).inc_by(snapshot.busy.as_secs_f64());

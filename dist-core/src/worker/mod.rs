@@ -212,6 +212,7 @@ impl Worker {
             self.last_busy = now;
             self.worked += spent;
             self.gather_wait.add_busy(spent);
+            self.counters.load.add(spent, now);
             self.counters.busy_nanoseconds.add(spent.as_nanos() as usize);
         }
     }

@@ -25,6 +25,9 @@ pub(super) struct Paging {
     /// How many calls at most.
     #[param(minimum = 1, maximum = 1000, default = 100)]
     limit: Option<usize>,
+    /// Only the calls in which somebody transmits.
+    #[serde(default)]
+    transmitting: bool,
 }
 
 /// List the calls.
@@ -32,19 +35,23 @@ pub(super) struct Paging {
     responses((status = OK, body = CallPage), Refused))]
 pub(super) async fn list_calls(
     State(backend): State<Backend>,
-    Parameters(Paging { after, limit }): Parameters<Paging>,
+    Parameters(Paging { after, limit, transmitting }): Parameters<Paging>,
 ) -> Result<Json<CallPage>, Problem> {
     let limit = limit.unwrap_or(DEFAULT_PAGE);
     if !(1..=LARGEST_PAGE).contains(&limit) {
         return Err(Problem::invalid("limit", format_args!("expected 1 to {LARGEST_PAGE}")));
     }
-    backend.control.read(move |engine| engine.list_calls(after.as_ref(), limit)).await.map(Json)
+    let page =
+        backend.control.read(move |engine| engine.list_calls(after.as_ref(), limit, transmitting));
+    page.await.map(Json)
 }
 
 /// Set a call up, or replace its settings.
 #[utoipa::path(put, path = "/v1/calls/{call}", tag = "calls", params(("call" = String, Path)),
     request_body = CallSettings,
-    responses((status = CREATED, body = CallView), (status = OK, body = CallView), Refused))]
+    responses((status = CREATED, body = CallView), (status = OK, body = CallView), Refused,
+    (status = SERVICE_UNAVAILABLE, body = Problem, content_type = "application/problem+json",
+        description = "The node is full or draining", headers(("Retry-After" = u64)))))]
 pub(super) async fn put_call(
     State(backend): State<Backend>,
     Ids([call]): Ids<1>,

@@ -4,6 +4,7 @@ mod calls;
 mod events;
 mod extract;
 mod members;
+mod node;
 mod probes;
 
 use std::sync::Arc;
@@ -45,6 +46,8 @@ pub(crate) fn router(backend: Backend) -> Router {
         .routes(routes!(members::start_transmission, members::end_transmission))
         .routes(routes!(members::end_reception))
         .routes(routes!(events::follow_events))
+        .routes(routes!(node::get_node))
+        .routes(routes!(node::start_draining, node::stop_draining))
         .routes(routes!(probes::metrics))
         .routes(routes!(probes::healthz))
         .routes(routes!(probes::readyz))
@@ -71,7 +74,9 @@ struct Refused(Problem);
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         let status = StatusCode::from_u16(self.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-        (status, [(header::CONTENT_TYPE, "application/problem+json")], Json(self)).into_response()
+        let retry_after = self.retry_after.map(|wait| [(header::RETRY_AFTER, wait.as_secs())]);
+        (status, retry_after, [(header::CONTENT_TYPE, "application/problem+json")], Json(self))
+            .into_response()
     }
 }
 

@@ -7,7 +7,8 @@ use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 
 use super::Backend;
-use crate::model::Problem;
+use crate::control::Engine;
+use crate::model::{NodeState, Problem};
 
 /// The control thread answers in microseconds, so this long means that it is stuck.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -33,7 +34,10 @@ pub(super) async fn healthz() -> &'static str {
 #[utoipa::path(get, path = "/readyz", tag = "monitoring", responses((status = OK, body = String),
     (status = SERVICE_UNAVAILABLE, body = Problem, content_type = "application/problem+json")))]
 pub(super) async fn readyz(State(backend): State<Backend>) -> Result<&'static str, Problem> {
-    tokio::time::timeout(PATIENCE, backend.control.read(|_| "ready\n")).await.map_err(|_| {
-        Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the control thread does not answer")
-    })?
+    let unready = |detail: &str| Problem::new(StatusCode::SERVICE_UNAVAILABLE, detail);
+    let state = tokio::time::timeout(PATIENCE, backend.control.read(Engine::state)).await;
+    match state.map_err(|_| unready("the control thread does not answer"))?? {
+        NodeState::Serving => Ok("ready\n"),
+        NodeState::Draining | NodeState::Drained => Err(unready("the node is draining")),
+    }
 }

@@ -11,6 +11,7 @@ use mcdist_protocol::wire::AppPackets;
 use mcdist_protocol::{CallSettings, MediaReport, MemberId, StreamId};
 
 use super::addresses::Addresses;
+use super::admission::Admission;
 use super::call::Call;
 use super::effects::Step;
 use super::keys::CallKey;
@@ -35,6 +36,7 @@ pub(super) struct Resources {
 /// The control thread's state.
 pub(crate) struct Engine {
     pub(super) resources: Resources,
+    pub(super) admission: Admission,
     /// A deleted call loses its id at once, but stays in `calls` until its last effect is done.
     pub(super) keys: BTreeMap<Id, CallKey>,
     pub(super) calls: HashMap<CallKey, Box<Call>>,
@@ -49,11 +51,13 @@ impl Engine {
         addresses: Addresses,
         events: EventLog,
         metrics: Arc<Metrics>,
+        admission: Admission,
     ) -> Self {
         let shard_loads = vec![0; plane.shards().len()];
         let peers = Peers::default();
         Self {
             resources: Resources { plane, port, addresses, peers, events, metrics, shard_loads },
+            admission,
             keys: BTreeMap::new(),
             calls: HashMap::default(),
             deadlines: BTreeSet::new(),
@@ -70,16 +74,13 @@ impl Engine {
         call.map(Box::as_ref).ok_or_else(|| Problem::no_call(id))
     }
 
-    /// Places a new call on the least loaded shard.
-    pub(super) fn add_call(&mut self, id: &Id, settings: CallSettings) {
+    pub(super) fn add_call(&mut self, id: &Id, shard: usize, settings: CallSettings) {
         self.last_key = self.last_key.next();
         while self.calls.contains_key(&self.last_key) {
             self.last_key = self.last_key.next();
         }
         let key = self.last_key;
-        let loads = &mut self.resources.shard_loads;
-        let shard = (0..loads.len()).min_by_key(|&shard| loads[shard]).unwrap_or_default();
-        loads[shard] += 1;
+        self.resources.shard_loads[shard] += 1;
         self.resources.metrics.calls.inc();
         self.keys.insert(id.clone(), key);
         self.calls.insert(key, Box::new(Call::new(id.clone(), key, shard, settings)));
@@ -107,6 +108,7 @@ impl Engine {
             self.resources.shard_loads[call.shard] -= 1;
             self.resources.metrics.calls.dec();
             self.calls.remove(&key);
+            self.finish_draining();
         }
         Some(output)
     }

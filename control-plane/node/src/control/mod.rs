@@ -3,6 +3,7 @@
 //! It sleeps until a control message, a shard's report, a job from the API or a timer wakes it.
 
 mod addresses;
+mod admission;
 mod call;
 mod effects;
 mod engine;
@@ -24,6 +25,7 @@ use mio::{Events, Poll, Token, Waker};
 use tokio::sync::oneshot;
 
 pub(crate) use self::addresses::Addresses;
+pub(crate) use self::admission::Admission;
 pub(crate) use self::engine::Engine;
 pub(crate) use self::port::ControlPort;
 use crate::model::{Id, Problem};
@@ -84,6 +86,15 @@ impl Control {
         request: impl FnOnce(&Engine) -> Reply + Send + 'static,
     ) -> Result<Reply, Problem> {
         self.ask(move |engine, reply| drop(reply.send(request(engine)))).await
+    }
+
+    pub(crate) async fn set_draining(&self, drains: bool) -> Result<(), Problem> {
+        self.ask(move |engine, reply| drop(reply.send(engine.set_draining(drains)))).await?
+    }
+
+    /// Starts draining, for a caller that cannot wait. Only stopping it can be refused.
+    pub(crate) fn drain(&self) {
+        self.submit(Job::Run(Box::new(|engine| drop(engine.set_draining(true)))));
     }
 
     async fn ask<Reply: Send + 'static>(

@@ -16,7 +16,8 @@ impl Engine {
     ) -> Result<Put<CallView>, Problem> {
         let created = self.key_of(id).is_none();
         if created {
-            self.add_call(id, settings);
+            let shard = self.admit(&settings)?;
+            self.add_call(id, shard, settings);
         } else {
             self.try_change(id, |call, _| call.configure(settings))?;
         }

@@ -12,10 +12,16 @@ use crate::model::{
 };
 
 impl Engine {
-    pub(crate) fn list_calls(&self, after: Option<&Id>, limit: usize) -> CallPage {
+    pub(crate) fn list_calls(
+        &self,
+        after: Option<&Id>,
+        limit: usize,
+        transmitting: bool,
+    ) -> CallPage {
         let start = after.map_or(Bound::Unbounded, Bound::Excluded);
         let keys = self.keys.range((start, Bound::Unbounded));
-        let mut rest = keys.filter_map(|(_, key)| self.calls.get(key));
+        let rest = keys.filter_map(|(_, key)| self.calls.get(key));
+        let mut rest = rest.filter(|call| !transmitting || !call.streams.is_empty());
         let calls: Vec<CallSummary> =
             rest.by_ref().take(limit).map(|call| call.summary()).collect();
         let next = rest.next().and(calls.last()).map(|last| last.call.clone());

@@ -2,11 +2,13 @@
 
 mod id;
 mod member;
+mod node;
 mod problem;
 mod views;
 
 pub(crate) use self::id::Id;
 pub(crate) use self::member::{Family, MemberOptions, MemberRequest};
+pub(crate) use self::node::{Load, NodeState, NodeView, ShardView};
 pub(crate) use self::problem::Problem;
 pub(crate) use self::views::*;
 

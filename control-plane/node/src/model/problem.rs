@@ -1,5 +1,7 @@
 //! Errors as RFC 9457 problem details.
 
+use std::time::Duration;
+
 use axum::http::StatusCode;
 use mcdist_protocol::sdp::SdpError;
 use serde::Serialize;
@@ -23,6 +25,9 @@ pub(crate) struct Problem {
     /// The line at fault in that field's SDP, counted from 1.
     #[serde(skip_serializing_if = "Option::is_none")]
     line: Option<usize>,
+    /// For the `Retry-After` header.
+    #[serde(skip)]
+    pub retry_after: Option<Duration>,
 }
 
 impl Problem {
@@ -33,6 +38,7 @@ impl Problem {
             detail: detail.into(),
             field: None,
             line: None,
+            retry_after: None,
         }
     }
 
@@ -44,6 +50,14 @@ impl Problem {
     /// A request that does not fit the call as it is now.
     pub(crate) fn conflict(detail: impl Into<String>) -> Self {
         Self::new(StatusCode::CONFLICT, detail)
+    }
+
+    /// A good request that this node cannot take now.
+    pub(crate) fn unavailable(detail: impl Into<String>, retry_after: Duration) -> Self {
+        Self {
+            retry_after: Some(retry_after),
+            ..Self::new(StatusCode::SERVICE_UNAVAILABLE, detail)
+        }
     }
 
     pub(crate) fn no_call(call: &Id) -> Self {

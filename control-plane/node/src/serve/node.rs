@@ -10,6 +10,7 @@ use anyhow::Context;
 use axum::Router;
 use axum::serve::ListenerExt;
 use clap::{Args, FromArgMatches};
+use crossbeam::channel::{self, Receiver};
 use dist_core::{DataPlane, Shard};
 use tokio::sync::watch;
 
@@ -17,9 +18,10 @@ use super::calls_file::CallsFile;
 use super::cpus::Placement;
 use super::options::{Options, explain};
 use crate::api::{self, Backend};
-use crate::control::{self, Addresses, Control, ControlPort, Engine};
+use crate::control::{self, Addresses, Admission, Control, ControlPort, Engine};
 use crate::events::EventLog;
 use crate::metrics::Metrics;
+use crate::model::NodeState;
 
 /// How long a stopping node waits for HTTP clients to take their last replies.
 const API_GRACE: Duration = Duration::from_secs(1);
@@ -27,7 +29,10 @@ const API_GRACE: Duration = Duration::from_secs(1);
 /// A media node inside this process. Dropping it stops it.
 pub struct Node {
     api: SocketAddr,
-    control: Control,
+    pub(super) control: Control,
+    /// Each change of its state.
+    pub(super) states: Receiver<NodeState>,
+    pub(super) backend: &'static str,
     stop_api: watch::Sender<bool>,
     threads: Vec<JoinHandle<()>>,
 }
@@ -75,13 +80,23 @@ impl Node {
             events: events.feed(),
             metrics: Arc::clone(&metrics),
         };
-        let mut engine = Engine::new(plane, port, addresses, events, metrics);
+        let shard_backend = plane.shards()[0].monitor().backend();
+        let (watcher, states) = channel::unbounded();
+        let admission = Admission::new(options.max_load, watcher);
+        let mut engine = Engine::new(plane, port, addresses, events, metrics, admission);
         if let Some(standing_calls) = standing_calls {
             standing_calls.apply(&mut engine)?;
         }
 
         let (stop_api, stopping) = watch::channel(false);
-        let mut node = Self { api: listener.local_addr()?, control, stop_api, threads: Vec::new() };
+        let mut node = Self {
+            api: listener.local_addr()?,
+            control,
+            states,
+            backend: shard_backend,
+            stop_api,
+            threads: Vec::new(),
+        };
         node.spawn("control", &placement, move || inbox.run(engine))?;
         node.spawn("api", &placement, serve_api(listener, api::router(backend), stopping)?)?;
         tracing::info!(api = %node.api_url(), bind = ?config.bind, control_port, "ready");

@@ -10,6 +10,7 @@ use clap::{ArgAction, Args, ValueEnum};
 
 use super::cpus::CpuList;
 use super::logging::LogOptions;
+use crate::model::Load;
 
 #[derive(Debug, Args)]
 pub(crate) struct Options {
@@ -45,6 +46,10 @@ pub(crate) struct Options {
     /// Set up the standing calls in this file
     #[arg(long, env = "MCDIST_CALLS", value_name = "FILE.toml")]
     pub calls: Option<PathBuf>,
+
+    /// While every shard is busier than this, take only emergency and imminent-peril calls
+    #[arg(long, env = "MCDIST_MAX_LOAD", value_name = "PERCENT", default_value = "80%")]
+    pub max_load: Load,
 
     /// How many events are kept for readers that lag or resume
     #[arg(long, env = "MCDIST_EVENT_BACKLOG", value_name = "N", default_value = "65536")]

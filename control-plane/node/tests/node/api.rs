@@ -85,6 +85,8 @@ fn calls_are_paged_and_spread_over_the_shards() {
 #[test]
 fn the_description_covers_routes_that_exist_and_resolves() {
     let node = Node::start(&[]);
+    // Or it would exit when it is told to drain.
+    node.put_call("standing", json!({}));
     let reply = node.request("GET", "/openapi.json", "");
     let paths = reply.json["paths"].as_object().unwrap();
     assert!(paths.contains_key("/v1/calls/{call}/members/{member}"));

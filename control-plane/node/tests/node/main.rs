@@ -1,5 +1,6 @@
 //! The real `mcdist` binary, driven through real sockets.
 
+mod admission;
 mod api;
 mod bad_input;
 mod bridge;
@@ -12,3 +13,4 @@ mod guarantees;
 mod harness;
 mod members;
 mod serve;
+mod service;

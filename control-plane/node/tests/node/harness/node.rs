@@ -31,6 +31,7 @@ pub(crate) struct Node {
 pub(crate) struct Reply {
     pub status: u16,
     pub content_type: String,
+    pub retry_after: Option<u64>,
     pub text: String,
     /// `Null` if the body is not JSON.
     pub json: Value,
@@ -91,6 +92,10 @@ impl Node {
             .collect()
     }
 
+    pub(crate) fn pid(&self) -> u32 {
+        self.process.id()
+    }
+
     pub(crate) fn signal(&self, signal: Signal) {
         kill(Pid::from_raw(self.process.id().cast_signed()), signal).unwrap();
     }
@@ -109,9 +114,11 @@ impl Node {
         .unwrap();
         let content_type = response.headers().get("content-type");
         let content_type = content_type.map_or("", |value| value.to_str().unwrap()).to_owned();
+        let retry_after = response.headers().get("retry-after");
+        let retry_after = retry_after.map(|value| value.to_str().unwrap().parse().unwrap());
         let text = response.body_mut().read_to_string().unwrap();
         let json = serde_json::from_str(&text).unwrap_or_default();
-        Reply { status: response.status().as_u16(), content_type, text, json }
+        Reply { status: response.status().as_u16(), content_type, retry_after, text, json }
     }
 
     /// A request that must succeed.

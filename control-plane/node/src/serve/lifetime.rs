@@ -1,0 +1,55 @@
+//! A node's life as a process: the signals that it obeys, and what it tells its service manager.
+
+use std::thread;
+
+use anyhow::Context;
+use crossbeam::channel::{self, Receiver, select};
+use nix::sys::signal::{SigSet, Signal};
+use sd_notify::NotifyState;
+
+use super::Node;
+use crate::model::NodeState;
+
+/// Turns signals into messages. Call it before any other thread starts, so that all inherit the mask.
+pub(crate) fn catch_signals(signals: &[Signal]) -> anyhow::Result<Receiver<Signal>> {
+    let signals: SigSet = signals.iter().copied().collect();
+    signals.thread_block().context("cannot catch signals")?;
+    let (sender, caught) = channel::bounded(1);
+    let relay = move || while signals.wait().is_ok_and(|signal| sender.send(signal).is_ok()) {};
+    let thread = thread::Builder::new().name("signals".to_owned()).spawn(relay);
+    thread.context("cannot start the signals thread")?;
+    Ok(caught)
+}
+
+pub(super) const SIGNALS: &[Signal] = &[Signal::SIGTERM, Signal::SIGINT, DRAIN];
+const DRAIN: Signal = Signal::SIGUSR1;
+
+/// Returns when the node is told to stop, or has drained.
+pub(super) fn supervise(node: &Node, signals: &Receiver<Signal>) -> anyhow::Result<()> {
+    // `systemctl status` shows this, so a fall back from io_uring is in plain view.
+    let serving = format!("Serving at {}, back end {}", node.api_url(), node.backend);
+    notify(&[NotifyState::Ready, NotifyState::Status(&serving)]);
+    loop {
+        select! {
+            recv(signals) -> signal => match signal.context("cannot wait for a signal")? {
+                DRAIN => node.control.drain(),
+                signal => break tracing::info!(%signal, "stopping"),
+            },
+            recv(node.states) -> state => match state.context("the control thread has failed")? {
+                NodeState::Serving => notify(&[NotifyState::Status(&serving)]),
+                // Not yet `Stopping`, which would start the manager's timeout and cannot be undone.
+                NodeState::Draining => notify(&[NotifyState::Status("Draining")]),
+                NodeState::Drained => break,
+            },
+        }
+    }
+    notify(&[NotifyState::Stopping, NotifyState::Status("Stopping")]);
+    Ok(())
+}
+
+/// Does nothing unless a service manager listens (sd_notify(3)).
+fn notify(states: &[NotifyState<'_>]) {
+    if let Err(error) = sd_notify::notify(states) {
+        tracing::warn!(%error, "cannot reach the service manager at NOTIFY_SOCKET");
+    }
+}
