@@ -60,11 +60,9 @@ pub struct Membership {
 impl Membership {
     /// Whether the node still has this handset in the call, and not a successor of the same id.
     pub fn is_current(&self) -> Result<bool, ApiError> {
-        Ok(self.find()?.is_some_and(|member| member["state"] == "joined"))
-    }
-
-    fn find(&self) -> Result<Option<Value>, ApiError> {
-        Ok(self.api.find(&self.path)?.filter(|member| origin_in(member) == self.origin))
+        let is_us =
+            |member: Value| member["state"] == "joined" && origin_in(&member) == self.origin;
+        Ok(self.api.find(&self.path)?.is_some_and(is_us))
     }
 }
 
@@ -178,7 +176,7 @@ impl Dialog {
     }
 
     pub(crate) fn leave(&mut self) -> Result<(), ApiError> {
-        if std::mem::take(&mut self.is_joined) && self.membership.find()?.is_some() {
+        if std::mem::take(&mut self.is_joined) && self.membership.is_current()? {
             self.membership.api.delete(&self.membership.path)?;
         }
         Ok(())
