@@ -114,7 +114,8 @@ fn open_screens(
     let first_path = bridge.sdp.clone().unwrap_or_else(|| format!("{member}.sdp").into());
     for (number, path) in (1..).zip(screens.describe(&first_path, Service::McVideo, codecs)?) {
         terminal.say(format_args!(
-            "screen {number}: ffplay -protocol_whitelist file,udp,rtp -listen_timeout 86400 {}",
+            "screen {number}: ffplay -protocol_whitelist file,udp,rtp -listen_timeout 86400 \
+             -fflags nobuffer {}",
             path.display()
         ));
     }
