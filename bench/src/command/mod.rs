@@ -1,0 +1,123 @@
+//! The `mcdist-bench` command.
+
+mod flags;
+mod progress;
+mod report;
+
+use std::io::Write;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, ToSocketAddrs, UdpSocket};
+use std::num::NonZeroUsize;
+use std::process::ExitCode;
+use std::thread;
+
+use anyhow::{Context, Result, bail, ensure};
+use clap::Parser;
+use mcdist::Node;
+use mcdist_client::Api;
+
+use self::flags::Flags;
+use self::progress::showing;
+use self::report::{Load, Report};
+use crate::{Crowd, Hosts, Pace, Progress, Session};
+
+/// What a shell reports of a command that SIGINT ended.
+const INTERRUPTED: u8 = 130;
+
+/// Runs the command with the process's arguments.
+pub fn main() -> ExitCode {
+    let flags = Flags::parse();
+    let outcome = Progress::until_signal().and_then(|progress| match run(&flags, &progress) {
+        _ if progress.is_interrupted() => Ok(ExitCode::from(INTERRUPTED)),
+        outcome => outcome.map(|()| ExitCode::SUCCESS),
+    });
+    outcome.unwrap_or_else(|error| {
+        eprintln!("error: {error:#}");
+        ExitCode::FAILURE
+    })
+}
+
+fn run(flags: &Flags, progress: &Progress) -> Result<()> {
+    let groups = flags.groups()?;
+    let own_node;
+    let api = match &flags.api {
+        Some(address) => Api::new(address)?,
+        None => {
+            own_node = start_node(flags.serve.as_deref().unwrap_or_default())?;
+            Api::new(&own_node.api_url())?
+        }
+    };
+    api.get_text("/readyz")?;
+    let mut crowd = Crowd::bind(&groups, hosts(flags, &api)?)?;
+    let join = || Session::join(api, &crowd, flags.reception(), progress);
+    let mut session = showing(flags.quiet, |_| progress::joining(progress), join)?;
+
+    let frame_rate = flags.frame_rate(&groups[0]);
+    let pace = Pace {
+        frame_rates: vec![frame_rate, 0.0],
+        duration: flags.duration,
+        listen_every: Some(NonZeroUsize::MIN),
+        listeners: flags.listeners(),
+        linger: flags.linger,
+    };
+    let uplinks = session.uplinks.clone();
+    let line = |elapsed| progress::running(progress, elapsed, flags.duration);
+    let (media, requests) = showing(flags.quiet, line, || {
+        thread::scope(|scope| {
+            let request = |rate| session.request(rate, flags.duration, progress);
+            let requests = scope.spawn(|| flags.requests.map(request));
+            let media = (!uplinks.is_empty()).then(|| crowd.run(&uplinks, &pace, progress));
+            (media, requests.join().expect("the requests panicked"))
+        })
+    });
+    let report = Report {
+        load: Load::new(flags.profile, &groups[0], frame_rate),
+        setup: session.setup.clone(),
+        media: media.transpose()?,
+        requests: requests.transpose()?,
+        interrupted: progress.is_interrupted(),
+    };
+    let text = match flags.json {
+        true => serde_json::to_string_pretty(&report)? + "\n",
+        false => report.to_string(),
+    };
+    std::io::stdout().write_all(text.as_bytes()).context("writing the report")?;
+    session.leave()?;
+    report.failure().map_or(Ok(()), |failure| bail!(failure))
+}
+
+/// One shard on free ports, unless the user's flags say otherwise.
+fn start_node(serve_flags: &str) -> Result<Node> {
+    let last_cpu = core_affinity::get_core_ids().and_then(|mut cores| cores.pop());
+    let last_cpu = last_cpu.map_or(0, |core| core.id).to_string();
+    let mut flags: Vec<&str> = serve_flags.split_whitespace().collect();
+    for (name, value) in [("--base-port", "0"), ("--api", "127.0.0.1:0"), ("--cpus", &last_cpu)] {
+        if !flags.iter().any(|flag| flag.split('=').next() == Some(name)) {
+            flags.extend([name, value]);
+        }
+    }
+    Node::start(flags).context("starting a node")
+}
+
+fn hosts(flags: &Flags, api: &Api) -> Result<Hosts> {
+    let local = flags.local.map_or_else(|| address_towards(api), Ok)?;
+    ensure!(!local.is_unspecified(), "--local must be an address that the node can send to");
+    ensure!(
+        local.is_ipv4() || flags.first_receiver.is_none(),
+        "--first-receiver needs an IPv4 --local"
+    );
+    Ok(Hosts { local, first_receiver: flags.first_receiver, max_sockets: flags.max_sockets })
+}
+
+/// Asks the routing table: connecting a UDP socket sends nothing.
+fn address_towards(api: &Api) -> Result<IpAddr> {
+    let host = api.url().trim_start_matches("http://").split('/').next().unwrap_or_default();
+    let addresses = host.to_socket_addrs().or_else(|_| format!("{host}:80").to_socket_addrs())?;
+    // A node has only IPv4 unless it is told otherwise, and `localhost` resolves to both.
+    let node = addresses.min_by_key(|address| address.is_ipv6());
+    let node = node.context("the API's host has no address; give --local")?;
+    let any: IpAddr =
+        if node.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let probe = UdpSocket::bind((any, 0))?;
+    probe.connect(node)?;
+    Ok(probe.local_addr()?.ip())
+}

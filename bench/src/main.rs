@@ -1,0 +1,5 @@
+//! `mcdist-bench`: see docs/bench.md.
+
+fn main() -> std::process::ExitCode {
+    mcdist_bench::main()
+}
