@@ -38,6 +38,19 @@ pub enum StartError {
         /// The kernel's answer.
         cause: io::Error,
     },
+    /// AF_XDP does not work on the interface.
+    #[error(
+        "cannot send through AF_XDP on {interface}: cannot {action}: {cause}; {}",
+        crate::xdp::remedy(cause)
+    )]
+    Xdp {
+        /// The interface.
+        interface: String,
+        /// What was attempted.
+        action: &'static str,
+        /// The kernel's answer.
+        cause: io::Error,
+    },
     /// The system refused a thread, a descriptor or memory.
     #[error("cannot {action}: {cause}")]
     System {

@@ -42,6 +42,7 @@ mod shard;
 mod spec;
 mod stats;
 mod worker;
+mod xdp;
 
 pub use config::{Config, Io};
 pub use error::StartError;

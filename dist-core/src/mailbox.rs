@@ -1,12 +1,14 @@
 //! The two bounded queues between a shard and the control thread.
 
 use std::collections::VecDeque;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
 use crossbeam::queue::ArrayQueue;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
 use crate::routes::Endpoint;
+use crate::xdp::{Hop, Pair};
 use crate::{EndpointId, EndpointSpec, Report, StreamId, StreamSpec};
 
 /// A shard applies every waiting command before it routes, so this also bounds that pause.
@@ -24,6 +26,8 @@ pub(crate) enum Command {
     AddReceiver(StreamId, EndpointId),
     RemoveReceiver(StreamId, EndpointId),
     CloseStream(StreamId),
+    /// From the resolver: how the endpoint's paths with this pair are reached through AF_XDP.
+    SetHop(EndpointId, Pair, Option<Hop>),
     Stop,
 }
 
@@ -37,8 +41,7 @@ pub(crate) enum Event {
 pub(crate) struct Mailbox {
     pub(crate) commands: ArrayQueue<Command>,
     pub(crate) events: ArrayQueue<Event>,
-    /// Wakes the shard. It is rung whether or not the shard sleeps, so no wake-up can be missed.
-    pub(crate) bell: EventFd,
+    pub(crate) bell: Bell,
 }
 
 impl Mailbox {
@@ -46,13 +49,33 @@ impl Mailbox {
         Ok(Self {
             commands: ArrayQueue::new(COMMAND_CAPACITY),
             events: ArrayQueue::new(EVENT_CAPACITY),
-            bell: EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?,
+            bell: Bell::new()?,
         })
+    }
+}
+
+/// Wakes a thread. It is rung whether or not that sleeps, so no wake-up can be missed.
+pub(crate) struct Bell(EventFd);
+
+impl Bell {
+    pub(crate) fn new() -> nix::Result<Self> {
+        EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC).map(Self)
     }
 
     pub(crate) fn ring(&self) {
         // This fails only when the count is at its maximum, and the bell is then ringing.
-        let _ = self.bell.write(1);
+        let _ = self.0.write(1);
+    }
+
+    pub(crate) fn silence(&self) {
+        // This fails only when it is silent already.
+        let _ = self.0.read();
+    }
+}
+
+impl AsFd for Bell {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
     }
 }
 

@@ -8,12 +8,15 @@ use core_affinity::CoreId;
 use crate::io::{PORTS_PER_SHARD, Sockets};
 use crate::mailbox::{Mailbox, Wake};
 use crate::worker::{Parts, Worker};
+use crate::xdp::Xdp;
 use crate::{Config, Monitor, Shard, StartError};
 
 /// The running shards. Dropping it stops them and waits for their threads.
 #[derive(Debug)]
 pub struct DataPlane {
     shards: Vec<Shard>,
+    /// After the shards, whose sockets may depend on its program.
+    xdp: Option<Xdp>,
     warnings: Vec<String>,
 }
 
@@ -28,7 +31,8 @@ impl DataPlane {
     /// If any shard cannot run as configured. Nothing is then left running or bound.
     pub fn start(config: &Config, wake: Arc<dyn Fn() + Send + Sync>) -> Result<Self, StartError> {
         config.validate()?;
-        let mut plane = Self { shards: Vec::new(), warnings: Vec::new() };
+        let xdp = config.xdp.as_deref().map(|name| Xdp::start(name, config)).transpose()?;
+        let mut plane = Self { shards: Vec::new(), xdp, warnings: Vec::new() };
         for index in 0..config.cpus.len() {
             plane.start_shard(index, config, Arc::clone(&wake))?;
         }
@@ -57,22 +61,31 @@ impl DataPlane {
         });
         let mailbox = Arc::new(Mailbox::new().map_err(StartError::system("create an eventfd"))?);
         let counters = Arc::default();
+        let mut warnings: Vec<_> = sockets.warnings(config).collect();
+        let (xdp, watcher) = match &mut self.xdp {
+            Some(xdp) => xdp
+                .open(index, &mut warnings)?
+                .map(|socket| (socket, xdp.watcher(&mailbox)))
+                .unzip(),
+            None => (None, None),
+        };
         let parts = Parts {
             config: config.clone(),
             sockets: Arc::clone(&sockets),
             mailbox: Arc::clone(&mailbox),
             counters: Arc::clone(&counters),
+            xdp,
             wake,
         };
         let (thread, started) = spawn(index, cpu, parts)?;
-        for warning in sockets.warnings(config).chain(started.warning) {
+        for warning in warnings.into_iter().chain(started.warning) {
             if !self.warnings.contains(&warning) {
                 self.warnings.push(warning);
             }
         }
         let backend = started.backend;
         let monitor = Monitor { cpu, backend, counters, sockets: Arc::downgrade(&sockets) };
-        self.shards.push(Shard::new(sockets.ports(), monitor, mailbox, thread));
+        self.shards.push(Shard::new(sockets.ports(), monitor, mailbox, watcher, thread));
         Ok(())
     }
 }
@@ -92,7 +105,7 @@ fn spawn(
     let (tell, outcome) = mpsc::sync_channel(1);
     let body = move || match pin(cpu).and_then(|()| Worker::new(parts)) {
         Ok((worker, warning)) => {
-            let _ = tell.send(Ok(Started { backend: worker.backend_name(), warning }));
+            let _ = tell.send(Ok(Started { backend: worker.name(), warning }));
             worker.run();
         }
         Err(error) => drop(tell.send(Err(error))),

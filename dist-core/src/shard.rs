@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use crate::mailbox::{Command, Event, Mailbox};
 use crate::routes::Endpoint;
+use crate::xdp::Watcher;
 use crate::{
     EndpointCounters, EndpointId, EndpointSpec, Monitor, Ports, Report, StreamId, StreamSpec,
 };
@@ -24,6 +25,8 @@ pub struct Shard {
     ports: Ports,
     monitor: Monitor,
     mailbox: Arc<Mailbox>,
+    /// Present if the shard sends through AF_XDP.
+    watcher: Option<Watcher>,
     thread: Option<JoinHandle<()>>,
     unflushed: bool,
     /// The senders of the streams whose `Closed` is yet to come, in the order it will.
@@ -37,12 +40,14 @@ impl Shard {
         ports: Ports,
         monitor: Monitor,
         mailbox: Arc<Mailbox>,
+        watcher: Option<Watcher>,
         thread: JoinHandle<()>,
     ) -> Self {
         Self {
             ports,
             monitor,
             mailbox,
+            watcher,
             thread: Some(thread),
             unflushed: false,
             closing: VecDeque::new(),
@@ -68,6 +73,7 @@ impl Shard {
         let endpoint = Box::new(Endpoint::new(&spec));
         let counters = Arc::clone(&endpoint.counters);
         self.send(Command::AddEndpoint(id, endpoint));
+        self.watch(id, Some(&spec));
         (id, counters)
     }
 
@@ -75,12 +81,14 @@ impl Shard {
     pub fn update_endpoint(&mut self, id: EndpointId, spec: EndpointSpec) {
         self.await_closes_of(id);
         self.send(Command::UpdateEndpoint(id, Box::new(spec)));
+        self.watch(id, Some(&spec));
     }
 
     /// Forgets an endpoint and ends its streams and receptions. That causes no report.
     pub fn remove_endpoint(&mut self, id: EndpointId) {
         self.await_closes_of(id);
         self.send(Command::RemoveEndpoint(id));
+        self.watch(id, None);
     }
 
     /// Lets an endpoint transmit, as yet to nobody.
@@ -116,7 +124,7 @@ impl Shard {
     /// Wakes the shard if changes wait, so that its timers start and closes are answered.
     pub fn flush(&mut self) {
         if std::mem::take(&mut self.unflushed) {
-            self.mailbox.ring();
+            self.mailbox.bell.ring();
         }
     }
 
@@ -154,6 +162,12 @@ impl Shard {
                 Some(report) => self.read_ahead.push_back(report),
                 None => self.let_shard_run(),
             }
+        }
+    }
+
+    fn watch(&self, id: EndpointId, spec: Option<&EndpointSpec>) {
+        if let Some(watcher) = &self.watcher {
+            watcher.watch(id, spec);
         }
     }
 

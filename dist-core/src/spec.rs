@@ -13,7 +13,16 @@ pub struct Ports {
     pub video: u16,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+impl Ports {
+    pub(crate) fn of(self, media: Media) -> u16 {
+        match media {
+            Media::Audio => self.audio,
+            Media::Video => self.video,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Media {
     Audio,
     Video,
@@ -35,6 +44,8 @@ fn next_serial() -> u64 {
 pub struct EndpointId(u64);
 
 impl EndpointId {
+    pub(crate) const LEAST: Self = Self(0);
+
     pub(crate) fn fresh() -> Self {
         Self(next_serial())
     }
@@ -72,6 +83,11 @@ impl EndpointSpec {
     pub fn new(tag: u64) -> Self {
         Self { tag, audio: None, video: None }
     }
+
+    /// By [`Media`].
+    pub(crate) fn canonical_paths(&self) -> [Option<Path>; 2] {
+        [self.audio, self.video].map(|path| path.map(Path::canonical))
+    }
 }
 
 /// How one kind of media travels between a shard and an endpoint.
@@ -98,7 +114,7 @@ impl Path {
     }
 
     /// The same path with IPv4-mapped addresses as IPv4, and `local` in the family of `remote`.
-    pub(crate) fn canonical(mut self) -> Self {
+    fn canonical(mut self) -> Self {
         self.remote.set_ip(self.remote.ip().to_canonical());
         self.local = self.local.to_canonical();
         if self.local.is_ipv4() != self.remote.is_ipv4() {
@@ -108,7 +124,7 @@ impl Path {
     }
 }
 
-pub(crate) fn unspecified_like(ip: IpAddr) -> IpAddr {
+fn unspecified_like(ip: IpAddr) -> IpAddr {
     match ip {
         IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
         IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),

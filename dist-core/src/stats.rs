@@ -62,6 +62,8 @@ drop_reasons! {
     SendBufferFull = "send_buffer_full",
     /// A copy that the kernel refused for another reason, such as a firewall rule.
     SendFailed = "send_failed",
+    /// A copy that went to AF_XDP, and so counts as sent, but that the device did not take.
+    Device = "device",
 }
 
 /// A counter with one writer, which therefore needs no locked instruction.
@@ -114,6 +116,7 @@ pub(crate) struct ShardCounters {
     pub(crate) copies_sent: Counter,
     pub(crate) bytes_sent: Counter,
     pub(crate) copies_segmented: Counter,
+    pub(crate) copies_by_xdp: Counter,
     pub(crate) send_waits: Counter,
     pub(crate) buffer_exhaustions: Counter,
     pub(crate) busy_nanoseconds: Counter,
@@ -185,6 +188,7 @@ impl Monitor {
             copies_sent: counters.copies_sent.get(),
             bytes_sent: counters.bytes_sent.get(),
             copies_segmented: counters.copies_segmented.get(),
+            copies_by_xdp: counters.copies_by_xdp.get(),
             send_waits: counters.send_waits.get(),
             kernel_drops: counters.kernel_drops.fetch_max(kernel_drops, Relaxed).max(kernel_drops),
             buffer_exhaustions: counters.buffer_exhaustions.get(),
@@ -209,6 +213,8 @@ pub struct Snapshot {
     pub bytes_sent: u64,
     /// Those of the copies that went in GSO batches.
     pub copies_segmented: u64,
+    /// Those of the copies that went through AF_XDP.
+    pub copies_by_xdp: u64,
     /// Times that the shard waited for room in a send buffer.
     pub send_waits: u64,
     /// Datagrams that the kernel dropped at the shard's sockets, mostly for want of room.

@@ -1,7 +1,7 @@
 //! Memory that is shared with the kernel.
 
 use std::io;
-use std::os::fd::RawFd;
+use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::ptr::{self, NonNull};
 
 /// A page-aligned mapping, unmapped on drop.
@@ -17,6 +17,11 @@ impl Mapping {
     /// Zeroed memory that takes up room only once it is touched.
     pub(crate) fn anonymous(bytes: usize) -> io::Result<Self> {
         Self::new(bytes, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS, -1, 0)
+    }
+
+    /// Memory that the kernel offers through `file`.
+    pub(crate) fn shared(file: BorrowedFd<'_>, offset: u64, bytes: usize) -> io::Result<Self> {
+        Self::new(bytes, libc::MAP_SHARED | libc::MAP_POPULATE, file.as_raw_fd(), offset as i64)
     }
 
     fn new(bytes: usize, flags: i32, file: RawFd, offset: i64) -> io::Result<Self> {

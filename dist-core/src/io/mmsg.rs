@@ -43,7 +43,7 @@ impl Mmsg {
         let _ = ppoll(&mut polled, timeout.map(Into::into), None);
         let is_ready = |file: &PollFd<'_>| file.any() != Some(false);
         if polled.last().is_some_and(is_ready) {
-            let _ = self.mailbox.bell.read();
+            self.mailbox.bell.silence();
         }
         let indices = self.sockets.iter().map(|(index, _)| index);
         indices.filter(|index| is_ready(&polled[index.get()])).collect()
@@ -85,8 +85,8 @@ impl Mmsg {
 }
 
 impl Backend for Mmsg {
-    fn name(&self) -> &'static str {
-        "sockets"
+    fn is_uring(&self) -> bool {
+        false
     }
 
     fn receive(&mut self, pool: &mut Pool, inbox: &mut Vec<Datagram>, timeout: Option<Duration>) {

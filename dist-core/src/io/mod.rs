@@ -4,7 +4,7 @@ mod address;
 mod buffer_ring;
 mod mapping;
 mod mmsg;
-mod option;
+pub(crate) mod option;
 mod outbox;
 mod pool;
 mod sockets;
@@ -15,10 +15,13 @@ use std::time::Duration;
 
 use nix::errno::Errno;
 
+pub(crate) use self::mapping::Mapping;
 use self::mmsg::Mmsg;
 pub(crate) use self::outbox::{Message, Outbox, Run};
 pub(crate) use self::pool::{Datagram, Pool};
-pub(crate) use self::sockets::{MAX_SOCKETS, PORTS_PER_SHARD, SocketIndex, Sockets};
+pub(crate) use self::sockets::{
+    MAX_SOCKETS, PORTS_PER_SHARD, SocketIndex, Sockets, size_send_buffer,
+};
 use self::uring::Uring;
 use crate::mailbox::Mailbox;
 use crate::{Config, Io, StartError};
@@ -34,8 +37,7 @@ pub(crate) struct Refusal {
 
 /// A way to move batches of datagrams. Every decision about them is taken elsewhere.
 pub(crate) trait Backend {
-    /// `uring` or `sockets`.
-    fn name(&self) -> &'static str;
+    fn is_uring(&self) -> bool;
 
     /// Appends what has arrived to `inbox`, in order for each socket. If nothing has, it waits for
     /// a datagram, the mailbox's bell or the timeout. Datagrams leave the sockets only here.

@@ -20,3 +20,13 @@ pub(crate) fn get<const BYTES: usize>(
     })?;
     Ok(value)
 }
+
+/// Sets an option to a value that has no padding.
+pub(crate) fn set<T>(socket: impl AsFd, level: i32, name: i32, value: &T) -> io::Result<()> {
+    let (socket, length) = (socket.as_fd().as_raw_fd(), size_of::<T>() as libc::socklen_t);
+    // SAFETY: the kernel reads `length` bytes of `value`.
+    Errno::result(unsafe {
+        libc::setsockopt(socket, level, name, std::ptr::from_ref(value).cast(), length)
+    })?;
+    Ok(())
+}

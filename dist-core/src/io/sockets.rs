@@ -127,12 +127,13 @@ impl Sockets {
     }
 
     pub(crate) fn kernel_drops(&self) -> u64 {
-        const DROPS_AT: usize = 4 * libc::SK_MEMINFO_DROPS as usize;
-        let drops = |socket| {
-            let words = option::get::<{ DROPS_AT + 4 }>(socket, libc::SOL_SOCKET, libc::SO_MEMINFO);
-            words.map_or(0, |[.., a, b, c, d]| u32::from_ne_bytes([a, b, c, d]))
-        };
-        self.sockets.iter().map(drops).map(u64::from).sum()
+        let drops = |socket| memory_figure(socket, libc::SK_MEMINFO_DROPS);
+        self.sockets.iter().filter_map(drops).map(u64::from).sum()
+    }
+
+    /// Whether all that was sent through the socket has left the host's queues.
+    pub(crate) fn has_sent_everything(&self, index: SocketIndex) -> bool {
+        memory_figure(self.get(index), libc::SK_MEMINFO_WMEM_ALLOC) == Some(0)
     }
 
     /// Says which buffers the kernel made smaller than `config` asks.
@@ -172,6 +173,16 @@ fn open(address: SocketAddr) -> Result<Socket, StartError> {
 fn size_buffers(socket: &Socket, config: &Config) -> io::Result<()> {
     setsockopt(socket, sockopt::RcvBufForce, &config.receive_buffer_bytes)
         .or_else(|_| socket.set_recv_buffer_size(config.receive_buffer_bytes))?;
-    setsockopt(socket, sockopt::SndBufForce, &config.send_buffer_bytes)
-        .or_else(|_| socket.set_send_buffer_size(config.send_buffer_bytes))
+    size_send_buffer(socket, config.send_buffer_bytes)
+}
+
+pub(crate) fn size_send_buffer(socket: &Socket, bytes: usize) -> io::Result<()> {
+    setsockopt(socket, sockopt::SndBufForce, &bytes).or_else(|_| socket.set_send_buffer_size(bytes))
+}
+
+/// One of the figures that `ss --memory` shows.
+fn memory_figure(socket: &Socket, figure: i32) -> Option<u32> {
+    const BYTES: usize = 4 * (libc::SK_MEMINFO_DROPS as usize + 1);
+    let figures = option::get::<BYTES>(socket, libc::SOL_SOCKET, libc::SO_MEMINFO).ok()?;
+    Some(u32::from_ne_bytes(figures.as_chunks().0[figure as usize]))
 }

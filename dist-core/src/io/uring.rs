@@ -5,7 +5,7 @@
 //! submission returns. Otherwise the kernel would retry them later, in any order.
 
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::time::Duration;
 
 use io_uring::types::{CancelBuilder, Fixed, SubmitArgs, Timespec};
@@ -46,7 +46,7 @@ impl Uring {
             .setup_cqsize(2 * pool.capacity().max(Outbox::CAPACITY) as u32)
             .build(Outbox::CAPACITY as u32)?;
         let mut files: Vec<_> = sockets.iter().map(|(_, socket)| socket.as_raw_fd()).collect();
-        files.push(mailbox.bell.as_raw_fd());
+        files.push(mailbox.bell.as_fd().as_raw_fd());
         // SAFETY: `drop` cancels the receives before any field is dropped.
         let buffers = unsafe { BufferRing::register(&ring, pool) }?;
         let mut receive_layout = Box::new(empty_header());
@@ -141,8 +141,8 @@ impl Uring {
 }
 
 impl Backend for Uring {
-    fn name(&self) -> &'static str {
-        "uring"
+    fn is_uring(&self) -> bool {
+        true
     }
 
     fn receive(

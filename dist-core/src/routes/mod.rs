@@ -16,11 +16,14 @@ pub(crate) use self::arena::{Arena, Slot};
 use self::sources::{Claim, Source, Sources};
 use crate::spec::Media;
 use crate::worker::{Activity, Flow};
-use crate::{EndpointCounters, EndpointId, EndpointSpec, Path, StreamId, StreamSpec};
+use crate::xdp::{Hop, Lane, Pair};
+use crate::{EndpointCounters, EndpointId, EndpointSpec, Path, Ports, StreamId, StreamSpec};
 
 pub(crate) struct Endpoint {
     pub(crate) tag: u64,
+    /// Both by [`Media`].
     paths: [Option<Path>; 2],
+    pub(crate) lanes: [Lane; 2],
     pub(crate) counters: Arc<EndpointCounters>,
     pub(crate) last_stray: Option<Instant>,
     /// The streams that it sends.
@@ -38,7 +41,8 @@ impl Endpoint {
     pub(crate) fn new(spec: &EndpointSpec) -> Self {
         Self {
             tag: spec.tag,
-            paths: canonical_paths(spec),
+            paths: spec.canonical_paths(),
+            lanes: Default::default(),
             counters: Arc::default(),
             last_stray: None,
             streams: SmallVec::new(),
@@ -53,10 +57,6 @@ impl Endpoint {
     fn reception_of(&self, stream: Slot) -> Option<usize> {
         self.receptions.iter().position(|reception| reception.stream == stream)
     }
-}
-
-fn canonical_paths(spec: &EndpointSpec) -> [Option<Path>; 2] {
-    [spec.audio, spec.video].map(|path| path.map(Path::canonical))
 }
 
 pub(crate) struct Stream {
@@ -136,8 +136,25 @@ impl Routes {
         self.index_endpoint(slot, false);
         let endpoint = &mut self.endpoints[slot];
         endpoint.tag = spec.tag;
-        endpoint.paths = canonical_paths(spec);
+        let before = std::mem::replace(&mut endpoint.paths, spec.canonical_paths());
+        let addresses = |path: Option<Path>| path.map(|path| (path.remote, path.local));
+        for ((lane, old), new) in endpoint.lanes.iter_mut().zip(before).zip(endpoint.paths) {
+            if addresses(old) != addresses(new) {
+                lane.unresolve();
+            }
+        }
         self.index_endpoint(slot, true);
+    }
+
+    /// Does nothing to a path that has changed since the resolver heard of it.
+    pub(crate) fn set_hop(&mut self, id: EndpointId, pair: Pair, hop: Option<&Hop>, ports: Ports) {
+        let Some(slot) = self.endpoint_slot(id) else { return };
+        let endpoint = &mut self.endpoints[slot];
+        for media in Media::ALL {
+            if let Some(&path) = endpoint.path(media).filter(|path| Pair::of(path) == pair) {
+                endpoint.lanes[media as usize].resolve(hop, ports.of(media), path.remote);
+            }
+        }
     }
 
     /// Its streams must have been removed.

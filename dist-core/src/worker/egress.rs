@@ -15,10 +15,13 @@ use super::backlog::FlowKey;
 use crate::io::{Backend, Message, Outbox, Refusal, Run, Sockets};
 use crate::routes::{Arena, Endpoint, Routes};
 use crate::stats::ShardCounters;
+use crate::xdp::{Bypass, Payload, XdpSocket};
 use crate::{Config, DropReason, EndpointCounters};
 
 /// The most packets in one round.
 pub(super) const ROUND_PACKETS: usize = 256;
+/// The least `UDP_MAX_SEGMENTS` of any kernel with GSO.
+pub(super) const MAX_RUN_PACKETS: usize = 64;
 /// A socket counts as writable only once half of its buffer is free, so sending is tried sooner.
 const RETRY_INTERVAL: Duration = Duration::from_micros(500);
 
@@ -32,6 +35,7 @@ pub(super) struct Share {
 pub(super) struct Egress {
     sockets: Arc<Sockets>,
     counters: Arc<ShardCounters>,
+    bypass: Option<Bypass>,
     messages: Vec<Message>,
     refusals: Vec<Refusal>,
     send_wait: Duration,
@@ -43,12 +47,14 @@ impl Egress {
     pub(super) fn new(
         config: &Config,
         sockets: Arc<Sockets>,
+        xdp: Option<XdpSocket>,
         counters: Arc<ShardCounters>,
     ) -> Self {
         counters.gso.store(config.gso && sockets.supports_gso(), Relaxed);
         Self {
             sockets,
             counters,
+            bypass: xdp.map(|socket| Bypass::new(socket, config.send_wait)),
             messages: Vec::with_capacity(Outbox::CAPACITY),
             refusals: Vec::with_capacity(Outbox::CAPACITY),
             send_wait: config.send_wait,
@@ -63,7 +69,7 @@ impl Egress {
 
     /// Whether longer runs are worth waiting for.
     pub(super) fn gains_from_runs(&self) -> bool {
-        self.takes_runs()
+        self.takes_runs() && self.bypass.is_none()
     }
 
     /// Sends a round, in which no flow has two shares. Returns how long it waited for room.
@@ -78,6 +84,9 @@ impl Egress {
         for share in shares {
             self.fan_out(backend, routes, share, &packets);
         }
+        if let Some(bypass) = &mut self.bypass {
+            bypass.end_round(&self.counters);
+        }
         self.flush(backend, &routes.endpoints, &packets);
         std::mem::take(&mut self.waited)
     }
@@ -91,10 +100,14 @@ impl Egress {
     ) {
         let stream = &routes.streams[key.stream];
         let (count, segment_bytes) = (run.packets.len(), packets[run.packets.start].len());
+        let mut payloads = SmallVec::<[_; MAX_RUN_PACKETS]>::new();
+        if self.bypass.is_some() {
+            payloads.extend(packets[run.packets.clone()].iter().map(|packet| Payload::new(packet)));
+        }
         let mut heard = false;
         for &receiver in &stream.receivers {
-            let endpoint = &routes.endpoints[receiver];
-            let Some(path) = endpoint.path(key.media).filter(|path| path.receives) else {
+            let endpoint = &mut routes.endpoints[receiver];
+            let Some(&path) = endpoint.path(key.media).filter(|path| path.receives) else {
                 continue;
             };
             heard = true;
@@ -106,6 +119,13 @@ impl Egress {
                 self.counters.lost(&endpoint.counters, DropReason::Unreachable, count);
                 continue;
             };
+            let lane = &mut endpoint.lanes[key.media as usize];
+            if let Some(bypass) = &mut self.bypass
+                && bypass.claims(lane, segment_bytes, &self.sockets, socket)
+            {
+                bypass.send(lane, &payloads, &self.counters, &endpoint.counters);
+                continue;
+            }
             let source =
                 Some(path.local).filter(|ip| bound.is_unspecified() && !ip.is_unspecified());
             self.messages.push(Message::new(

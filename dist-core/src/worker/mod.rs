@@ -31,6 +31,7 @@ use crate::io::{self, Backend, Datagram, Pool, Sockets};
 use crate::mailbox::{Command, Event, Mailbox, Reporter, Wake};
 use crate::routes::Routes;
 use crate::stats::ShardCounters;
+use crate::xdp::XdpSocket;
 use crate::{Config, EndpointId, Report, StartError};
 
 /// How soon to try again when the control thread has let its queue of reports fill.
@@ -42,10 +43,12 @@ pub(crate) struct Parts {
     pub(crate) sockets: Arc<Sockets>,
     pub(crate) mailbox: Arc<Mailbox>,
     pub(crate) counters: Arc<ShardCounters>,
+    pub(crate) xdp: Option<XdpSocket>,
     pub(crate) wake: Wake,
 }
 
 pub(crate) struct Worker {
+    name: &'static str,
     backend: Box<dyn Backend>,
     sockets: Arc<Sockets>,
     pool: Pool,
@@ -72,12 +75,21 @@ pub(crate) struct Worker {
 impl Worker {
     /// Also returns a warning if the back end is not the preferred one.
     pub(crate) fn new(parts: Parts) -> Result<(Self, Option<String>), StartError> {
-        let Parts { config, sockets, mailbox, counters, wake } = parts;
+        let Parts { config, sockets, mailbox, counters, xdp, wake } = parts;
         let pool = Pool::new(config.buffers, config.max_packet_bytes)
             .map_err(StartError::system("map the packet buffers"))?;
         let (backend, warning) = io::open_backend(&config, &sockets, &mailbox, &pool)?;
+        let name = match (backend.is_uring(), xdp.as_ref().map(XdpSocket::is_zero_copy)) {
+            (true, None) => "uring",
+            (true, Some(false)) => "uring+xdp-copy",
+            (true, Some(true)) => "uring+xdp-zero-copy",
+            (false, None) => "sockets",
+            (false, Some(false)) => "sockets+xdp-copy",
+            (false, Some(true)) => "sockets+xdp-zero-copy",
+        };
         let now = Instant::now();
         let worker = Self {
+            name,
             backend,
             pool,
             reporter: Reporter::new(Arc::clone(&mailbox), wake),
@@ -87,7 +99,7 @@ impl Worker {
             backlog: Backlog::new(config.buffers),
             round: Vec::with_capacity(ROUND_PACKETS),
             shares: Vec::with_capacity(ROUND_PACKETS),
-            egress: Egress::new(&config, Arc::clone(&sockets), Arc::clone(&counters)),
+            egress: Egress::new(&config, Arc::clone(&sockets), xdp, Arc::clone(&counters)),
             gather_wait: GatherWait::new(config.gather, now),
             cpu_time: thread_cpu_time(),
             worked: WorkTime::ZERO,
@@ -102,8 +114,8 @@ impl Worker {
         Ok((worker, warning))
     }
 
-    pub(crate) fn backend_name(&self) -> &'static str {
-        self.backend.name()
+    pub(crate) fn name(&self) -> &'static str {
+        self.name
     }
 
     pub(crate) fn run(mut self) {
@@ -181,6 +193,9 @@ impl Worker {
                 self.routes.remove_receiver(stream, receiver);
             }
             Command::CloseStream(id) => self.closing.begin(id),
+            Command::SetHop(id, pair, hop) => {
+                self.routes.set_hop(id, pair, hop.as_ref(), self.sockets.ports());
+            }
             Command::Stop => return ControlFlow::Break(()),
         }
         ControlFlow::Continue(())

@@ -2,7 +2,7 @@
 
 use super::Worker;
 use super::backlog::{FlowKey, Waiting};
-use super::egress::{ROUND_PACKETS, Share};
+use super::egress::{MAX_RUN_PACKETS, ROUND_PACKETS, Share};
 use crate::DropReason;
 use crate::io::Run;
 use crate::routes::Slot;
@@ -10,8 +10,6 @@ use crate::spec::Media;
 
 /// A round ends at about this many copies, so that voice and commands wait a millisecond or so.
 const ROUND_COPIES: usize = 384;
-/// The least `UDP_MAX_SEGMENTS` of any kernel with GSO.
-const MAX_RUN_PACKETS: usize = 64;
 /// The most that one UDP datagram holds over IPv4.
 const MAX_RUN_BYTES: usize = 65_507;
 /// A run for a large audience is kept to this many copies, since nothing can interrupt it...

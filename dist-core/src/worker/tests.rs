@@ -21,8 +21,8 @@ struct Watched {
 }
 
 impl Backend for Watched {
-    fn name(&self) -> &'static str {
-        self.backend.name()
+    fn is_uring(&self) -> bool {
+        self.backend.is_uring()
     }
 
     fn receive(&mut self, pool: &mut Pool, inbox: &mut Vec<Datagram>, _: Option<Duration>) {
@@ -60,6 +60,7 @@ fn on_each_backend(mut config: Config, refuses_gso: bool, test: impl Fn(Bench)) 
             sockets: Arc::new(Sockets::bind_anywhere(&config).unwrap()),
             mailbox: Arc::new(Mailbox::new().unwrap()),
             counters: Arc::default(),
+            xdp: None,
             wake: Arc::new(|| {}),
         };
         let (mut worker, batches) = (Worker::new(parts).unwrap().0, Rc::default());
@@ -102,7 +103,7 @@ impl Bench {
     fn send(&self, talker: &UdpSocket, media: Media, label: u8, bytes: usize, marker: bool) {
         let mut packet = vec![label; bytes];
         packet[..2].copy_from_slice(&[0x80, if marker { 224 } else { 96 }]);
-        let port = self.worker.sockets.ports().audio + 2 * media as u16;
+        let port = self.worker.sockets.ports().of(media);
         talker.send_to(&packet, ("127.0.0.1", port)).unwrap();
     }
 

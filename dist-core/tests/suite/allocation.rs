@@ -9,7 +9,8 @@ use dist_core::{DropReason, Path, StreamSpec};
 
 use crate::rig::*;
 
-on_each_backend!(a_packet_allocates_nothing, a_hundred_thousand_endpoints_fit_in_60_megabytes);
+on_each_backend!(a_packet_allocates_nothing);
+on_each_backend!([uring, sockets]: a_hundred_thousand_endpoints_fit_in_60_megabytes);
 
 #[derive(Clone, Copy)]
 struct Tally {
@@ -74,6 +75,10 @@ fn a_packet_allocates_nothing(setup: Setup) {
     let mut spec = StreamSpec::new(1, talker.id);
     spec.silence = Some(std::time::Duration::from_millis(1));
     rig.open_with(spec, &[&first, &second]);
+    if rig.monitor.backend().contains("xdp") {
+        // Preparing headers is a change of route, and may allocate.
+        rig.await_resolver();
+    }
     let before = shard_tally(&mut rig, &tallies, closed).allocations;
     assert!(before > 0, "the tally is the shard's");
     for _ in 0..100 {

@@ -18,7 +18,8 @@ on_each_backend!(
     unreachable_receivers_do_not_stall_the_rest,
 );
 
-on_each_backend!(order_survives_a_full_send_buffer, copies_that_never_find_room_are_counted);
+// AF_XDP passes by the qdisc that these use to fill the buffer.
+on_each_backend!([uring, sockets]: order_survives_a_full_send_buffer, copies_that_never_find_room_are_counted);
 
 fn receiving_resumes_after_the_buffers_run_out(mut setup: Setup) {
     setup.config.buffers = 8;

@@ -8,3 +8,4 @@ mod look_up;
 mod reports;
 mod rig;
 mod starting;
+mod xdp;

@@ -8,27 +8,26 @@ use dist_core::{
     Config, DataPlane, DropReason, EndpointCounters, EndpointId, EndpointSpec, Io, Monitor, Path,
     Ports, Report, Shard, Snapshot, StreamId, StreamSpec,
 };
-use mcdist_testkit::{Namespace, need_namespaces};
+use mcdist_testkit::{Namespace, need, need_namespaces};
 
 pub(crate) const PATIENCE: Duration = Duration::from_secs(30);
 
-/// Makes each named function, which takes a [`Setup`], a test on each back end.
+/// Makes each named function, which takes a [`Setup`], a test on each back end, or on those given.
 macro_rules! on_each_backend {
-    ($($test:ident),* $(,)?) => {$(
-        mod $test {
-            use crate::rig::Setup;
-
+    ($($test:ident),* $(,)?) => {
+        on_each_backend!([uring, sockets, xdp]: $($test),*);
+    };
+    ($backends:tt: $($test:ident),* $(,)?) => {
+        $(on_each_backend!(@module $test $backends);)*
+    };
+    (@module $test:ident [$($backend:ident),*]) => {
+        mod $test {$(
             #[test]
-            fn uring() {
-                Setup::uring().map(super::$test);
+            fn $backend() {
+                crate::rig::Setup::$backend().map(super::$test);
             }
-
-            #[test]
-            fn sockets() {
-                super::$test(Setup::sockets());
-            }
-        }
-    )*};
+        )*}
+    };
 }
 pub(crate) use on_each_backend;
 
@@ -45,19 +44,35 @@ pub(crate) struct Setup {
 }
 
 impl Setup {
-    pub(crate) fn sockets() -> Self {
+    pub(crate) fn with(io: Io) -> Self {
         let mut config = Config::default();
-        config.io = Io::Sockets;
-        // Only the tests of overload want anything shed.
+        config.io = io;
+        // Shedding has tests of its own.
         config.shed_after = PATIENCE;
         Self { config, network: None }
     }
 
+    pub(crate) fn sockets() -> Option<Self> {
+        Some(Self::with(Io::Sockets))
+    }
+
     pub(crate) fn uring() -> Option<Self> {
-        let mut setup = Self::sockets();
-        setup.config.io = Io::Uring;
-        let allowed = io_uring::IoUring::new(1).is_ok();
-        mcdist_testkit::need("io_uring", allowed).then_some(setup)
+        need("io_uring", io_uring::IoUring::new(1).is_ok()).then(|| Self::with(Io::Uring))
+    }
+
+    pub(crate) fn xdp() -> Option<Self> {
+        Self::uring()?.bypassing()
+    }
+
+    pub(crate) fn xdp_over_sockets() -> Option<Self> {
+        Self::sockets()?.bypassing()
+    }
+
+    fn bypassing(self) -> Option<Self> {
+        let mut setup = self.wired()?;
+        setup.config.xdp = Some("wire".into());
+        let socket = socket2::Socket::new(libc::AF_XDP.into(), socket2::Type::RAW, None);
+        need("AF_XDP", socket.is_ok()).then_some(setup)
     }
 
     /// Moves the test off loopback and onto a [`Network`], in both families.
@@ -90,6 +105,7 @@ impl Setup {
         };
         let monitor = plane.shards()[0].monitor();
         assert_eq!(monitor.backend().starts_with("uring"), self.config.io == Io::Uring);
+        assert_eq!(monitor.backend().ends_with("+xdp-copy"), self.config.xdp.is_some());
         Rig { plane, monitor, woken, network: self.network, next_tag: 0 }
     }
 }
@@ -118,17 +134,15 @@ impl Rig {
 
     pub(crate) fn phone_at(&mut self, address: &str) -> Phone {
         let address = ip(address);
-        let bind = || UdpSocket::bind((address, 0)).unwrap();
-        let socket = self.network.as_ref().map_or_else(bind, |network| network.far.enter(bind));
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
-        socket2::SockRef::from(&socket).set_recv_buffer_size(4 << 20).unwrap();
         let node = match (self.network.is_some(), address.is_ipv4()) {
             (true, true) => ip("10.0.0.1"),
             (true, false) => ip("fd01::1"),
             (false, true) => Ipv4Addr::LOCALHOST.into(),
             (false, false) => Ipv6Addr::LOCALHOST.into(),
         };
-        Phone { socket, node, ports: self.shard().ports() }
+        let ports = self.shard().ports();
+        let bind = || Phone::bind(address, node, ports);
+        self.network.as_ref().map_or_else(bind, |network| network.far.enter(bind))
     }
 
     pub(crate) fn handset(&mut self) -> Handset {
@@ -207,6 +221,34 @@ impl Rig {
         }
     }
 
+    /// Waits until the endpoints so far have their hops: the resolver takes them in order.
+    pub(crate) fn await_resolver(&mut self) {
+        let (talker, listener, stream) = self.call();
+        self.await_way(true, &talker, &listener, 100);
+        self.close(stream);
+    }
+
+    /// Repeats a packet until `listener` gets it through AF_XDP, or through a socket.
+    #[track_caller]
+    pub(crate) fn await_way(&self, by_xdp: bool, talker: &Phone, listener: &Phone, bytes: usize) {
+        let deadline = Instant::now() + PATIENCE;
+        for number in 1_000_000.. {
+            let (before, packet) = (self.monitor.snapshot(), rtp(1, number, bytes));
+            talker.send_video(&packet);
+            let handled = |totals: &Snapshot| {
+                totals.copies_sent
+                    + DropReason::ALL.iter().map(|reason| totals.drops(*reason)).sum::<u64>()
+            };
+            self.wait_for(|now| handled(now) > handled(&before));
+            std::thread::sleep(Duration::from_millis(2));
+            let went_by_xdp = self.monitor.snapshot().copies_by_xdp > before.copies_by_xdp;
+            if listener.drain().last() == Some(&packet) && went_by_xdp == by_xdp {
+                return;
+            }
+            assert!(Instant::now() < deadline, "{before:?}");
+        }
+    }
+
     #[track_caller]
     pub(crate) fn expect_drops(&self, reason: DropReason, count: u64) {
         assert_eq!(self.wait_for(|now| now.drops(reason) >= count).drops(reason), count);
@@ -220,6 +262,13 @@ pub(crate) struct Phone {
 }
 
 impl Phone {
+    pub(crate) fn bind(address: IpAddr, node: IpAddr, ports: Ports) -> Self {
+        let socket = UdpSocket::bind((address, 0)).unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket2::SockRef::from(&socket).set_recv_buffer_size(4 << 20).unwrap();
+        Self { socket, node, ports }
+    }
+
     pub(crate) fn address(&self) -> SocketAddr {
         self.socket.local_addr().unwrap()
     }

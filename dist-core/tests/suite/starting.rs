@@ -79,8 +79,7 @@ fn a_container_that_denies_io_uring_gets_sockets_or_the_remedy() {
         let filter = SeccompFilter::new(rules, SeccompAction::Allow, denied, architecture).unwrap();
         seccompiler::apply_filter(&BpfProgram::try_from(filter).unwrap()).unwrap();
 
-        let mut setup = Setup::sockets();
-        setup.config.io = Io::Uring;
+        let mut setup = Setup::with(Io::Uring);
         assert_refused(&setup.config, "seccomp");
         setup.config.io = Io::Auto;
         let mut rig = setup.start();

@@ -1,0 +1,136 @@
+//! A shard's choice between AF_XDP and its sockets, made so that no receiver's order changes.
+//!
+//! A frame can overtake a packet that waits in a qdisc or for a neighbour, and a packet can
+//! overtake a frame in the ring. So a receiver changes way only when the old one is empty.
+
+#![forbid(unsafe_code)]
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use super::XdpSocket;
+use super::frame::{Headers, Hop, Payload};
+use crate::io::{MAX_SOCKETS, SocketIndex, Sockets};
+use crate::stats::ShardCounters;
+use crate::{DropReason, EndpointCounters};
+
+/// Frames that the device has held this long are not about to be overtaken; its driver is only
+/// slow to say that they have left.
+const SETTLE_WAIT: Duration = Duration::from_micros(200);
+
+/// Counts the rounds of sending, from 1.
+type Round = u64;
+
+/// What AF_XDP needs to know of one path.
+#[derive(Default)]
+pub(crate) struct Lane {
+    headers: Option<Box<Headers>>,
+    last_by_socket: Round,
+    last_by_xdp: Round,
+}
+
+impl Lane {
+    pub(crate) fn resolve(&mut self, hop: Option<&Hop>, source_port: u16, remote: SocketAddr) {
+        self.headers = hop.and_then(|hop| Headers::new(hop, source_port, remote)).map(Box::new);
+    }
+
+    pub(crate) fn unresolve(&mut self) {
+        self.headers = None;
+    }
+}
+
+pub(crate) struct Bypass {
+    socket: XdpSocket,
+    send_wait: Duration,
+    round: Round,
+    /// The device has failed this round, which waits for it no more.
+    stalled: bool,
+    /// Whatever AF_XDP was given before this round has left.
+    settled_before: Round,
+    /// The same for each socket, and the round in which it was last asked.
+    drained_before: [Round; MAX_SOCKETS],
+    asked: [Round; MAX_SOCKETS],
+}
+
+impl Bypass {
+    pub(crate) fn new(socket: XdpSocket, send_wait: Duration) -> Self {
+        Self {
+            socket,
+            send_wait,
+            round: 1,
+            stalled: false,
+            settled_before: 1,
+            drained_before: [1; MAX_SOCKETS],
+            asked: [0; MAX_SOCKETS],
+        }
+    }
+
+    /// Decides whether packets of up to `bytes` go through AF_XDP. If not, they may go through
+    /// `socket` at once.
+    pub(crate) fn claims(
+        &mut self,
+        lane: &mut Lane,
+        bytes: usize,
+        sockets: &Sockets,
+        socket: SocketIndex,
+    ) -> bool {
+        let carries = lane.headers.as_ref().is_some_and(|headers| headers.carries(bytes));
+        if carries && self.has_drained(sockets, socket, lane.last_by_socket) {
+            lane.last_by_xdp = self.round;
+            return true;
+        }
+        // A flow has one run in a round, so only earlier rounds can be overtaken.
+        if lane.last_by_xdp >= self.settled_before && self.settled_before < self.round {
+            self.socket.drive(XdpSocket::is_settled, SETTLE_WAIT);
+            self.settled_before = self.round;
+        }
+        lane.last_by_socket = self.round;
+        false
+    }
+
+    fn has_drained(&mut self, sockets: &Sockets, socket: SocketIndex, last_used: Round) -> bool {
+        let index = socket.get();
+        if last_used >= self.drained_before[index] && self.asked[index] < self.round {
+            self.asked[index] = self.round;
+            if sockets.has_sent_everything(socket) {
+                self.drained_before[index] = self.round;
+            }
+        }
+        last_used < self.drained_before[index]
+    }
+
+    /// Sends copies to a lane that it [`claims`](Self::claims).
+    pub(crate) fn send(
+        &mut self,
+        lane: &Lane,
+        payloads: &[Payload<'_>],
+        counters: &ShardCounters,
+        receiver: &EndpointCounters,
+    ) {
+        let headers = lane.headers.as_ref().expect("a claimed lane is resolved");
+        for &payload in payloads {
+            if self.socket.has_room() || self.drive(XdpSocket::has_room) {
+                self.socket.queue(|frame| headers.write(payload, frame));
+                counters.copies_by_xdp.add(1);
+                counters.sent(receiver, 1, payload.len());
+            } else {
+                counters.lost(receiver, DropReason::SendBufferFull, 1);
+            }
+        }
+    }
+
+    /// Hands the round's last frames to the kernel.
+    pub(crate) fn end_round(&mut self, counters: &ShardCounters) {
+        if !self.drive(XdpSocket::is_flushed) {
+            self.socket.abandon();
+        }
+        counters.dropped(DropReason::Device, std::mem::take(&mut self.socket.dropped));
+        self.round += 1;
+        self.stalled = false;
+    }
+
+    fn drive(&mut self, done: fn(&XdpSocket) -> bool) -> bool {
+        self.stalled = self.stalled || !self.socket.drive(done, self.send_wait);
+        !self.stalled
+    }
+}

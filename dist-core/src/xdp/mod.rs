@@ -1,0 +1,119 @@
+//! Sending through AF_XDP, past the kernel's UDP and IP layers. Receiving is not affected.
+//!
+//! Each shard writes whole Ethernet frames to one queue of the interface. A resolver thread asks
+//! the kernel how each receiver is reached, and tells the shards. Whatever it cannot vouch for
+//! goes through the sockets.
+
+mod bypass;
+mod frame;
+mod interface;
+mod netlink;
+mod program;
+mod resolver;
+mod ring;
+mod socket;
+mod watch;
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+
+pub(crate) use self::bypass::{Bypass, Lane};
+pub(crate) use self::frame::{Hop, Payload};
+use self::interface::Interface;
+use self::socket::Mode;
+pub(crate) use self::socket::XdpSocket;
+use self::watch::ResolverThread;
+pub(crate) use self::watch::{Pair, Watcher};
+use crate::mailbox::Mailbox;
+use crate::{Config, StartError};
+
+/// What the shards of one data plane share.
+pub(crate) struct Xdp {
+    interface: Interface,
+    queues: usize,
+    resolver: ResolverThread,
+    /// Keeps the pass-all program attached, if zero-copy called for one.
+    program: Option<OwnedFd>,
+}
+
+impl Xdp {
+    pub(crate) fn start(name: &str, config: &Config) -> Result<Self, StartError> {
+        let failed = |action| failure(name, action);
+        let interface = Interface::find(name).map_err(failed("find the interface"))?;
+        let queues = interface.transmit_queues();
+        let resolver = ResolverThread::spawn(interface.clone(), config.bind.clone())
+            .map_err(failed("watch routes and neighbours"))?;
+        Ok(Self { interface, queues, resolver, program: None })
+    }
+
+    /// The socket for shard `index`, in the best mode that works, or none if it has no queue.
+    pub(crate) fn open(
+        &mut self,
+        index: usize,
+        warnings: &mut Vec<String>,
+    ) -> Result<Option<XdpSocket>, StartError> {
+        let (name, queues) = (self.interface.name().to_owned(), self.queues);
+        if index >= queues {
+            warnings.push(format!(
+                "{name} has {queues} transmit queue(s), so the shards past that many send through \
+                 sockets; add queues with `ethtool -L {name}`"
+            ));
+            return Ok(None);
+        }
+        let obstacle = match self.open_zero_copy(index as u32) {
+            Ok(socket) => return Ok(Some(socket)),
+            Err(obstacle) => obstacle,
+        };
+        let socket = XdpSocket::bind(self.interface.index(), index as u32, Mode::Copy)
+            .map_err(failure(&name, "bind an AF_XDP socket"))?;
+        warnings.push(format!("AF_XDP on {name} is in copy mode, because zero-copy {obstacle}"));
+        Ok(Some(socket))
+    }
+
+    pub(crate) fn watcher(&self, mailbox: &Arc<Mailbox>) -> Watcher {
+        self.resolver.watcher(Arc::clone(mailbox))
+    }
+
+    fn open_zero_copy(&mut self, queue: u32) -> Result<XdpSocket, String> {
+        let socket =
+            XdpSocket::bind(self.interface.index(), queue, Mode::ZeroCopy).map_err(|cause| {
+                match cause.raw_os_error() {
+                    Some(libc::EOPNOTSUPP) => "is not in its driver".to_owned(),
+                    _ => format!("was refused: {cause}; {}", remedy(&cause)),
+                }
+            })?;
+        if self.program.is_none() {
+            self.program = program::attach_pass_all(self.interface.index()).map_err(|cause| {
+                format!("needs an XDP program, which was refused: {cause}; {}", remedy(&cause))
+            })?;
+        }
+        Ok(socket)
+    }
+}
+
+impl std::fmt::Debug for Xdp {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.debug_tuple("Xdp").field(&self.interface.name()).finish()
+    }
+}
+
+fn failure(interface: &str, action: &'static str) -> impl Fn(io::Error) -> StartError + use<> {
+    let interface = interface.to_owned();
+    move |cause| StartError::Xdp { interface: interface.clone(), action, cause }
+}
+
+pub(crate) fn remedy(cause: &io::Error) -> &'static str {
+    match cause.raw_os_error() {
+        Some(libc::ENODEV) | None => "name an Ethernet interface that `ip link` lists",
+        Some(libc::EPERM | libc::EACCES) => {
+            "grant CAP_NET_RAW and CAP_NET_ADMIN, and CAP_BPF for zero-copy"
+        }
+        Some(libc::EAFNOSUPPORT) => "allow AF_XDP, in a kernel built with CONFIG_XDP_SOCKETS",
+        Some(libc::ENOBUFS | libc::ENOMEM) => {
+            "raise the locked-memory limit (RLIMIT_MEMLOCK, ulimit -l)"
+        }
+        Some(libc::EBUSY) => "stop the program that has an AF_XDP socket on that queue",
+        _ => "look in the kernel's log; drivers limit the MTU and the number of queues under XDP",
+    }
+}
