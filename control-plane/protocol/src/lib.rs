@@ -8,6 +8,7 @@
 mod arbiter;
 mod call;
 mod effect;
+mod floor;
 mod ids;
 pub mod mcptt;
 pub mod mcvideo;

@@ -76,6 +76,7 @@ impl Member {
         let mut profile = agreement.profile(options.user.as_str(), &self.local, &options.policy());
         profile.privacy = options.privacy;
         profile.initiator = options.initiator;
+        profile.moderator = options.moderator;
         profile.auto_transmit = options.auto_transmit;
         if let Some(control) = &mut profile.control {
             control.dialect = options.dialect;

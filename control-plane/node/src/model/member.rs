@@ -31,6 +31,8 @@ pub(crate) struct MemberRequest {
     privacy: Option<bool>,
     /// It is the one member that may transmit in a broadcast call.
     initiator: Option<bool>,
+    /// In MCPTT it may cancel the queued requests of others, and have a talker revoked.
+    moderator: Option<bool>,
     /// For a plain RTP endpoint: ask on its behalf when it joins and whenever it sends media.
     auto_transmit: Option<bool>,
     /// How to write what implementations disagree on.
@@ -53,6 +55,7 @@ impl MemberRequest {
             receive_only: self.receive_only.unwrap_or(before.receive_only),
             privacy: self.privacy.unwrap_or(before.privacy),
             initiator: self.initiator.unwrap_or(before.initiator),
+            moderator: self.moderator.unwrap_or(before.moderator),
             auto_transmit: self.auto_transmit.unwrap_or(before.auto_transmit),
             dialect: self.dialect.unwrap_or(before.dialect),
         })
@@ -68,6 +71,7 @@ pub(crate) struct MemberOptions {
     receive_only: bool,
     pub privacy: bool,
     pub initiator: bool,
+    pub moderator: bool,
     pub auto_transmit: bool,
     pub dialect: Dialect,
 }
@@ -81,6 +85,7 @@ impl MemberOptions {
             receive_only: false,
             privacy: false,
             initiator: false,
+            moderator: false,
             auto_transmit: false,
             dialect: Dialect::default(),
         }
@@ -88,6 +93,8 @@ impl MemberOptions {
 
     pub(crate) fn policy(&self) -> Policy {
         let Self { max_priority, max_reception_priority, receive_only, .. } = *self;
+        // Some handsets of Release 13 read only the first digit of `mc_priority`.
+        let max_priority = if self.dialect.release_13 { max_priority.min(9) } else { max_priority };
         Policy { max_priority, max_reception_priority, receive_only }
     }
 }

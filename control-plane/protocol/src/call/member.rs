@@ -24,6 +24,8 @@ pub struct MemberProfile {
     pub privacy: bool,
     /// It started the call: in a broadcast call, the one member that may transmit.
     pub initiator: bool,
+    /// In MCPTT it may cancel the queued requests of others, and have a talker revoked.
+    pub moderator: bool,
     /// For a plain RTP endpoint: ask on its behalf when it joins and whenever it sends media.
     pub auto_transmit: bool,
     /// `None` for a plain RTP endpoint.
@@ -41,6 +43,7 @@ impl MemberProfile {
             receives: true,
             privacy: false,
             initiator: false,
+            moderator: false,
             auto_transmit: false,
             control: None,
         }

@@ -11,12 +11,15 @@ use utoipa::ToSchema;
 pub use self::member::{ControlProfile, Dialect, MemberProfile};
 pub use self::settings::{CallSettings, CallType, Limits, Reception, Service, Span, TimerSettings};
 use crate::wire::AppPacket;
-use crate::{Effect, MemberId, Reason, Ssrcs, StreamId, mcvideo};
+use crate::{Effect, MemberId, Reason, Ssrcs, StreamId, floor, mcptt, mcvideo};
 
 /// Starts the server machines of a new call, for the service that `settings` names.
 pub fn start_call(now: Instant, settings: CallSettings) -> Box<dyn CallControl> {
     match settings.service {
         Service::McVideo => Box::new(mcvideo::Server::new(now, settings)),
+        Service::McPtt => {
+            Box::new(floor::Server::new(now, settings, Box::<mcptt::FloorMessages>::default()))
+        }
     }
 }
 

@@ -29,6 +29,12 @@ pub struct CallSettings {
     #[serde(default = "default_preempt_priority")]
     #[schema(default = 128)]
     pub preempt_priority: u8,
+    /// Push-to-talk: any request takes the floor at once (audio cut-in).
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub cut_in: bool,
+    /// MCPTT: one request at or above this priority talks over those below it (dual floor).
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub override_priority: Option<u8>,
     /// Ask members to acknowledge grants and notifications, and repeat these until they do.
     #[serde(default)]
     pub request_acks: bool,
@@ -63,6 +69,8 @@ impl CallSettings {
             max_transmitters: default_max_transmitters(),
             reception: None,
             preempt_priority: default_preempt_priority(),
+            cut_in: false,
+            override_priority: None,
             request_acks: false,
             audio: None,
             video: None,
@@ -78,6 +86,9 @@ impl CallSettings {
 
     /// The reception mode in force (TS 24.581 6.3.6.3.3).
     pub fn reception_mode(&self) -> Reception {
+        if self.service != Service::McVideo {
+            return Reception::Automatic;
+        }
         self.reception.unwrap_or(match self.call_type {
             CallType::Normal => Reception::Manual,
             _ => Reception::Automatic,
@@ -92,6 +103,8 @@ impl CallSettings {
 pub enum Service {
     /// 3GPP TS 24.581.
     McVideo,
+    /// 3GPP TS 24.380.
+    McPtt,
 }
 
 /// The kind of a call.
@@ -159,6 +172,15 @@ pub struct TimerSettings {
     /// How long a transmission may last. The default depends on the service.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_duration: Option<Span>,
+    /// Push-to-talk: how long a talker that went on too long must wait to ask again.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub retry_after: Option<Span>,
+    /// MCPTT: `silence` for an overriding talker, if it is to differ.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub override_silence: Option<Span>,
+    /// MCPTT: `max_duration` for an overriding talker, if it is to differ.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub override_max_duration: Option<Span>,
 }
 
 impl Default for TimerSettings {
@@ -181,6 +203,9 @@ impl Default for TimerSettings {
             unwatched: seconds(10),
             silence: None,
             max_duration: None,
+            retry_after: None,
+            override_silence: None,
+            override_max_duration: None,
         }
     }
 }

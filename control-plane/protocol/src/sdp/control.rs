@@ -12,6 +12,8 @@ pub(super) struct Vocabulary {
     pub(super) audio_title: &'static str,
     /// The `i=` line of its video, if it has video.
     pub(super) video_title: Option<&'static str>,
+    /// An answer names its header SSRC even if the offer did not.
+    pub(super) volunteers_header_ssrc: bool,
     parameters: &'static [(&'static str, Parameter)],
 }
 
@@ -22,6 +24,7 @@ impl Vocabulary {
                 format: "MCVideo",
                 audio_title: "audio component of MCVideo",
                 video_title: Some("video component of MCVideo"),
+                volunteers_header_ssrc: true,
                 parameters: &[
                     ("mc_queueing", Parameter::Queueing),
                     ("mc_priority", Parameter::Priority),
@@ -31,6 +34,21 @@ impl Vocabulary {
                     ("mc_audio_ssrc", Parameter::AudioSsrc),
                     ("mc_video_ssrc", Parameter::VideoSsrc),
                     ("mc_transmission_ssrc", Parameter::HeaderSsrc),
+                ],
+            },
+            // TS 24.380 12.1.2, 14.
+            Service::McPtt => &Self {
+                format: "MCPTT",
+                audio_title: "speech",
+                video_title: None,
+                volunteers_header_ssrc: false,
+                parameters: &[
+                    ("mc_queueing", Parameter::Queueing),
+                    ("mc_priority", Parameter::Priority),
+                    ("mc_implicit_request", Parameter::ImplicitRequest),
+                    ("mc_granted", Parameter::Granted),
+                    ("mc_ssrc", Parameter::AudioSsrc),
+                    ("mc_floor_ssrc", Parameter::HeaderSsrc),
                 ],
             },
         }

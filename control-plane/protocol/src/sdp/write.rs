@@ -47,12 +47,14 @@ impl Description {
                 (Some(Role::Control), Agreement { control: Some(leg), .. }) => {
                     // TS 24.581 14.3.4, 14.3.5, 14.3.7, 14.3.8.
                     let taken = outcome != ImplicitOutcome::NotTaken;
+                    let names_ssrc = leg.header_ssrc.is_some()
+                        || Vocabulary::of(self.service).volunteers_header_ssrc;
                     writer.control(&ControlParameters {
                         implicit_request: taken,
                         granted: outcome == ImplicitOutcome::Granted,
                         audio_ssrc: taken.then_some(local.ssrcs.audio),
                         video_ssrc: taken.then_some(local.ssrcs.video),
-                        header_ssrc: Some(local.header_ssrc),
+                        header_ssrc: names_ssrc.then_some(local.header_ssrc),
                         ..leg.parameters
                     });
                 }
@@ -189,7 +191,10 @@ impl<'a> Writer<'a> {
     fn control(&mut self, parameters: &ControlParameters) {
         let (port, format) = (self.local.control_port, Vocabulary::of(self.service).format);
         self.line(format_args!("m=application {port} udp {format}"));
-        self.line(format_args!("a=fmtp:{format} {}", parameters.write(self.service)));
+        let parameters = parameters.write(self.service);
+        if !parameters.is_empty() {
+            self.line(format_args!("a=fmtp:{format} {parameters}"));
+        }
     }
 
     /// RFC 3264 6: a refused `m=` line keeps its place, with port 0.

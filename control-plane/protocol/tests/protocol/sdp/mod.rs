@@ -1,6 +1,7 @@
 //! SDP offer and answer (RFC 3264, TS 24.581 14).
 
 mod answering;
+mod mcptt;
 mod offering;
 mod reading;
 mod steering;

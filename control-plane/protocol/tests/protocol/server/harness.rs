@@ -22,16 +22,16 @@ pub(super) const MEDIC: MemberId = MemberId(3);
 pub(super) const CAMERA: MemberId = MemberId(4);
 pub(super) const NOTHING: [&str; 0] = [];
 
-fn name(member: MemberId) -> String {
+pub(super) fn name(member: MemberId) -> String {
     let names = ["engine", "ladder", "medic", "camera"];
     names.get(member.0 as usize - 1).map_or(format!("unit-{}", member.0), ToString::to_string)
 }
 
-fn uri(member: MemberId) -> String {
+pub(super) fn uri(member: MemberId) -> String {
     format!("sip:{}", name(member))
 }
 
-fn ssrcs(member: MemberId) -> Ssrcs {
+pub(super) fn ssrcs(member: MemberId) -> Ssrcs {
     Ssrcs { audio: Ssrc(member.0 * 10), video: Ssrc(member.0 * 10 + 1) }
 }
 
@@ -71,7 +71,7 @@ pub(super) struct Call {
 }
 
 fn settings(mut settings: serde_json::Value) -> CallSettings {
-    settings["service"] = "mcvideo".into();
+    settings.as_object_mut().unwrap().entry("service").or_insert("mcvideo".into());
     serde_json::from_value(settings).unwrap()
 }
 
@@ -140,8 +140,15 @@ impl Call {
         from: MemberId,
         message: &Message,
     ) -> Result<Effects, Discard> {
-        let datagram = message.encode(Ssrc(1), Dialect::default());
-        let packet = AppPackets::parse(&datagram).unwrap().next().unwrap();
+        self.try_datagram(from, &message.encode(Ssrc(1), Dialect::default()))
+    }
+
+    pub(super) fn try_datagram(
+        &mut self,
+        from: MemberId,
+        datagram: &[u8],
+    ) -> Result<Effects, Discard> {
+        let packet = AppPackets::parse(datagram).unwrap().next().unwrap();
         let result = self.machines.handle_packet(self.now, from, packet);
         self.effects_unless(result)
     }
@@ -275,10 +282,10 @@ impl Effects {
     }
 }
 
-struct Line(String);
+pub(super) struct Line(pub String);
 
 impl Line {
-    fn add(&mut self, label: &str, value: Option<impl Debug>) {
+    pub(super) fn add(&mut self, label: &str, value: Option<impl Debug>) {
         if let Some(value) = value {
             self.0 += &format!(" {label}={value:?}").replace('"', "");
         }
@@ -296,6 +303,9 @@ fn show_event(event: &Event) -> String {
 
 fn show_message(datagram: &[u8]) -> String {
     let packet = AppPackets::parse(datagram).unwrap().next().unwrap();
+    if let Ok(message) = mcptt::Message::decode(packet) {
+        return super::floor::show_message(message);
+    }
     let Message { kind, wants_ack, mut fields, .. } = Message::decode(packet).unwrap();
     let mut line = Line(format!("{kind:?}").replace("Transmission", ""));
     line.add("ack", wants_ack.then_some("wanted"));

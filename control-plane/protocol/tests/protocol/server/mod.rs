@@ -1,7 +1,9 @@
-//! The MCVideo server machines (TS 24.581 6.3), through [`mcdist_protocol::CallControl`].
+//! The server machines of MCVideo (TS 24.581 6.3) and, in `floor`, of push-to-talk, through
+//! [`mcdist_protocol::CallControl`].
 
 mod acknowledgements;
 mod call_types;
+mod floor;
 mod granting;
 mod harness;
 mod implicit_requests;
