@@ -24,10 +24,13 @@ const DEFAULT_IDLE_CALLS: usize = 100;
 /// schedule, whatever the node does. Without --api it starts a node of its own on loopback.
 #[derive(Debug, Parser)]
 #[command(name = "mcdist-bench", version, allow_negative_numbers = true)]
+// A variable of its own, so that the node which other commands use is not loaded by mistake.
+#[command(mut_arg("api", |flag| {
+    flag.env("MCDIST_BENCH_API").help("The node to drive [default: a node of its own]")
+}))]
 pub(super) struct Flags {
-    /// The node to drive, as HOST:PORT [default: a node of its own]
-    #[arg(long, env = "MCDIST_BENCH_API", value_name = "ADDR")]
-    pub api: Option<String>,
+    #[command(flatten)]
+    pub api: mcdist::ApiOptions,
     /// Flags of `mcdist serve` for its own node, such as "--io sockets"
     #[arg(long, env = "MCDIST_BENCH_SERVE", value_name = "FLAGS")]
     #[arg(allow_hyphen_values = true, conflicts_with = "api")]

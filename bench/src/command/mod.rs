@@ -39,9 +39,9 @@ pub fn main() -> ExitCode {
 fn run(flags: &Flags, progress: &Progress) -> Result<()> {
     let groups = flags.groups()?;
     let own_node;
-    let api = match &flags.api {
-        Some(address) => Api::new(address)?,
-        None => {
+    let api = match flags.api.names_a_node() {
+        true => flags.api.open()?,
+        false => {
             own_node = start_node(flags.serve.as_deref().unwrap_or_default())?;
             Api::new(&own_node.api_url())?
         }
@@ -110,7 +110,7 @@ fn hosts(flags: &Flags, api: &Api) -> Result<Hosts> {
 
 /// Asks the routing table: connecting a UDP socket sends nothing.
 fn address_towards(api: &Api) -> Result<IpAddr> {
-    let host = api.url().trim_start_matches("http://").split('/').next().unwrap_or_default();
+    let host = api.url().split('/').nth(2).unwrap_or_default();
     let addresses = host.to_socket_addrs().or_else(|_| format!("{host}:80").to_socket_addrs())?;
     // A node has only IPv4 unless it is told otherwise, and `localhost` resolves to both.
     let node = addresses.min_by_key(|address| address.is_ipv6());

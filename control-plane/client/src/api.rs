@@ -1,10 +1,13 @@
 //! A blocking client for a node's HTTP API.
 
 use std::fmt::Write;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use serde_json::Value;
 use ureq::http::{Method, Request, Uri};
+
+use crate::Credentials;
 
 /// Long enough for a node on an overloaded host, short enough that nobody thinks we hang.
 const TIMEOUT: Duration = Duration::from_secs(30);
@@ -21,8 +24,27 @@ pub struct Api {
 #[non_exhaustive]
 pub enum ApiError {
     /// The API's address cannot be one.
-    #[error("{0:?} is not an API address: expected HOST:PORT or http://HOST:PORT")]
+    #[error("{0:?} is not an API address: expected HOST:PORT or an http or https URL")]
     Address(String),
+    /// The token cannot be one.
+    #[error("a token is 16 to 4096 visible ASCII characters: make one with `openssl rand -hex 32`")]
+    Token,
+    /// The certificates to trust cannot be used.
+    #[error("cannot use the CA file {}: {reason}", path.display())]
+    CaFile {
+        /// The file.
+        path: PathBuf,
+        /// What is wrong.
+        reason: String,
+    },
+    /// The node did not prove who it is.
+    #[error("TLS with {url} failed ({reason}): check --api and --api-ca")]
+    Tls {
+        /// Where we looked.
+        url: String,
+        /// What went wrong in the handshake.
+        reason: String,
+    },
     /// There was no connection, or no reply on it.
     #[error("no node answers at {url} ({reason}): start one with `mcdist serve`, or check --api")]
     Unreachable {
@@ -52,16 +74,31 @@ pub enum ApiError {
 }
 
 impl Api {
-    /// For the node at `HOST:PORT` or `http://HOST:PORT`. Connects at the first request.
+    /// For the node at `HOST:PORT`, or at an `http` or `https` URL. Connects at the first request.
     pub fn new(address: &str) -> Result<Self, ApiError> {
-        let scheme = if address.contains("://") { "" } else { "http://" };
+        Self::with_credentials(address, &Credentials::default())
+    }
+
+    /// Like [`new`](Self::new), for a node that wants a token or has a certificate of its own.
+    pub fn with_credentials(address: &str, credentials: &Credentials) -> Result<Self, ApiError> {
+        let implied = if credentials.ca_file.is_some() { "https://" } else { "http://" };
+        let scheme = if address.contains("://") { "" } else { implied };
         let url = format!("{scheme}{}", address.trim_end_matches('/'));
-        if !url.parse::<Uri>().is_ok_and(|uri| uri.scheme_str() == Some("http")) {
-            return Err(ApiError::Address(address.to_owned()));
-        }
+        let uri = url.parse::<Uri>().ok();
+        let tls = match (uri.as_ref().and_then(Uri::scheme_str), &credentials.ca_file) {
+            (Some("https"), _) => credentials.tls()?,
+            (Some("http"), None) => Default::default(),
+            (Some("http"), Some(path)) => {
+                let reason = format!("{url} is not an https URL");
+                return Err(ApiError::CaFile { path: path.clone(), reason });
+            }
+            _ => return Err(ApiError::Address(address.to_owned())),
+        };
         // Media goes straight to the node, so a proxy from the environment is not meant for it.
         let config = ureq::Agent::config_builder()
             .proxy(None)
+            .tls_config(tls)
+            .middleware(credentials.authorization())
             .max_redirects(0)
             .http_status_as_error(false)
             .timeout_global(Some(TIMEOUT));
@@ -164,7 +201,12 @@ impl Api {
     }
 
     fn unreachable(&self, error: ureq::Error) -> ApiError {
-        ApiError::Unreachable { url: self.url.clone(), reason: error.into_io().to_string() }
+        let (url, error) = (self.url.clone(), error.into_io());
+        let reason = error.to_string();
+        if error.get_ref().is_some_and(|cause| cause.is::<rustls::Error>()) {
+            return ApiError::Tls { url, reason };
+        }
+        ApiError::Unreachable { url, reason }
     }
 }
 

@@ -25,6 +25,7 @@
 #![forbid(unsafe_code)]
 
 mod api;
+mod credentials;
 mod error;
 mod handset;
 mod machine;
@@ -34,6 +35,7 @@ mod signalling;
 mod sockets;
 
 pub use api::{Api, ApiError};
+pub use credentials::{Credentials, Token};
 pub use error::Error;
 pub use handset::{Event, Handset};
 pub use machine::Machine;

@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 
 mod api;
+mod api_options;
 mod cli;
 mod client;
 mod control;
@@ -15,5 +16,6 @@ mod metrics;
 mod model;
 mod serve;
 
+pub use api_options::ApiOptions;
 pub use cli::main;
 pub use serve::Node;

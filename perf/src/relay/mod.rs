@@ -96,7 +96,7 @@ impl Site<'_> {
         let (program, bind) = (self.mcdist.to_string_lossy(), RELAY.to_string());
         let (address, cpu) = (format!("{RELAY}:8080"), self.relay_cpu.to_string());
         let serve = [&*program, "serve", "--bind", &bind, "--api", &address, "--cpus", &cpu];
-        let command = [&serve, back_end, flags].concat();
+        let command = [&serve[..], &["--api-no-token"], back_end, flags].concat();
         let command = command.into_iter().chain(self.serve_flags.iter().map(String::as_str));
         let cpus = [self.generator_cpu, self.relay_cpu];
         let mut process = Process::start(self.network, &cpus, &self.log, command)?;

@@ -3,9 +3,11 @@
 mod calls;
 mod events;
 mod extract;
+mod guard;
 mod members;
 mod node;
 mod probes;
+mod server;
 
 use std::sync::Arc;
 
@@ -19,6 +21,8 @@ use utoipa::OpenApi;
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
+pub(crate) use self::guard::Guard;
+pub(crate) use self::server::{Access, serve};
 use crate::control::Control;
 use crate::events::EventFeed;
 use crate::metrics::Metrics;

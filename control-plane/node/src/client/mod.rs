@@ -47,7 +47,7 @@ fn take_part(options: &Options) -> anyhow::Result<()> {
     let inbox = Inbox::open().context("cannot watch the keyboard and signals")?;
     check_ports(&options.bridge)?;
     let camera = options.bridge.camera.map(Camera::open).transpose()?;
-    let api = Api::new(&options.api)?;
+    let api = options.api.open()?;
     if options.create && create_call(&api, options)? {
         terminal.say(format_args!("set up call {}", options.call));
     }

@@ -9,6 +9,7 @@ use clap::builder::BoolishValueParser;
 use clap::{Args, value_parser};
 
 use super::command;
+use crate::ApiOptions;
 
 #[derive(Debug, Args)]
 #[command(after_help = format!("Commands, one to a line of standard input:\n{}", command::HELP))]
@@ -21,9 +22,8 @@ pub(crate) struct Options {
     #[arg(env = "MCDIST_MEMBER")]
     pub member: Option<String>,
 
-    /// The node's HTTP API
-    #[arg(long, env = "MCDIST_API", value_name = "HOST:PORT", default_value = "127.0.0.1:8080")]
-    pub api: String,
+    #[command(flatten)]
+    pub api: ApiOptions,
 
     /// Set the call up if the node does not have it
     #[arg(long, env = "MCDIST_CREATE", value_parser = BoolishValueParser::new())]

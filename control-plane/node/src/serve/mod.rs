@@ -1,5 +1,6 @@
 //! `mcdist serve`: starting a node, and stopping it.
 
+mod access;
 mod calls_file;
 mod cpus;
 mod lifetime;

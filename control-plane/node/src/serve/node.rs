@@ -1,14 +1,11 @@
 //! A running node: its shards, its control thread and its API thread.
 
 use std::ffi::OsString;
-use std::net::{SocketAddr, TcpListener};
+use std::net::TcpListener;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
 
 use anyhow::Context;
-use axum::Router;
-use axum::serve::ListenerExt;
 use clap::{Args, FromArgMatches};
 use crossbeam::channel::{self, Receiver};
 use dist_core::{DataPlane, Shard};
@@ -23,12 +20,9 @@ use crate::events::EventLog;
 use crate::metrics::Metrics;
 use crate::model::NodeState;
 
-/// How long a stopping node waits for HTTP clients to take their last replies.
-const API_GRACE: Duration = Duration::from_secs(1);
-
 /// A media node inside this process. Dropping it stops it.
 pub struct Node {
-    api: SocketAddr,
+    api_url: String,
     pub(super) control: Control,
     /// Each change of its state.
     pub(super) states: Receiver<NodeState>,
@@ -50,18 +44,21 @@ impl Node {
         let command = Options::augment_args(clap::Command::new("serve").no_binary_name(true));
         let command = command.mut_args(|flag| flag.env(None));
         let matches = command.try_get_matches_from(flags.into_iter().map(Into::into))?;
-        Self::launch(&Options::from_arg_matches(&matches)?)
+        let mut options = Options::from_arg_matches(&matches)?;
+        options.access.token_variable = None;
+        Self::launch(&options)
     }
 
     /// Where its API listens, such as `http://127.0.0.1:8080`.
     pub fn api_url(&self) -> String {
-        format!("http://{}", self.api)
+        self.api_url.clone()
     }
 
     pub(super) fn launch(options: &Options) -> anyhow::Result<Self> {
         let standing_calls = options.calls.as_deref().map(CallsFile::read).transpose()?;
         let addresses = Addresses::new(&options.bind, &options.advertise)?;
         let placement = Placement::new(options.cpus.as_ref())?;
+        let access = options.access.at(options.api)?;
         let listener = TcpListener::bind(options.api)
             .with_context(|| format!("cannot listen on {} (see --api)", options.api))?;
         let port = ControlPort::bind(&addresses.bound(), options.base_port)?;
@@ -89,8 +86,10 @@ impl Node {
         }
 
         let (stop_api, stopping) = watch::channel(false);
+        let scheme = if access.tls.is_some() { "https" } else { "http" };
+        let api_url = format!("{scheme}://{}", listener.local_addr()?);
         let mut node = Self {
-            api: listener.local_addr()?,
+            api_url,
             control,
             states,
             backend: shard_backend,
@@ -98,7 +97,11 @@ impl Node {
             threads: Vec::new(),
         };
         node.spawn("control", &placement, move || inbox.run(engine))?;
-        node.spawn("api", &placement, serve_api(listener, api::router(backend), stopping)?)?;
+        node.spawn(
+            "api",
+            &placement,
+            api::serve(listener, access, api::router(backend), stopping)?,
+        )?;
         tracing::info!(api = %node.api_url(), bind = ?config.bind, control_port, "ready");
         Ok(node)
     }
@@ -143,32 +146,4 @@ fn log_shards(shards: &[Shard]) {
             "shard started"
         );
     }
-}
-
-/// Prepares the API thread's body, so that whatever can fail does so before the thread starts.
-fn serve_api(
-    listener: TcpListener,
-    router: Router,
-    stopping: watch::Receiver<bool>,
-) -> anyhow::Result<impl FnOnce() + Send + 'static> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    listener.set_nonblocking(true)?;
-    let listener = {
-        let _inside = runtime.enter();
-        tokio::net::TcpListener::from_std(listener)?
-    };
-    // An event is a small write that must not wait for the next.
-    let listener = listener.tap_io(|stream| _ = stream.set_nodelay(true));
-    let stopped = move || {
-        let mut stopping = stopping.clone();
-        async move { _ = stopping.wait_for(|&stop| stop).await }
-    };
-    Ok(move || {
-        runtime.block_on(async {
-            tokio::select! {
-                _ = axum::serve(listener, router).with_graceful_shutdown(stopped()) => {}
-                () = async { stopped().await; tokio::time::sleep(API_GRACE).await } => {}
-            }
-        });
-    })
 }

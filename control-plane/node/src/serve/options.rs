@@ -8,6 +8,7 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use clap::{ArgAction, Args, ValueEnum};
 
+use super::access::AccessOptions;
 use super::cpus::CpuList;
 use super::logging::LogOptions;
 use crate::model::Load;
@@ -27,7 +28,7 @@ pub(crate) struct Options {
     #[arg(value_parser = parse_base_port)]
     pub base_port: u16,
 
-    /// Where the HTTP API listens
+    /// Where the HTTP API listens. Beyond loopback it needs a token
     #[arg(long, env = "MCDIST_API", value_name = "ADDR:PORT", default_value = "127.0.0.1:8080")]
     pub api: SocketAddr,
 
@@ -57,6 +58,9 @@ pub(crate) struct Options {
 
     #[command(flatten)]
     pub log: LogOptions,
+
+    #[command(flatten)]
+    pub access: AccessOptions,
 
     #[command(flatten)]
     tuning: Tuning,

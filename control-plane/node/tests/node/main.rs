@@ -1,5 +1,6 @@
 //! The real `mcdist` binary, driven through real sockets.
 
+mod access;
 mod admission;
 mod api;
 mod bad_input;

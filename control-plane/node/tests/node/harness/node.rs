@@ -96,6 +96,10 @@ impl Node {
         self.process.id()
     }
 
+    pub(crate) fn whole_log(&self) -> String {
+        json!(*self.log.lock().unwrap()).to_string()
+    }
+
     pub(crate) fn signal(&self, signal: Signal) {
         kill(Pid::from_raw(self.process.id().cast_signed()), signal).unwrap();
     }

@@ -1,0 +1,201 @@
+//! The API's connections: TLS, the guard, and the bounds on what a caller can hold.
+
+use std::collections::VecDeque;
+use std::convert::Infallible;
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
+
+use axum::Router;
+use axum::body::{Body, HttpBody};
+use axum::http::{HeaderValue, Request, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::{Service, service_fn};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
+use tokio::task::{AbortHandle, JoinSet};
+use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsAcceptor;
+
+use super::Guard;
+use crate::model::Problem;
+
+/// The request line and headers.
+const MAX_HEAD_BYTES: usize = 32 << 10;
+/// Four times the longest SDP, which leaves room for JSON's escapes.
+const MAX_BODY_BYTES: usize = 128 << 10;
+/// How long a caller has to take its last reply, when its connection closes or the node stops.
+const GRACE: Duration = Duration::from_secs(1);
+/// The wait after a failure to accept, which mostly means that descriptors have run out.
+const ACCEPT_RETRY: Duration = Duration::from_millis(50);
+
+/// One of the limited places for connections that have passed the guard, held until it closes.
+type Seat = Arc<OnceLock<OwnedSemaphorePermit>>;
+
+/// A connection that may not have passed the guard yet.
+type Newcomer = (AbortHandle, Weak<OnceLock<OwnedSemaphorePermit>>);
+
+/// How the API is offered.
+pub(crate) struct Access {
+    pub guard: Guard,
+    pub tls: Option<TlsAcceptor>,
+    pub max_connections: usize,
+    /// For each of a handshake, a request's head, its body, an idle connection and an unread reply.
+    pub patience: Duration,
+}
+
+struct Server {
+    access: Access,
+    router: TowerToHyperService<Router>,
+    seats: Arc<Semaphore>,
+    stopping: watch::Receiver<bool>,
+}
+
+/// Prepares the API thread's body, so that whatever can fail does so before the thread starts.
+pub(crate) fn serve(
+    listener: std::net::TcpListener,
+    access: Access,
+    router: Router,
+    stopping: watch::Receiver<bool>,
+) -> std::io::Result<impl FnOnce() + Send + 'static> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    listener.set_nonblocking(true)?;
+    let listener = {
+        let _inside = runtime.enter();
+        TcpListener::from_std(listener)?
+    };
+    let seats = Arc::new(Semaphore::new(access.max_connections));
+    let server =
+        Arc::new(Server { access, router: TowerToHyperService::new(router), seats, stopping });
+    Ok(move || runtime.block_on(server.accept(listener)))
+}
+
+impl Server {
+    async fn accept(self: Arc<Self>, listener: TcpListener) {
+        let mut connections = JoinSet::new();
+        let mut newcomers = VecDeque::new();
+        loop {
+            tokio::select! {
+                accepted = listener.accept() => match accepted {
+                    Ok((stream, _)) => {
+                        self.make_room(&mut newcomers);
+                        let seat = Seat::default();
+                        let task = connections.spawn(Arc::clone(&self).greet(stream, seat.clone()));
+                        newcomers.push_back((task, Arc::downgrade(&seat)));
+                    }
+                    Err(_) => sleep(ACCEPT_RETRY).await,
+                },
+                Some(_) = connections.join_next() => {}
+                () = self.stopped() => break,
+            }
+        }
+        drop(listener);
+        let _ = timeout(GRACE, async { while connections.join_next().await.is_some() {} }).await;
+    }
+
+    /// Connections that have not passed the guard are bounded apart from the others, and the oldest
+    /// makes way. So callers without the token cannot fill the node against those with it.
+    fn make_room(&self, newcomers: &mut VecDeque<Newcomer>) {
+        if newcomers.len() < self.access.max_connections {
+            return;
+        }
+        newcomers.retain(|(_, seat)| seat.upgrade().is_some_and(|seat| seat.get().is_none()));
+        if newcomers.len() == self.access.max_connections
+            && let Some((oldest, _)) = newcomers.pop_front()
+        {
+            oldest.abort();
+        }
+    }
+
+    async fn stopped(&self) {
+        let _ = self.stopping.clone().wait_for(|&stop| stop).await;
+    }
+
+    async fn greet(self: Arc<Self>, stream: TcpStream, seat: Seat) {
+        // An event is a small write that must not wait for the next.
+        let _ = stream.set_nodelay(true);
+        // The kernel ends a connection whose reader takes nothing for this long.
+        let _ = socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(self.access.patience));
+        let Some(tls) = &self.access.tls else { return self.converse(stream, &seat).await };
+        if let Ok(Ok(stream)) = timeout(self.access.patience, tls.accept(stream)).await {
+            self.converse(stream, &seat).await;
+        }
+    }
+
+    async fn converse(&self, mut stream: impl AsyncRead + AsyncWrite + Unpin, seat: &Seat) {
+        let service = service_fn(|request| async {
+            let mut response = self.answer(request, seat).await.unwrap_or_else(turn_away);
+            let no_sniffing = HeaderValue::from_static("nosniff");
+            response.headers_mut().insert(header::X_CONTENT_TYPE_OPTIONS, no_sniffing);
+            Ok::<Response, Infallible>(response)
+        });
+        let connection = http1::Builder::new()
+            .timer(TokioTimer::new())
+            .header_read_timeout(self.access.patience)
+            .max_buf_size(MAX_HEAD_BYTES)
+            .serve_connection(TokioIo::new(&mut stream), service);
+        {
+            let mut connection = std::pin::pin!(connection);
+            tokio::select! {
+                _ = &mut connection => {}
+                () = self.stopped() => {
+                    connection.as_mut().graceful_shutdown();
+                    return drop(connection.await);
+                }
+            }
+        }
+        // Closing with unread input would send a reset, which can destroy the refusal before it.
+        let _ = timeout(GRACE, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await;
+    }
+
+    async fn answer(&self, request: Request<Incoming>, seat: &Seat) -> Result<Response, Problem> {
+        let (head, body) = request.into_parts();
+        let body = if self.access.guard.is_public(head.uri.path()) {
+            Body::empty()
+        } else {
+            self.access.guard.check(&head.headers)?;
+            self.take_seat(seat)?;
+            self.read_body(body).await?
+        };
+        let Ok(response) = self.router.call(Request::from_parts(head, body)).await;
+        Ok(response)
+    }
+
+    fn take_seat(&self, seat: &Seat) -> Result<(), Problem> {
+        if seat.get().is_none() {
+            let permit = Arc::clone(&self.seats).try_acquire_owned().map_err(|_| {
+                let most = self.access.max_connections;
+                let detail = format!("the API has its {most} connections; see --api-connections");
+                Problem::new(StatusCode::SERVICE_UNAVAILABLE, detail)
+            })?;
+            seat.get_or_init(|| permit);
+        }
+        Ok(())
+    }
+
+    async fn read_body(&self, body: Incoming) -> Result<Body, Problem> {
+        let too_long = || {
+            let detail = format!("a body must be whole, and at most {MAX_BODY_BYTES} octets");
+            Problem::new(StatusCode::PAYLOAD_TOO_LARGE, detail)
+        };
+        if body.size_hint().lower() > MAX_BODY_BYTES as u64 {
+            return Err(too_long());
+        }
+        let read = axum::body::to_bytes(Body::new(body), MAX_BODY_BYTES);
+        let read = timeout(self.access.patience, read).await.map_err(|_| {
+            Problem::new(StatusCode::REQUEST_TIMEOUT, "the body took longer than --api-timeout")
+        })?;
+        read.map(Body::from).map_err(|_| too_long())
+    }
+}
+
+/// A refusal that also ends the connection.
+fn turn_away(problem: Problem) -> Response {
+    let challenge = (problem.status == StatusCode::UNAUTHORIZED)
+        .then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
+    ([(header::CONNECTION, "close")], challenge, problem).into_response()
+}
