@@ -12,6 +12,8 @@ mod floor;
 mod ids;
 pub mod mcptt;
 pub mod mcvideo;
+pub mod msrp;
+pub mod poc;
 mod queue;
 pub mod sdp;
 mod timers;

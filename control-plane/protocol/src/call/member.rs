@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::mcvideo::{ResultOctet, VideoSsrcId};
+use crate::poc::ItemCode;
 use crate::{Ssrc, Ssrcs};
 
 /// A member's identity and rights, from signalling and from its SDP.
@@ -74,6 +75,14 @@ pub struct Dialect {
     pub video_ssrc_id: VideoSsrcId,
     /// Which octet of the Result field carries "granted".
     pub result_octet: ResultOctet,
+    /// PoC: the code that stands in for Alert-Margin. Without one, the item is not used.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<u8>, minimum = 104, examples(190))]
+    pub alert_margin_item: Option<ItemCode>,
+    /// PoC: the code that stands in for Media Lifetime. Without one, the item is not used.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<u8>, minimum = 104, examples(191))]
+    pub media_lifetime_item: Option<ItemCode>,
     /// MCPTT: send only the messages and fields of Release 13, for a handset that drops the rest.
     pub release_13: bool,
 }

@@ -1,0 +1,254 @@
+//! The node's end of every member's session. It passes the floor holder's messages on to the other
+//! members of its call, chunk by chunk.
+//!
+//! A sender never waits for a receiver. Each chunk is kept once, for as long as somebody has yet
+//! to take it, and when those kept outgrow the budget, whoever is furthest behind loses its backlog.
+
+mod incoming;
+mod outgoing;
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+
+use self::incoming::Incoming;
+use self::outgoing::{Backlog, Meter};
+use super::path::session_of;
+use super::{Decoder, Head, Kind, Malformed, Path, Piece, Status};
+use crate::MemberId;
+
+/// With this much unsent in responses, a connection is not read until it takes them.
+const MAX_REPLIES_OCTETS: usize = 64 * 1024;
+
+/// A TCP connection. The caller chooses the number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ConnectionId(pub usize);
+
+/// One member's session.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Leg {
+    /// Its call. The caller chooses the number.
+    pub call: u32,
+    /// The member.
+    pub member: MemberId,
+}
+
+/// The bounds on a switch's memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Limits {
+    /// The longest message.
+    pub message_octets: u64,
+    /// What is kept for receivers that have yet to take it, in all calls together.
+    pub backlog_octets: usize,
+}
+
+/// What a switch tells its owner.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum News {
+    /// [`Switch::transmit`] has something for this connection.
+    Pending(ConnectionId),
+    /// The floor holder has sent a whole message.
+    Accepted(Leg),
+    /// A request was refused.
+    Refused(Status),
+    /// A member will not get this many messages: it fell too far behind, lost its connection, or
+    /// does not take them.
+    Missed(Leg, usize),
+}
+
+#[derive(Debug)]
+struct Session {
+    own_uri: String,
+    peer: Path,
+    receives: bool,
+    has_floor: bool,
+    connection: Option<ConnectionId>,
+    incoming: Vec<Incoming>,
+    backlog: Backlog,
+}
+
+#[derive(Debug, Default)]
+struct Connection {
+    decoder: Decoder,
+    /// Whole frames that go ahead of any chunk.
+    replies: Vec<u8>,
+    /// The sessions that are bound to it, the one whose turn it is first.
+    legs: VecDeque<Leg>,
+    /// The frame being read has been refused, and the rest of it is skipped.
+    is_skipping: bool,
+}
+
+/// The sessions of all calls, and their connections. After any method that changes it, drain
+/// [`poll_news`](Self::poll_news).
+#[derive(Debug)]
+pub struct Switch {
+    limits: Limits,
+    sessions: BTreeMap<Leg, Session>,
+    /// By the session id in our own URI.
+    legs: HashMap<String, Leg>,
+    connections: HashMap<ConnectionId, Connection>,
+    meter: Meter,
+    last_serial: u32,
+    news: VecDeque<News>,
+}
+
+impl Switch {
+    /// With no sessions.
+    pub fn new(limits: Limits) -> Self {
+        Self {
+            limits,
+            sessions: BTreeMap::new(),
+            legs: HashMap::new(),
+            connections: HashMap::new(),
+            meter: Meter::default(),
+            last_serial: 0,
+            news: VecDeque::new(),
+        }
+    }
+
+    /// Adds a session, or updates one. With another peer URI it is a new session (RFC 4975 8.4).
+    /// Messages wait for it until it connects.
+    pub fn join(&mut self, leg: Leg, own_uri: String, peer: Path, receives: bool) {
+        let has_floor = self.sessions.get(&leg).is_some_and(|session| session.has_floor);
+        match self.sessions.get_mut(&leg) {
+            Some(session) if session.own_uri == own_uri && session.peer.uris == peer.uris => {
+                return (session.peer, session.receives) = (peer, receives);
+            }
+            _ => self.leave(leg),
+        }
+        self.legs.extend(session_of(&own_uri).map(|id| (id.to_owned(), leg)));
+        let (incoming, backlog, connection) = Default::default();
+        let session = Session { own_uri, peer, receives, has_floor, connection, incoming, backlog };
+        self.sessions.insert(leg, session);
+    }
+
+    /// Ends a session.
+    pub fn leave(&mut self, leg: Leg) {
+        self.cut_off(leg);
+        let Some(session) = self.sessions.remove(&leg) else { return };
+        self.legs.remove(session_of(&session.own_uri).unwrap_or_default());
+        if let Some(connection) = session.connection.and_then(|id| self.connections.get_mut(&id)) {
+            connection.legs.retain(|&other| other != leg);
+        }
+    }
+
+    /// Gives a member the floor, or takes it away and abandons any message that it has begun.
+    pub fn set_floor(&mut self, leg: Leg, has_floor: bool) {
+        if !has_floor {
+            self.cut_off(leg);
+        }
+        if let Some(session) = self.sessions.get_mut(&leg) {
+            session.has_floor = has_floor;
+        }
+    }
+
+    /// The connection that a session is bound to.
+    pub fn connection_of(&self, leg: Leg) -> Option<ConnectionId> {
+        self.sessions.get(&leg)?.connection
+    }
+
+    /// The sessions that are bound to a connection.
+    pub fn legs_on(&self, id: ConnectionId) -> impl Iterator<Item = Leg> {
+        self.connections.get(&id).into_iter().flat_map(|connection| &connection.legs).copied()
+    }
+
+    /// Whether a member is in the middle of a message.
+    pub fn is_sending(&self, leg: Leg) -> bool {
+        let Some(session) = self.sessions.get(&leg) else { return false };
+        let connection = session.connection.and_then(|id| self.connections.get(&id));
+        let frame = connection.filter(|it| !it.is_skipping).and_then(|it| it.decoder.open_frame());
+        session.incoming.iter().any(Incoming::is_open)
+            || frame.is_some_and(|head| self.addressee(head) == Ok(leg))
+    }
+
+    /// Whether to read from a connection. If not, ask again after [`transmit`](Self::transmit).
+    pub fn wants_input(&self, id: ConnectionId) -> bool {
+        self.connections.get(&id).is_none_or(|it| it.replies.len() < MAX_REPLIES_OCTETS)
+    }
+
+    /// Takes what a connection has delivered. After an error, close it.
+    pub fn receive(&mut self, id: ConnectionId, octets: &[u8]) -> Result<(), Malformed> {
+        self.connection(id).decoder.push(octets);
+        while let Some(piece) = self.connection(id).decoder.pop()? {
+            self.handle_piece(id, piece);
+        }
+        if !self.connection(id).replies.is_empty() {
+            self.news.push_back(News::Pending(id));
+        }
+        Ok(())
+    }
+
+    /// A connection has closed. Its sessions can be bound to another.
+    pub fn disconnect(&mut self, id: ConnectionId) {
+        for leg in self.connections.remove(&id).into_iter().flat_map(|it| it.legs) {
+            self.cut_off(leg);
+            self.shed(leg);
+            if let Some(session) = self.sessions.get_mut(&leg) {
+                session.connection = None;
+                session.backlog = Backlog::default();
+            }
+        }
+    }
+
+    /// How much of [`Limits::backlog_octets`] is in use.
+    pub fn backlog_octets(&self) -> usize {
+        self.meter.octets()
+    }
+
+    /// The next thing for the owner to know.
+    pub fn poll_news(&mut self) -> Option<News> {
+        self.news.pop_front()
+    }
+
+    fn connection(&mut self, id: ConnectionId) -> &mut Connection {
+        self.connections.entry(id).or_default()
+    }
+
+    fn handle_piece(&mut self, id: ConnectionId, piece: Piece) {
+        let (head, ends_frame) = (piece.head.clone(), piece.flag.is_some());
+        let outcome = match head.kind {
+            _ if self.connection(id).is_skipping => Ok(None),
+            Kind::Send => self.bind(id, &head).and_then(|leg| self.take_chunk(leg, piece)),
+            Kind::Unknown => Err(Status::UNKNOWN_METHOD),
+            Kind::Response(status) => return self.on_response(id, &head, status),
+            // We ask for none, and a failure comes as a response too.
+            Kind::Report => return,
+        };
+        let Connection { replies, is_skipping, .. } = self.connections.entry(id).or_default();
+        match outcome {
+            // At once, so that the sender can interrupt a long chunk (RFC 4975 10.5).
+            Err(status) => {
+                head.respond(status, replies);
+                self.news.push_back(News::Refused(status));
+            }
+            Ok(completed) if ends_frame && !*is_skipping => {
+                head.respond(Status::OK, replies);
+                completed.inspect(|&length| head.report_success(length, replies));
+            }
+            Ok(_) => {}
+        }
+        *is_skipping = !ends_frame && (*is_skipping || outcome.is_err());
+    }
+
+    /// RFC 4975 7.3.
+    fn addressee(&self, head: &Head) -> Result<Leg, Status> {
+        let (to, from) = (head.required("To-Path")?, head.required("From-Path")?);
+        let leg = session_of(to).and_then(|id| self.legs.get(id)).copied();
+        leg.filter(|leg| self.sessions[leg].peer.is_named_by(from)).ok_or(Status::NO_SESSION)
+    }
+
+    /// RFC 4975 5.4.
+    fn bind(&mut self, id: ConnectionId, head: &Head) -> Result<Leg, Status> {
+        let leg = self.addressee(head)?;
+        let session = self.sessions.get_mut(&leg).ok_or(Status::NO_SESSION)?;
+        match session.connection {
+            Some(bound) if bound == id => {}
+            Some(_) => return Err(Status::BOUND_ELSEWHERE),
+            None => {
+                session.connection = Some(id);
+                self.connection(id).legs.push_back(leg);
+                self.news.push_back(News::Pending(id));
+            }
+        }
+        Ok(leg)
+    }
+}
