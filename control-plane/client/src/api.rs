@@ -216,6 +216,7 @@ fn describe_problem(reply: &str) -> Option<String> {
     let detail = problem["detail"].as_str().or(problem["title"].as_str())?;
     Some(match (problem["field"].as_str(), &problem["line"]) {
         (None, _) => detail.to_owned(),
+        (Some(field), Value::Null) if detail.starts_with(field) => detail.to_owned(),
         (Some(field), Value::Null) => format!("{detail} (field `{field}`)"),
         (Some(field), line) => format!("{detail} (field `{field}`, line {line})"),
     })

@@ -2,13 +2,22 @@
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
+use crate::operate::{calls, doctor, manual, top};
 use crate::{client, demo, serve};
+
+const EXAMPLES: &str = "\
+Examples:
+  mcdist demo                   See a call from start to end
+  mcdist serve                  Run a node on loopback
+  mcdist calls create fire      Set a call up on it
+  mcdist client fire --request  Join that call, and ask to transmit
+  mcdist top                    Watch the node";
 
 /// The media plane for mission-critical group calls.
 #[derive(Parser)]
-#[command(name = "mcdist", version)]
+#[command(name = "mcdist", version, after_long_help = EXAMPLES)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -22,6 +31,16 @@ enum Command {
     Demo,
     /// Take part in a call as a handset
     Client(Box<client::Options>),
+    /// List, show, create and release a node's calls
+    Calls(calls::Options),
+    /// Watch a node's load, drops and transmitters
+    Top(top::Options),
+    /// Check that this host lets a node do its best
+    Doctor(doctor::Options),
+    /// Print a shell's completion script
+    Completions(manual::CompletionOptions),
+    /// Print the man page
+    Man(manual::ManOptions),
 }
 
 /// Runs `mcdist` with the arguments of this process.
@@ -30,6 +49,14 @@ pub fn main() -> ExitCode {
         Command::Serve(options) => serve::run(&options),
         Command::Demo => demo::run(),
         Command::Client(options) => client::run(&options),
+        Command::Calls(options) => calls::run(&options),
+        Command::Top(options) => top::run(&options),
+        Command::Doctor(options) => match doctor::run(&options) {
+            Ok(verdict) => return verdict,
+            Err(error) => Err(error),
+        },
+        Command::Completions(options) => manual::completions(&options, Cli::command()),
+        Command::Man(options) => manual::man(&options, Cli::command()),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

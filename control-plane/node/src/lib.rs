@@ -14,6 +14,7 @@ mod demo;
 mod events;
 mod metrics;
 mod model;
+mod operate;
 mod serve;
 
 pub use api_options::ApiOptions;

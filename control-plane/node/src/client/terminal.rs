@@ -27,7 +27,7 @@ pub(crate) fn print_line(text: impl Display) {
 }
 
 /// Names and phrases come from the network, and must not steer the terminal or forge a line.
-pub(super) fn escape(text: &str) -> String {
+pub(crate) fn escape(text: &str) -> String {
     let mut escaped = String::with_capacity(text.len());
     for character in text.chars() {
         match character {

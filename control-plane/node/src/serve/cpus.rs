@@ -33,17 +33,15 @@ impl FromStr for CpuList {
 
 /// The CPUs of the shards, and those that are left for everything else.
 #[derive(Clone, Debug)]
-pub(super) struct Placement {
+pub(crate) struct Placement {
     pub shards: Vec<usize>,
-    spare: Vec<usize>,
+    pub spare: Vec<usize>,
 }
 
 impl Placement {
     /// By default the first CPU is left to the control thread, the API and the system.
-    pub(super) fn new(chosen: Option<&CpuList>) -> anyhow::Result<Self> {
-        let set = sched_getaffinity(THIS_THREAD).context("cannot read this process's CPUs")?;
-        let allowed: Vec<usize> =
-            (0..CpuSet::count()).filter(|&cpu| set.is_set(cpu) == Ok(true)).collect();
+    pub(crate) fn new(chosen: Option<&CpuList>) -> anyhow::Result<Self> {
+        let allowed = Self::allowed()?;
         let shards = match (chosen, &allowed[..]) {
             (Some(CpuList(chosen)), _) => chosen.clone(),
             (None, []) => bail!("this process may run on no CPU"),
@@ -52,6 +50,12 @@ impl Placement {
         };
         let spare = allowed.into_iter().filter(|cpu| !shards.contains(cpu)).collect();
         Ok(Self { shards, spare })
+    }
+
+    /// The CPUs that the calling thread may run on.
+    pub(crate) fn allowed() -> anyhow::Result<Vec<usize>> {
+        let set = sched_getaffinity(THIS_THREAD).context("cannot read this process's CPUs")?;
+        Ok((0..CpuSet::count()).filter(|&cpu| set.is_set(cpu) == Ok(true)).collect())
     }
 
     /// Keeps the calling thread off the shards' CPUs, if there are others.

@@ -10,20 +10,26 @@ mod options;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
+pub(crate) use self::cpus::{CpuList, Placement};
+pub(crate) use self::lifetime::catch_signals;
 pub use self::node::Node;
 pub(crate) use self::options::Options;
 
 /// Runs a node until it is told to stop, or has drained.
 pub(crate) fn run(options: &Options) -> anyhow::Result<()> {
-    let signals = lifetime::catch_signals(lifetime::SIGNALS)?;
+    let signals = catch_signals(lifetime::SIGNALS)?;
     let _log = options.log.start();
-    // Each shard has up to eight sockets, so a large host outgrows the usual soft limit.
-    if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
-        let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
-    }
+    raise_file_limit();
     let node = Node::launch(options)?;
     lifetime::supervise(&node, &signals)?;
     drop(node);
     tracing::info!("stopped");
     Ok(())
+}
+
+/// Each shard has up to eight sockets, so a large host outgrows the usual soft limit.
+pub(crate) fn raise_file_limit() {
+    if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
+    }
 }

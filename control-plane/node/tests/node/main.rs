@@ -13,5 +13,6 @@ mod ffmpeg;
 mod guarantees;
 mod harness;
 mod members;
+mod operate;
 mod serve;
 mod service;
