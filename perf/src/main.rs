@@ -15,6 +15,7 @@ mod targets;
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::process::{Command, ExitCode};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -87,7 +88,11 @@ impl Flags {
         }
         let relays = chosen_or_all(&self.relay);
         let loads = chosen_or_all(&self.load).iter();
-        loads.flat_map(|&load| relays.iter().map(move |&relay| (load, relay))).collect()
+        let pairs = loads.flat_map(|&load| relays.iter().map(move |&relay| (load, relay)));
+        let is_wanted = |&(load, relay): &(Load, Relay)| {
+            relay != Relay::UringNoGso || load == Load::Voice || !self.relay.is_empty()
+        };
+        pairs.filter(is_wanted).collect()
     }
 
     fn targets(&self) -> &[Target] {
@@ -103,14 +108,19 @@ fn chosen_or_all<T: ValueEnum>(chosen: &[T]) -> &[T] {
     if chosen.is_empty() { T::value_variants() } else { chosen }
 }
 
-fn main() -> Result<()> {
-    let flags = Flags::parse();
+fn main() -> ExitCode {
+    let Err(error) = start(&Flags::parse()) else { return ExitCode::SUCCESS };
+    eprintln!("error: {error:#}");
+    ExitCode::FAILURE
+}
+
+fn start(flags: &Flags) -> Result<()> {
     if !flags.plain_loop.is_empty() {
         return relay::plain::serve(&flags.plain_loop);
     }
     ensure!(nix::unistd::geteuid().is_root(), "network namespaces need root");
     for tool in ["ip", "ethtool", "nft", "nsenter", "setpriv", "taskset"] {
-        let found = std::process::Command::new(tool).arg("-V").output();
+        let found = Command::new(tool).arg("-V").output();
         found.with_context(|| format!("{tool} is needed"))?;
     }
     let cores = core_affinity::get_core_ids().unwrap_or_default();
@@ -134,7 +144,7 @@ fn main() -> Result<()> {
             .collect(),
         log: flags.out.join("relay.log"),
     };
-    network.generator.enter(|| run(&flags, &site))
+    network.generator.enter(|| run(flags, &site))
 }
 
 /// A measurement that fails does not stop the others, but fails the run. A missed target does not.

@@ -12,7 +12,7 @@ use plotters::style::text_anchor::{HPos, Pos, VPos};
 use crate::lab::{Capacity, Figures, Load};
 use crate::relay::Relay;
 
-const WIDTH: u32 = 900;
+const WIDTH: u32 = 1000;
 const FONT: &str = "sans-serif";
 const GRID: RGBColor = RGBColor(228, 228, 228);
 const RATE_AXIS: &str = "Thousands of copies a second";
@@ -27,6 +27,7 @@ fn colour(relay: Relay) -> RGBColor {
         Relay::Plain => RGBColor(140, 140, 140),
         Relay::Sockets => RGBColor(86, 180, 233),
         Relay::Uring => RGBColor(0, 114, 178),
+        Relay::UringNoGso => RGBColor(0, 0, 0),
         Relay::Xdp => RGBColor(0, 158, 115),
     }
 }
@@ -66,9 +67,11 @@ fn page<'a, T>(
     let (head, body) = page.split_vertically(64);
     head.draw(&Text::new(title, (16, 12), (FONT, 20)))?;
     let relays: BTreeSet<Relay> = panels.values().flatten().map(|&(relay, _)| relay).collect();
-    for (left, relay) in (16..).step_by(145).zip(relays) {
+    let mut left = 16;
+    for relay in relays {
         head.draw(&Rectangle::new([(left, 42), (left + 12, 54)], colour(relay).filled()))?;
         head.draw(&Text::new(relay.name(), (left + 18, 43), (FONT, 16)))?;
+        left += 36 + 7 * relay.name().len() as i32;
     }
     Ok((page, body.split_evenly((1, panels.len()))))
 }

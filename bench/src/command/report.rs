@@ -66,8 +66,10 @@ impl Report {
         let MediaReport { lost_percent, reordered, duplicated, corrupt, misdelivered, .. } = media;
         writeln!(
             out,
-            "Load       {calls} calls x {receivers} receivers, {frame_rate:.1} frames/s of \
-             {frame_packets} x {packet_bytes} B: {} copies/s",
+            "Load       {} x {}, {frame_rate:.1} frames/s of {frame_packets} x {packet_bytes} B: \
+             {} copies/s",
+            counted(calls, "call"),
+            counted(receivers, "receiver"),
             grouped(self.load.copies_per_second.round() as u64),
         )?;
         writeln!(
@@ -112,12 +114,9 @@ impl Report {
 impl fmt::Display for Report {
     fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
         let SetupReport { calls, members, join_seconds, shared_sockets, .. } = self.setup;
-        let (calls, members) = (grouped(calls as u64), grouped(members as u64));
+        let (calls, members) = (counted(calls, "call"), counted(members, "member"));
         let sharing = if shared_sockets { ", sharing sockets between calls" } else { "" };
-        writeln!(
-            out,
-            "Set-up     {members} members joined {calls} calls in {join_seconds:.2} s{sharing}"
-        )?;
+        writeln!(out, "Set-up     {members} joined {calls} in {join_seconds:.2} s{sharing}")?;
         if let Some(media) = &self.media {
             self.write_media(out, media)?;
         }
@@ -133,6 +132,10 @@ impl fmt::Display for Report {
         }
         Ok(())
     }
+}
+
+fn counted(count: usize, noun: &str) -> String {
+    format!("{} {noun}{}", grouped(count as u64), if count == 1 { "" } else { "s" })
 }
 
 /// With commas between the thousands.

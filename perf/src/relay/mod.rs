@@ -28,6 +28,8 @@ pub(crate) enum Relay {
     Sockets,
     /// mcdist --io uring
     Uring,
+    /// mcdist --io uring --gso off; unless asked for, on voice only
+    UringNoGso,
     /// mcdist --io uring --xdp
     Xdp,
 }
@@ -43,6 +45,7 @@ impl Relay {
             Self::Plain => "sendmmsg loop",
             Self::Sockets => "mcdist sockets",
             Self::Uring => "mcdist io_uring",
+            Self::UringNoGso => "mcdist io_uring, no GSO",
             Self::Xdp => "mcdist AF_XDP",
         }
     }
@@ -84,6 +87,9 @@ impl Site<'_> {
             }
             Relay::Sockets => return self.start_node(&["--io", "sockets"], flags, crowd),
             Relay::Uring => return self.start_node(&["--io", "uring"], flags, crowd),
+            Relay::UringNoGso => {
+                return self.start_node(&["--io", "uring", "--gso", "off"], flags, crowd);
+            }
             Relay::Xdp => {
                 return self.start_node(&["--io", "uring", "--xdp", INTERFACE], flags, crowd);
             }
@@ -96,7 +102,9 @@ impl Site<'_> {
         let (program, bind) = (self.mcdist.to_string_lossy(), RELAY.to_string());
         let (address, cpu) = (format!("{RELAY}:8080"), self.relay_cpu.to_string());
         let serve = [&*program, "serve", "--bind", &bind, "--api", &address, "--cpus", &cpu];
-        let command = [&serve[..], &["--api-no-token"], back_end, flags].concat();
+        // The kernel frees a killed node's ring, and with it the ports, only after a while.
+        let command =
+            [&serve[..], &["--api-no-token", "--base-port", "0"], back_end, flags].concat();
         let command = command.into_iter().chain(self.serve_flags.iter().map(String::as_str));
         let cpus = [self.generator_cpu, self.relay_cpu];
         let mut process = Process::start(self.network, &cpus, &self.log, command)?;

@@ -60,11 +60,14 @@ impl Target {
 
     fn measure(self, lab: &mut Lab<'_>) -> Result<Vec<Verdict>> {
         use crate::lab::Load::{SpacedVideo, Video, Voice};
-        use crate::relay::Relay::{Uring, Xdp};
+        use crate::relay::Relay::{Uring, UringNoGso, Xdp};
         Ok(match self {
             Self::Yardstick => vec![speed::yardstick(lab)?],
             Self::Video => vec![speed::lead(lab, Video, Uring, 2.5)?],
-            Self::Voice => vec![speed::lead(lab, Voice, Uring, 1.0)?],
+            Self::Voice => vec![
+                speed::lead(lab, Voice, Uring, 1.0)?,
+                speed::lead(lab, Voice, UringNoGso, 1.0)?,
+            ],
             Self::Xdp => {
                 vec![speed::lead(lab, Voice, Xdp, 2.3)?, speed::lead(lab, SpacedVideo, Xdp, 2.3)?]
             }
