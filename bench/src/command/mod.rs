@@ -111,7 +111,7 @@ fn hosts(flags: &Flags, api: &Api) -> Result<Hosts> {
 /// Asks the routing table: connecting a UDP socket sends nothing.
 fn address_towards(api: &Api) -> Result<IpAddr> {
     let host = api.url().split('/').nth(2).unwrap_or_default();
-    let addresses = host.to_socket_addrs().or_else(|_| format!("{host}:80").to_socket_addrs())?;
+    let addresses = host.to_socket_addrs().or_else(|_| format!("{host}:0").to_socket_addrs())?;
     // A node has only IPv4 unless it is told otherwise, and `localhost` resolves to both.
     let node = addresses.min_by_key(|address| address.is_ipv6());
     let node = node.context("the API's host has no address; give --local")?;

@@ -14,6 +14,7 @@ use crate::rig::Rig;
 /// What a number of calls of 10 members cost the node.
 struct Costs {
     set_up_seconds: f64,
+    set_up_cpu: Duration,
     megabytes: f64,
     /// CPU time for a request, its grant and its release.
     grant: Duration,
@@ -30,6 +31,7 @@ fn costs(lab: &Lab<'_>, calls: usize) -> Result<Costs> {
     ensure!(requests.granted == requests.due, "only {} requests were granted", requests.granted);
     Ok(Costs {
         set_up_seconds: session.setup.join_seconds,
+        set_up_cpu: before,
         megabytes: node.process.peak_megabytes()?,
         grant: spent.div_f64(requests.granted.max(1) as f64),
         median_grant_ms: requests.grant_since_sent_ms.context("no request was granted")?.p50,
@@ -47,7 +49,10 @@ pub(super) fn many_calls(lab: &Lab<'_>) -> Result<Vec<Verdict>> {
         ),
         Verdict::new(
             "They are set up in under 30 s",
-            format!("{:.1} s", many.set_up_seconds),
+            format!(
+                "{:.1} s, with {:.1?} of CPU in the node",
+                many.set_up_seconds, many.set_up_cpu
+            ),
             many.set_up_seconds < 30.0,
         ),
         Verdict::new(
