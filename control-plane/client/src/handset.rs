@@ -10,6 +10,7 @@ use mcdist_protocol::sdp::{Agreement, Codecs, Local};
 use mcdist_protocol::wire::AppPackets;
 use mcdist_protocol::{CallType, Ssrc, Ssrcs};
 
+use crate::protection::Protection;
 use crate::signalling::{Answer, Dialog};
 use crate::sockets::{Port, address_towards};
 use crate::{Api, Error, Join, Machine, Medium, Membership, RtpHeader, RtpPort};
@@ -39,6 +40,7 @@ pub struct Handset<M: Machine> {
     // Before the ports, so that they close only when the node has stopped sending to them.
     dialog: Dialog,
     ports: Ports,
+    protection: Protection,
     events: VecDeque<Event<M::Notice>>,
     buffer: Box<[u8]>,
     discarded: u64,
@@ -71,6 +73,7 @@ impl<M: Machine> Handset<M> {
             machine: M::start(settings),
             dialog,
             ports,
+            protection: Protection::new(join.srtcp.as_ref()),
             events: VecDeque::new(),
             buffer: vec![0; LARGEST_DATAGRAM].into(),
             discarded: 0,
@@ -141,8 +144,8 @@ impl<M: Machine> Handset<M> {
         for medium in Medium::ALL {
             self.receive_media(medium)?;
         }
-        if let Some(message) = message {
-            self.handle_control(&message);
+        if let Some(mut message) = message {
+            self.handle_control(&mut message);
         }
         self.machine.handle_timeout(Instant::now());
         self.drain_machine();
@@ -162,8 +165,9 @@ impl<M: Machine> Handset<M> {
         Ok(())
     }
 
-    fn handle_control(&mut self, datagram: &[u8]) {
-        let Ok(packets) = AppPackets::parse(datagram) else { return self.discarded += 1 };
+    fn handle_control(&mut self, datagram: &mut [u8]) {
+        let Ok(rtcp) = self.protection.unprotect(datagram) else { return self.discarded += 1 };
+        let Ok(packets) = AppPackets::parse(rtcp) else { return self.discarded += 1 };
         for packet in packets {
             if self.machine.handle_packet(Instant::now(), packet).is_err() {
                 self.discarded += 1;
@@ -173,8 +177,9 @@ impl<M: Machine> Handset<M> {
 
     fn drain_machine(&mut self) {
         let send = |datagram: &[u8]| {
+            let datagram = self.protection.protect(datagram).map_err(io::Error::other);
             // Like any other loss: the machine's timers repeat it, and in the end tell the user.
-            if let Err(error) = self.ports.control.send(datagram) {
+            if let Err(error) = datagram.and_then(|datagram| self.ports.control.send(&datagram)) {
                 tracing::debug!(%error, "cannot send a control message");
             }
         };

@@ -30,6 +30,7 @@ mod error;
 mod handset;
 mod machine;
 mod mcvideo;
+mod protection;
 mod rtp;
 mod signalling;
 mod sockets;

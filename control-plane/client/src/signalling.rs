@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use mcdist_protocol::sdp::{
     self, Agreement, Codec, Codecs, ControlParameters, Description, Direction, Local,
 };
+use mcdist_protocol::srtcp::MasterKey;
 use mcdist_protocol::{CallSettings, CallType, ImplicitOutcome, Service, Ssrcs};
 use serde_json::{Value, json};
 
@@ -28,6 +29,8 @@ pub struct Join {
     pub queueing: bool,
     /// Ask to transmit in joining, at this priority.
     pub request: Option<u8>,
+    /// Protects its control messages. The node is given it through the API.
+    pub srtcp: Option<MasterKey>,
 }
 
 impl Join {
@@ -44,6 +47,7 @@ impl Join {
             },
             queueing: true,
             request: None,
+            srtcp: None,
         }
     }
 }
@@ -155,7 +159,9 @@ impl Dialog {
         let offer =
             sdp::handset(self.service, &self.local, &self.codecs, both_ways, Some(&control));
         let Membership { api, path, origin } = &mut self.membership;
-        let member = api.put(path, &json!({"user": self.join.user, "offer": offer}))?;
+        let srtcp = self.join.srtcp.as_ref().map(MasterKey::reveal);
+        let member =
+            api.put(path, &json!({"user": self.join.user, "offer": offer, "srtcp": srtcp}))?;
         *origin = origin_in(&member);
         self.is_joined = true;
         let answer = Answer::read(&member, self.service)?;

@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use dist_core::{DropReason, Monitor, Snapshot};
+use mcdist_protocol::srtcp::SrtcpError;
 use mcdist_protocol::{Discard, EventKind};
 use prometheus::core::Collector;
 use prometheus::{
@@ -23,11 +24,16 @@ pub(crate) enum ControlDrop {
     NoProcedure,
     ReceiveBufferFull,
     SendFailed,
+    Oversized,
+    RateLimited,
+    NotAuthentic,
+    Replayed,
+    KeyExhausted,
 }
 
 impl ControlDrop {
     /// In the order of the variants.
-    const LABELS: [&str; 8] = [
+    const LABELS: [&str; 13] = [
         "malformed",
         "keep_alive",
         "unknown_source",
@@ -36,6 +42,11 @@ impl ControlDrop {
         "no_procedure",
         "receive_buffer_full",
         "send_failed",
+        "oversized",
+        "rate_limited",
+        "not_authentic",
+        "replayed",
+        "key_exhausted",
     ];
 }
 
@@ -45,6 +56,16 @@ impl From<Discard> for ControlDrop {
             Discard::Malformed => Self::Malformed,
             Discard::UnknownMessage => Self::UnknownMessage,
             _ => Self::NoProcedure,
+        }
+    }
+}
+
+impl From<SrtcpError> for ControlDrop {
+    fn from(error: SrtcpError) -> Self {
+        match error {
+            SrtcpError::Replayed => Self::Replayed,
+            SrtcpError::Exhausted => Self::KeyExhausted,
+            _ => Self::NotAuthentic,
         }
     }
 }

@@ -14,6 +14,13 @@ pub struct StreamId(pub u32);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Ssrc(pub u32);
 
+impl Ssrc {
+    /// The SSRC that opens an RTCP datagram. SRTCP leaves it readable.
+    pub fn of_rtcp(datagram: &[u8]) -> Option<Self> {
+        Some(Self(u32::from_be_bytes(*datagram.get(4..)?.first_chunk()?)))
+    }
+}
+
 impl fmt::Display for Ssrc {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(formatter)

@@ -16,6 +16,7 @@ pub mod msrp;
 pub mod poc;
 mod queue;
 pub mod sdp;
+pub mod srtcp;
 mod timers;
 pub mod wire;
 

@@ -28,6 +28,8 @@ use crate::model::Problem;
 const MAX_HEAD_BYTES: usize = 32 << 10;
 /// Four times the longest SDP, which leaves room for JSON's escapes.
 const MAX_BODY_BYTES: usize = 128 << 10;
+/// What the kernel holds for a reader that has stalled. By itself it would take megabytes.
+const MAX_UNSENT_BYTES: u32 = 64 << 10;
 /// How long a caller has to take its last reply, when its connection closes or the node stops.
 const GRACE: Duration = Duration::from_secs(1);
 /// The wait after a failure to accept, which mostly means that descriptors have run out.
@@ -118,8 +120,10 @@ impl Server {
     async fn greet(self: Arc<Self>, stream: TcpStream, seat: Seat) {
         // An event is a small write that must not wait for the next.
         let _ = stream.set_nodelay(true);
+        let socket = socket2::SockRef::from(&stream);
+        let _ = socket.set_tcp_notsent_lowat(MAX_UNSENT_BYTES);
         // The kernel ends a connection whose reader takes nothing for this long.
-        let _ = socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(self.access.patience));
+        let _ = socket.set_tcp_user_timeout(Some(self.access.patience));
         let Some(tls) = &self.access.tls else { return self.converse(stream, &seat).await };
         if let Ok(Ok(stream)) = timeout(self.access.patience, tls.accept(stream)).await {
             self.converse(stream, &seat).await;

@@ -12,9 +12,12 @@ mod session;
 mod splice;
 pub(crate) mod terminal;
 
+use std::path::Path;
+
 use anyhow::{Context, anyhow, bail};
 use mcdist_client::{Api, ApiError, Error, Join, Medium};
 use mcdist_protocol::sdp::Codecs;
+use mcdist_protocol::srtcp::MasterKey;
 use mcdist_protocol::{CallSettings, Service};
 
 use self::camera::Camera;
@@ -47,6 +50,7 @@ fn take_part(options: &Options) -> anyhow::Result<()> {
     let inbox = Inbox::open().context("cannot watch the keyboard and signals")?;
     check_ports(&options.bridge)?;
     let camera = options.bridge.camera.map(Camera::open).transpose()?;
+    let srtcp = options.srtcp_key_file.as_deref().map(read_key).transpose()?;
     let api = options.api.open()?;
     if options.create && create_call(&api, options)? {
         terminal.say(format_args!("set up call {}", options.call));
@@ -56,6 +60,7 @@ fn take_part(options: &Options) -> anyhow::Result<()> {
     let mut join = Join::new(&options.call, &member);
     join.user = options.user.clone().unwrap_or(join.user);
     join.address = options.address;
+    join.srtcp = srtcp;
     let operator = match Operator::join(&api, join, &options.conduct, terminal) {
         Err(error @ Error::NoSuchCall(_)) => bail!("{error}: --create sets it up"),
         joined => joined?,
@@ -75,6 +80,11 @@ fn take_part(options: &Options) -> anyhow::Result<()> {
     }
     let screens = open_screens(&options.bridge, &member, codecs, terminal)?;
     Session::new(options, operator, (camera, screens), inbox, terminal).run()
+}
+
+fn read_key(path: &Path) -> anyhow::Result<MasterKey> {
+    let read = || std::fs::read_to_string(path)?.parse().map_err(anyhow::Error::msg);
+    read().with_context(|| format!("cannot use --srtcp-key-file {}", path.display()))
 }
 
 /// Tells whether it had to. A call that exists keeps its settings.

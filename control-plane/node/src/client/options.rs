@@ -41,6 +41,10 @@ pub(crate) struct Options {
     #[arg(long, env = "MCDIST_ADDRESS", value_name = "ADDR")]
     pub address: Option<IpAddr>,
 
+    /// Protect control messages with the key in this file: KEY SALT [MKI], in hexadecimal
+    #[arg(long, env = "MCDIST_SRTCP_KEY_FILE", value_name = "FILE")]
+    pub srtcp_key_file: Option<PathBuf>,
+
     #[command(flatten)]
     pub conduct: Conduct,
 

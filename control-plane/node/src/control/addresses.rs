@@ -58,6 +58,16 @@ impl Addresses {
         self.0.iter().map(|binding| binding.bound).collect()
     }
 
+    /// Whether what is sent to `host` can arrive on the node's sockets.
+    pub(super) fn include(&self, host: IpAddr) -> bool {
+        let host = host.to_canonical();
+        self.binding(Family::of(host)).is_ok_and(|Binding { bound, fixed }| {
+            host == bound
+                || fixed.is_some_and(|own| own.advertised == host)
+                || (bound.is_unspecified() && is_ours(host))
+        })
+    }
+
     /// For an offer, which is made before the member's address is known.
     pub(super) fn for_offer(&self, family: Option<Family>) -> Result<OwnAddress, String> {
         let binding = match family {

@@ -192,6 +192,9 @@ impl Call {
         self.ssrcs.remove(&member.local.ssrcs.video);
         resources.shard_loads[self.shard] -= 1;
         resources.metrics.members.dec();
+        if let Some(key) = member.key {
+            resources.keyring.remove(key);
+        }
     }
 }
 

@@ -44,10 +44,16 @@ impl Backlog {
 impl Call {
     /// Queues a step behind every effect so far.
     pub(super) fn then(&mut self, step: Step) {
-        while let Some(effect) = self.machines.poll_effect() {
-            self.backlog.steps.push_back(Step::Effect(effect));
-        }
+        self.collect_effects();
         self.backlog.steps.push_back(step);
+    }
+
+    /// Moves the machines' effects to the backlog, and tells how many there were.
+    pub(super) fn collect_effects(&mut self) -> usize {
+        let (steps, machines) = (&mut self.backlog.steps, &mut self.machines);
+        let before = steps.len();
+        steps.extend(std::iter::from_fn(|| machines.poll_effect()).map(Step::Effect));
+        steps.len() - before
     }
 
     pub(super) fn then_report(&mut self, event: Event) {

@@ -1,13 +1,12 @@
 //! All calls, and the delivery of each input to the call that it concerns.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
 use dist_core::{DataPlane, Report};
 use foldhash::HashMap;
-use mcdist_protocol::wire::AppPackets;
+use mcdist_protocol::srtcp::Keyring;
 use mcdist_protocol::{CallSettings, MediaReport, MemberId, StreamId};
 
 use super::addresses::Addresses;
@@ -15,10 +14,11 @@ use super::admission::Admission;
 use super::call::Call;
 use super::effects::Step;
 use super::keys::CallKey;
+use super::limits::Limits;
 use super::peers::Peers;
 use super::port::ControlPort;
 use crate::events::EventLog;
-use crate::metrics::{ControlDrop, Metrics};
+use crate::metrics::Metrics;
 use crate::model::{Id, Problem};
 
 /// What the calls share and act on.
@@ -27,6 +27,8 @@ pub(super) struct Resources {
     pub port: ControlPort,
     pub addresses: Addresses,
     pub peers: Peers,
+    pub keyring: Keyring,
+    pub limits: Limits,
     pub events: EventLog,
     pub metrics: Arc<Metrics>,
     /// The calls and members on each shard, counted together.
@@ -52,11 +54,23 @@ impl Engine {
         events: EventLog,
         metrics: Arc<Metrics>,
         admission: Admission,
+        limits: Limits,
     ) -> Self {
         let shard_loads = vec![0; plane.shards().len()];
         let peers = Peers::default();
+        let keyring = Keyring::starting_at(fastrand::u32(..));
         Self {
-            resources: Resources { plane, port, addresses, peers, events, metrics, shard_loads },
+            resources: Resources {
+                plane,
+                port,
+                addresses,
+                peers,
+                keyring,
+                limits,
+                events,
+                metrics,
+                shard_loads,
+            },
             admission,
             keys: BTreeMap::new(),
             calls: HashMap::default(),
@@ -118,34 +132,6 @@ impl Engine {
         match key.filter(|key| self.calls.contains_key(key)) {
             Some(key) => _ = self.change(key, |call, _| call.then(Step::Run(action))),
             None => action(),
-        }
-    }
-
-    /// Handles one datagram from the control port. Tells whether there was one.
-    pub(super) fn receive_datagram(&mut self, buffer: &mut [u8]) -> bool {
-        let Resources { port, metrics, .. } = &mut self.resources;
-        let Some((length, source)) = port.receive(buffer, metrics) else { return false };
-        match AppPackets::parse(&buffer[..length]) {
-            Ok(packets) if packets.clone().next().is_none() => {
-                metrics.count_drops(ControlDrop::KeepAlive, 1);
-            }
-            Ok(packets) => self.deliver(source, packets),
-            Err(discard) => metrics.count_drops(discard.into(), 1),
-        }
-        true
-    }
-
-    fn deliver(&mut self, source: SocketAddr, packets: AppPackets<'_>) {
-        for packet in packets {
-            let handled =
-                self.resources.peers.identify(source, packet.ssrc).and_then(|(key, member)| {
-                    self.resources.metrics.messages_received.inc();
-                    let handled = self.change(key, |call, _| call.handle_packet(member, packet));
-                    handled.ok_or(ControlDrop::UnknownSource)?.map_err(ControlDrop::from)
-                });
-            if let Err(reason) = handled {
-                self.resources.metrics.count_drops(reason, 1);
-            }
         }
     }
 

@@ -2,12 +2,15 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Instant;
 
 use dist_core::{EndpointCounters, EndpointId, EndpointSpec, Path};
 use mcdist_protocol::sdp::{Agreement, Local, MediaLeg};
+use mcdist_protocol::srtcp::Key;
 use mcdist_protocol::{ImplicitOutcome, MemberProfile, Ssrc};
 
 use super::engine::Resources;
+use super::limits::Allowance;
 use super::peers::Peer;
 use super::port::Destination;
 use crate::model::{Counters, Id, MemberOptions};
@@ -26,6 +29,9 @@ pub(super) struct Member {
     pub is_released: bool,
     /// All but what `connection` is still counting.
     pub traffic: Counters,
+    /// With one, its control messages are SRTCP in both directions.
+    pub key: Option<Key>,
+    pub allowance: Allowance,
     connection: Option<Connection>,
 }
 
@@ -62,6 +68,8 @@ impl Member {
             is_handset: false,
             is_released: false,
             traffic: Counters::default(),
+            key: None,
+            allowance: Allowance::new(Instant::now()),
             connection: None,
         }
     }
@@ -179,8 +187,13 @@ impl Member {
         }
     }
 
-    pub(super) fn send(&mut self, datagram: Vec<u8>, resources: &mut Resources) {
+    pub(super) fn send(&mut self, mut datagram: Vec<u8>, resources: &mut Resources) {
         if let Some(Connection { control: Some((destination, _)), .. }) = self.connection {
+            if let Some(key) = &self.key
+                && let Err(error) = resources.keyring.protect(key, &mut datagram)
+            {
+                return resources.metrics.count_drops(error.into(), 1);
+            }
             self.traffic.messages_sent += 1;
             resources.port.send(destination, datagram, &resources.metrics);
         }

@@ -12,6 +12,7 @@ use super::addresses::{Addresses, OwnAddress};
 use super::call::Call;
 use super::engine::Resources;
 use super::member::{Member, Role, Session};
+use super::own_ports::keep_off_own_ports;
 use crate::model::{Family, Id, MemberOptions, MemberRequest, Problem};
 
 /// An offer and answer that the node can carry out.
@@ -142,7 +143,7 @@ impl Negotiation<'_> {
             .map_err(|error| Problem::sdp(field, &error))
     }
 
-    fn read_offer(&self, text: &str) -> Result<(Description, Terms), Problem> {
+    fn read_offer(&mut self, text: &str) -> Result<(Description, Terms), Problem> {
         let offer = self.parse("offer", text)?;
         let agreement = offer
             .agree_as_offer(&self.call.codecs_binding(self.id), &self.options.policy())
@@ -151,7 +152,7 @@ impl Negotiation<'_> {
         Ok((offer, terms))
     }
 
-    fn read_answer(&self, text: &str, our_offer: &str) -> Result<Terms, Problem> {
+    fn read_answer(&mut self, text: &str, our_offer: &str) -> Result<Terms, Problem> {
         let answer = self.parse("answer", text)?;
         let agreement = answer
             .agree_as_answer(&self.parse("offer", our_offer)?, &self.options.policy())
@@ -159,16 +160,18 @@ impl Negotiation<'_> {
         self.terms("answer", &answer, agreement)
     }
 
-    /// Checks that the node can reach every address of the member.
+    /// Checks that the node can reach every address of the member, and that none is its own.
     fn terms(
-        &self,
+        &mut self,
         field: &str,
         theirs: &Description,
-        agreement: Agreement,
+        mut agreement: Agreement,
     ) -> Result<Terms, Problem> {
+        let refuse = |fault: String| Problem::conflict(fault).in_field(field);
+        keep_off_own_ports(&mut agreement, self.resources).map_err(refuse)?;
         let so_far = self.member().map(|member| member.local.address);
         let own = own_address(&self.resources.addresses, theirs, &agreement, so_far);
-        Ok(Terms { own: own.map_err(|fault| Problem::conflict(fault).in_field(field))?, agreement })
+        Ok(Terms { own: own.map_err(refuse)?, agreement })
     }
 
     /// Adds the member if it is new, and gives it its options.
@@ -238,7 +241,7 @@ impl Negotiation<'_> {
 }
 
 impl Call {
-    fn member_mut(&mut self, number: MemberId) -> &mut Member {
+    pub(super) fn member_mut(&mut self, number: MemberId) -> &mut Member {
         self.members.get_mut(&number).expect("a member that has an id is in the call")
     }
 

@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use mcdist_protocol::srtcp::Side;
 use mcdist_protocol::{CallSettings, MemberId, Order};
 
 use super::call::Call;
@@ -16,6 +17,7 @@ impl Engine {
     ) -> Result<Put<CallView>, Problem> {
         let created = self.key_of(id).is_none();
         if created {
+            self.resources.limits.check_new_call(&self.resources.metrics)?;
             let shard = self.admit(&settings)?;
             self.add_call(id, shard, settings);
         } else {
@@ -45,7 +47,17 @@ impl Engine {
     ) -> Result<Put<MemberView>, Problem> {
         self.try_change(call, |call, resources| {
             let created = call.member(member).is_err();
+            if created {
+                resources.limits.check_new_member(call, &resources.metrics)?;
+            }
             call.negotiate(member, request, resources)?;
+            // In time for the messages that joining causes, which are only queued so far.
+            if let Some(master) = &request.srtcp {
+                let key = resources.keyring.add(master, Side::Server);
+                if let Some(before) = call.member_mut(call.member(member)?.0).key.replace(key) {
+                    resources.keyring.remove(before);
+                }
+            }
             Ok(Put { created, view: call.member_view(member)? })
         })
     }

@@ -87,6 +87,7 @@ impl Call {
             call: self.id.clone(),
             member: id.clone(),
             options: member.options.clone(),
+            protected: member.key.is_some(),
             state,
             offer: offer.map(str::to_owned),
             answer: answer.map(str::to_owned),

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use mcdist_protocol::Dialect;
 use mcdist_protocol::sdp::Policy;
+use mcdist_protocol::srtcp::MasterKey;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -21,6 +22,8 @@ pub(crate) struct MemberRequest {
     pub answer: Option<String>,
     /// The address family of an offer that the node makes.
     pub family: Option<Family>,
+    /// Protects its control messages from now on. It can be replaced, but not taken away.
+    pub srtcp: Option<MasterKey>,
     /// Caps its transmission priority. 255 at first.
     max_priority: Option<u8>,
     /// Caps its reception priority. 255 at first.

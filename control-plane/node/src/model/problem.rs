@@ -8,6 +8,7 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 use super::Id;
+use crate::client::terminal::escape;
 
 /// Why a request was refused. It changed nothing.
 #[derive(Clone, Debug, Serialize, ToSchema, thiserror::Error)]
@@ -35,7 +36,8 @@ impl Problem {
         Self {
             status: status.as_u16(),
             title: status.canonical_reason().unwrap_or_default(),
-            detail: detail.into(),
+            // It may quote the caller, and `curl` prints it as it is.
+            detail: escape(&detail.into()),
             field: None,
             line: None,
             retry_after: None,
@@ -78,6 +80,7 @@ impl Problem {
     }
 
     pub(crate) fn in_field(self, field: &str) -> Self {
-        Self { detail: format!("{field}: {}", self.detail), field: Some(field.to_owned()), ..self }
+        let field = escape(field);
+        Self { detail: format!("{field}: {}", self.detail), field: Some(field), ..self }
     }
 }

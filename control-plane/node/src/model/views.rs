@@ -114,6 +114,8 @@ pub(crate) struct MemberView {
     pub member: Id,
     #[serde(flatten)]
     pub options: MemberOptions,
+    /// It has an SRTCP key, which is never shown.
+    pub protected: bool,
     pub state: MemberState,
     /// The node's SDP, if it made the latest offer.
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -9,6 +9,7 @@ use serde::Deserialize;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue, Deserializer};
 
+use crate::client::terminal::escape;
 use crate::control::Engine;
 use crate::model::{Id, MemberRequest, Problem};
 
@@ -37,9 +38,10 @@ impl CallsFile {
     pub(super) fn read(path: &Path) -> anyhow::Result<Self> {
         let read = || {
             let text = decode(&std::fs::read(path)?)?;
-            let (settings, members) = parse(&text).map_err(|mut error| {
-                error.set_input(Some(&text));
-                error
+            // The parser's own report quotes the line, which may hold a key.
+            let (settings, members) = parse(&text).map_err(|error| {
+                let start = error.span().unwrap_or_default().start;
+                anyhow!("line {}: {}", line_at(&text, start), escape(error.message()))
             })?;
             anyhow::Ok(Self { path: path.to_owned(), text, settings, members })
         };
@@ -57,7 +59,7 @@ impl CallsFile {
             members.sort_by_key(|(member, _)| member.span().start);
             for (member, request) in members {
                 add_member(engine, &call, member.get_ref(), &request).with_context(|| {
-                    let line = self.text[..member.span().start].matches('\n').count() + 1;
+                    let line = line_at(&self.text, member.span().start);
                     let (path, member) = (self.path.display(), member.get_ref());
                     format!("{path}, line {line}: calls.{call}.members.{member}")
                 })?;
@@ -83,6 +85,10 @@ fn add_member(
     Ok(())
 }
 
+fn line_at(text: &str, offset: usize) -> usize {
+    text.bytes().take(offset).filter(|&octet| octet == b'\n').count() + 1
+}
+
 /// UTF-8, or whatever a byte-order mark says: Windows editors save UTF-16 too.
 fn decode(bytes: &[u8]) -> anyhow::Result<String> {
     let (text, encoding, is_damaged) = encoding_rs::UTF_8.decode(bytes);
@@ -90,7 +96,7 @@ fn decode(bytes: &[u8]) -> anyhow::Result<String> {
     match first_bad {
         None => Ok(text.into_owned()),
         Some(offset) => {
-            let line = text[..offset].matches('\n').count() + 1;
+            let line = line_at(&text, offset);
             Err(anyhow!("line {line} is not {} text; save the file as UTF-8", encoding.name()))
         }
     }

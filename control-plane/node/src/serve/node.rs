@@ -80,7 +80,8 @@ impl Node {
         let shard_backend = plane.shards()[0].monitor().backend();
         let (watcher, states) = channel::unbounded();
         let admission = Admission::new(options.max_load, watcher);
-        let mut engine = Engine::new(plane, port, addresses, events, metrics, admission);
+        let mut engine =
+            Engine::new(plane, port, addresses, events, metrics, admission, options.limits.clone());
         if let Some(standing_calls) = standing_calls {
             standing_calls.apply(&mut engine)?;
         }

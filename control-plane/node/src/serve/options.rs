@@ -11,6 +11,7 @@ use clap::{ArgAction, Args, ValueEnum};
 use super::access::AccessOptions;
 use super::cpus::CpuList;
 use super::logging::LogOptions;
+use crate::control::Limits;
 use crate::model::Load;
 
 #[derive(Debug, Args)]
@@ -61,6 +62,9 @@ pub(crate) struct Options {
 
     #[command(flatten)]
     pub access: AccessOptions,
+
+    #[command(flatten)]
+    pub limits: Limits,
 
     #[command(flatten)]
     tuning: Tuning,

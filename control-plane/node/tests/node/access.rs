@@ -19,7 +19,7 @@ fn with_token(flags: &[&str]) -> Node {
     Node::start_command(mcdist().arg("serve").args(flags).env("MCDIST_API_TOKEN", TOKEN))
 }
 
-fn connect(node: &Node, sent: &str) -> TcpStream {
+pub(crate) fn connect(node: &Node, sent: &str) -> TcpStream {
     let mut stream = TcpStream::connect(node.url.split_once("//").unwrap().1).unwrap();
     stream.set_read_timeout(Some(PATIENCE)).unwrap();
     stream.write_all(sent.as_bytes()).unwrap();

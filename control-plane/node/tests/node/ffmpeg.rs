@@ -126,7 +126,7 @@ impl Viewer {
     }
 }
 
-fn ffmpeg(folder: &Folder, arguments: &str) -> Process {
+pub(crate) fn ffmpeg(folder: &Folder, arguments: &str) -> Process {
     let mut command = Command::new("ffmpeg");
     command.args(["-nostdin", "-loglevel", "error"]).args(arguments.split_whitespace());
     Process::spawn(command.current_dir(folder.path()).stdout(Stdio::null()))
@@ -140,7 +140,7 @@ fn decode(folder: &Folder, input: &str, name: &str) -> Process {
 }
 
 /// The MD5 of each decoded frame.
-fn frames(folder: &Folder, file: &str) -> Vec<String> {
+pub(crate) fn frames(folder: &Folder, file: &str) -> Vec<String> {
     let listing = folder.read(file);
     let rows = listing.lines().filter(|row| !row.starts_with('#'));
     rows.map(|row| row.split(',').nth(5).unwrap().trim().to_owned()).collect()

@@ -5,6 +5,7 @@ mod mcptt;
 mod sdp;
 mod server;
 mod simulation;
+mod srtcp;
 
 use proptest::test_runner::{Config, RngSeed};
 

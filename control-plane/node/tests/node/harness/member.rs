@@ -146,13 +146,17 @@ impl Member {
         );
     }
 
+    #[track_caller]
+    pub(crate) fn next_datagram(&self) -> Vec<u8> {
+        receive(self.control.as_ref().unwrap(), self.node_address("application"))
+    }
+
     /// Reads on to the next message of this kind.
     #[track_caller]
     pub(crate) fn expect(&self, kind: Kind) -> Fields {
         let deadline = Instant::now() + PATIENCE;
         while Instant::now() < deadline {
-            let datagram =
-                receive(self.control.as_ref().unwrap(), self.node_address("application"));
+            let datagram = self.next_datagram();
             let packet = AppPackets::parse(&datagram).unwrap().next().unwrap();
             let message = Message::decode(packet).unwrap();
             if message.kind == kind {

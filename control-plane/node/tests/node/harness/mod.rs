@@ -1,12 +1,14 @@
 //! A node in a process of its own, and members made of bare sockets.
 
 mod client;
+mod libsrtp;
 mod member;
 mod node;
 
 use std::time::{Duration, Instant};
 
 pub(crate) use self::client::{Client, Folder, PlayerPorts, Process};
+pub(crate) use self::libsrtp::Libsrtp;
 pub(crate) use self::member::{Member, rtp};
 pub(crate) use self::node::{EventStream, Node, Reply, mcdist};
 

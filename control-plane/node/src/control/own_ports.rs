@@ -1,0 +1,36 @@
+//! A member's SDP must not turn the node's packets back on the node, where they could go round for
+//! ever or pass for another member's.
+
+use std::net::SocketAddr;
+
+use mcdist_protocol::sdp::Agreement;
+
+use super::engine::Resources;
+
+/// Refuses terms that would have the node send to one of its own ports.
+pub(super) fn keep_off_own_ports(
+    agreement: &mut Agreement,
+    resources: &mut Resources,
+) -> Result<(), String> {
+    let mut remotes = vec![agreement.control.as_ref().and_then(|leg| leg.remote)];
+    for leg in agreement.audio.iter_mut().chain(&mut agreement.video) {
+        // A member that merely has the port below one of ours has asked for nothing wrong.
+        let implied = leg.remote.map(|rtp| SocketAddr::new(rtp.ip(), rtp.port().wrapping_add(1)));
+        leg.rtcp.take_if(|rtcp| Some(*rtcp) == implied && resources.listens_at(*rtcp));
+        remotes.extend([leg.remote, leg.rtcp]);
+    }
+    match remotes.into_iter().flatten().find(|&remote| resources.listens_at(remote)) {
+        Some(remote) => Err(format!("{remote} is one of the node's own ports")),
+        None => Ok(()),
+    }
+}
+
+impl Resources {
+    fn listens_at(&mut self, address: SocketAddr) -> bool {
+        let shards = self.plane.shards().iter().map(|shard| shard.ports());
+        let mut rtp_ports = shards.flat_map(|ports| [ports.audio, ports.video]);
+        let is_our_number = address.port() == self.port.number()
+            || rtp_ports.any(|rtp| matches!(address.port().checked_sub(rtp), Some(0 | 1)));
+        is_our_number && self.addresses.include(address.ip())
+    }
+}

@@ -1,0 +1,139 @@
+//! All the SRTCP state of a node or a handset. It belongs to keys and not to members, so no coming
+//! and going of members, and no sharing among them, can repeat a nonce.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use super::cipher::{Cipher, Fingerprint, fingerprint};
+use super::ledger::{INDEXES_PER_SIDE, Ledger, Side};
+use super::{MasterKey, SrtcpError};
+
+/// How many keys without a user keep their replay windows.
+const RETIRED_KEYS: usize = 1 << 16;
+
+/// Equal for keys with the same master key, salt and side. It gives nothing of them away.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct KeyId(Fingerprint, Side);
+
+/// One user's hold on a key. It is good only in the [`Keyring`] that it came from.
+pub struct Key {
+    id: KeyId,
+    cipher: Box<Cipher>,
+}
+
+impl Key {
+    /// Which key it is.
+    pub fn id(&self) -> KeyId {
+        self.id
+    }
+}
+
+impl fmt::Debug for Key {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("Key(..)")
+    }
+}
+
+/// The indexes and replay windows of every key.
+#[derive(Debug, Default)]
+pub struct Keyring {
+    /// With the turn at which each last lost all its users.
+    ledgers: BTreeMap<KeyId, (Ledger, u64)>,
+    /// The ledgers without a user, by that turn.
+    retired: BTreeMap<u64, KeyId>,
+    turns: u64,
+    /// What the forgotten keys had spent: the most for each value of 16 bits of the fingerprint.
+    /// An unknown key starts from there, in case it is one of them.
+    forgotten: BTreeMap<u16, u32>,
+    /// Where any other key starts.
+    start: u32,
+}
+
+impl Keyring {
+    /// A ring that starts each key at a `random` place, rather than at the first index. So a nonce
+    /// is unlikely to be repeated if a key is given to a second ring, as after a restart.
+    pub fn starting_at(random: u32) -> Self {
+        Self { start: random % (INDEXES_PER_SIDE / 2), ..Self::default() }
+    }
+
+    /// Takes a key into use. One that the ring has had before goes on where it was.
+    pub fn add(&mut self, master: &MasterKey, side: Side) -> Key {
+        let id = KeyId(fingerprint(master), side);
+        let spent = self.forgotten.get(&bucket(id)).copied().unwrap_or(self.start);
+        let (ledger, turn) =
+            self.ledgers.entry(id).or_insert_with(|| (Ledger::new(side, spent), 0));
+        self.retired.remove(turn);
+        ledger.users += 1;
+        Key { id, cipher: Box::new(Cipher::new(master)) }
+    }
+
+    /// Gives a key back.
+    pub fn remove(&mut self, key: Key) {
+        let Some((ledger, turn)) = self.ledgers.get_mut(&key.id) else { return };
+        ledger.users -= 1;
+        ledger.trim();
+        if ledger.users == 0 {
+            self.turns += 1;
+            *turn = self.turns;
+            self.retired.insert(*turn, key.id);
+        }
+        if self.retired.len() > RETIRED_KEYS {
+            self.forget_oldest();
+        }
+    }
+
+    fn forget_oldest(&mut self) {
+        if let Some((_, id)) = self.retired.pop_first()
+            && let Some((ledger, _)) = self.ledgers.remove(&id)
+        {
+            let most = self.forgotten.entry(bucket(id)).or_default();
+            *most = ledger.spent.max(*most);
+        }
+    }
+
+    /// Turns an RTCP datagram into SRTCP.
+    pub fn protect(&mut self, key: &Key, datagram: &mut Vec<u8>) -> Result<(), SrtcpError> {
+        let index = self.ledger(key)?.spend_index()?;
+        key.cipher.seal(datagram, index).ok_or(SrtcpError::NotAuthentic)
+    }
+
+    /// The RTCP in an SRTCP datagram, which is decrypted in place.
+    pub fn unprotect<'a>(
+        &mut self,
+        key: &Key,
+        datagram: &'a mut [u8],
+    ) -> Result<&'a [u8], SrtcpError> {
+        let (ssrc, index, rtcp) = key.cipher.open(datagram).ok_or(SrtcpError::NotAuthentic)?;
+        self.ledger(key)?.accept(ssrc, index)?;
+        Ok(rtcp)
+    }
+
+    fn ledger(&mut self, key: &Key) -> Result<&mut Ledger, SrtcpError> {
+        self.ledgers.get_mut(&key.id).map(|(ledger, _)| ledger).ok_or(SrtcpError::NotAuthentic)
+    }
+}
+
+fn bucket(KeyId(fingerprint, _): KeyId) -> u16 {
+    fingerprint as u16
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_forgotten_key_still_repeats_no_index_and_one_in_use_is_never_forgotten() {
+        let master = format!("{} {}", "0a".repeat(16), "0b".repeat(12)).parse().unwrap();
+        let mut ring = Keyring::default();
+        for expected in 0..3 {
+            let key = ring.add(&master, Side::Client);
+            ring.remove(key);
+            let key = ring.add(&master, Side::Client);
+            ring.forget_oldest();
+            assert_eq!(ring.ledger(&key).unwrap().spend_index(), Ok(expected));
+            ring.remove(key);
+            ring.forget_oldest();
+            assert!(ring.ledgers.is_empty());
+        }
+    }
+}
