@@ -224,14 +224,14 @@ fn only_a_pressed_shard_gathers_and_only_until_the_frame_ends() {
         bench.worker.gather_wait.hold_at(1);
         assert_eq!(spaced_frame(&mut bench, 4), [4]);
 
-        assert_eq!(spaced_frame(&mut bench, 2), []);
+        assert_eq!(spaced_frame(&mut bench, 2), [0; 0]);
         let now = Instant::now();
         assert!(bench.worker.timeout(now).is_some_and(|timeout| timeout <= gather));
         bench.worker.backlog.end_gathering(&mut bench.worker.routes.streams, now + gather);
         bench.turn();
         assert_eq!(bench.batches.take(), [2]);
 
-        assert_eq!(spaced_frame(&mut bench, 3), []);
+        assert_eq!(spaced_frame(&mut bench, 3), [0; 0]);
         bench.command(Command::CloseStream(stream));
         bench.turn();
         assert_eq!(bench.batches.take(), [3]);
