@@ -69,8 +69,7 @@ pub struct Crowd {
 impl Crowd {
     /// Binds the members' media sockets, raising the open-file limit as far as it goes.
     pub fn bind(groups: &[Group], hosts: Hosts) -> Result<Self> {
-        let (_, file_limit) = getrlimit(Resource::RLIMIT_NOFILE)?;
-        setrlimit(Resource::RLIMIT_NOFILE, file_limit, file_limit)?;
+        let file_limit = raise_file_limit()?;
         let allowed = hosts.max_sockets.min(file_limit.saturating_sub(OTHER_FILES) as usize);
         let wanted = Pools::wanted(groups);
         let pools = wanted.within(allowed);
@@ -107,6 +106,13 @@ impl Crowd {
     pub fn shares_sockets(&self) -> bool {
         self.shares_sockets
     }
+}
+
+/// Returns the new limit.
+pub(crate) fn raise_file_limit() -> Result<u64> {
+    let (_, limit) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, limit, limit)?;
+    Ok(limit)
 }
 
 /// How many sockets there are of each kind.

@@ -12,6 +12,7 @@ mod crowd;
 mod load;
 mod media;
 mod percentiles;
+mod soak;
 mod socket;
 
 pub use command::main;

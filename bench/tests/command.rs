@@ -175,3 +175,15 @@ fn the_open_file_limit_is_raised_or_named() {
     let message = error(limited("-n 256").output().unwrap());
     assert!(message.contains("open-file limit (256"), "{message}");
 }
+
+#[test]
+fn a_short_soak_accounts_for_every_copy() {
+    let mcdist = std::path::Path::new(BINARY).with_file_name("mcdist");
+    if !mcdist_testkit::need("the mcdist binary, which `cargo test` builds", mcdist.exists()) {
+        return;
+    }
+    // So soon after its start, a node's memory still grows.
+    let output = bench("soak --duration 3s --calls 10 --max-growth 1GiB").output().unwrap();
+    assert!(output.status.success() && output.stdout.ends_with(b"Passed.\n"), "{output:?}");
+    assert!(error(bench("soak --serve --cpus=1000").output().unwrap()).contains("CPU 1000"));
+}

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use bytesize::ByteSize;
 use clap::builder::{BoolishValueParser, RangedU64ValueParser};
-use clap::{Parser, ValueEnum};
+use clap::{Parser, Subcommand, ValueEnum};
 use mcdist_protocol::Reception;
 use serde::Serialize;
 
@@ -28,7 +28,10 @@ const DEFAULT_IDLE_CALLS: usize = 100;
 #[command(mut_arg("api", |flag| {
     flag.env("MCDIST_BENCH_API").help("The node to drive [default: a node of its own]")
 }))]
+#[command(args_conflicts_with_subcommands = true, disable_help_subcommand = true)]
 pub(super) struct Flags {
+    #[command(subcommand)]
+    pub mode: Option<Mode>,
     #[command(flatten)]
     pub api: mcdist::ApiOptions,
     /// Flags of `mcdist serve` for its own node, such as "--io sockets"
@@ -118,6 +121,12 @@ pub(super) struct Flags {
     pub linger: Duration,
 }
 
+#[derive(Debug, Subcommand)]
+pub(super) enum Mode {
+    /// Churn calls, members and talkers on the real binary, and look for misdelivery and leaks
+    Soak(crate::soak::Flags),
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ValueEnum)]
 #[serde(rename_all = "kebab-case")]
 pub(super) enum Profile {
@@ -188,7 +197,7 @@ fn count(least: u64) -> RangedU64ValueParser<usize> {
     RangedU64ValueParser::new().range(least..=MOST_MEMBERS as u64)
 }
 
-fn duration(text: &str) -> Result<Duration, &'static str> {
+pub(crate) fn duration(text: &str) -> Result<Duration, &'static str> {
     let sensible = Duration::from_millis(1)..=Duration::from_secs(7 * 24 * 3600);
     let duration = humantime::parse_duration(text).ok().filter(|it| sensible.contains(it));
     duration.ok_or("expected a duration with its unit, from 1ms to 7d, such as 10s")

@@ -15,8 +15,10 @@ use clap::Parser;
 use mcdist::Node;
 use mcdist_client::Api;
 
-use self::flags::Flags;
-use self::progress::showing;
+pub(crate) use self::flags::duration;
+use self::flags::{Flags, Mode};
+pub(crate) use self::progress::showing;
+pub(crate) use self::report::grouped;
 use self::report::{Load, Report};
 use crate::{Crowd, Hosts, Pace, Progress, Session};
 
@@ -37,6 +39,9 @@ pub fn main() -> ExitCode {
 }
 
 fn run(flags: &Flags, progress: &Progress) -> Result<()> {
+    if let Some(Mode::Soak(flags)) = &flags.mode {
+        return crate::soak::run(flags, progress);
+    }
     let groups = flags.groups()?;
     let own_node;
     let api = match flags.api.names_a_node() {

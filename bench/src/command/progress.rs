@@ -12,7 +12,7 @@ use crate::Progress;
 const CLEAR_LINE: &str = "\r\x1b[K";
 
 /// Does `work`, and meanwhile shows what `line` makes of the time since it began.
-pub(super) fn showing<T>(
+pub(crate) fn showing<T>(
     quiet: bool,
     line: impl Fn(Duration) -> String + Send,
     work: impl FnOnce() -> T,

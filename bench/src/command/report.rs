@@ -139,7 +139,7 @@ fn counted(count: usize, noun: &str) -> String {
 }
 
 /// With commas between the thousands.
-pub(super) fn grouped(number: u64) -> String {
+pub(crate) fn grouped(number: u64) -> String {
     match number / 1000 {
         0 => number.to_string(),
         thousands => format!("{},{:03}", grouped(thousands), number % 1000),

@@ -22,7 +22,7 @@ static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
 
 /// The start of a packet's payload. Its times count from the start of the run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Stamp {
+pub(crate) struct Stamp {
     pub call: usize,
     pub sequence: u64,
     pub due: Duration,
@@ -31,7 +31,7 @@ pub(super) struct Stamp {
 
 impl Stamp {
     /// What a packet claims. [`Format::wrote`] tells whether to believe it.
-    pub(super) fn read(packet: &[u8]) -> Option<Self> {
+    pub(crate) fn read(packet: &[u8]) -> Option<Self> {
         let (&[call, sequence, due, sent, ..], _) = packet.get(RTP_HEADER_BYTES..)?.as_chunks()
         else {
             return None;
@@ -52,20 +52,20 @@ impl Stamp {
 
 /// What is the same in all the packets of a stream.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Format {
+pub(crate) struct Format {
     pub shape: Shape,
     pub ssrc: u32,
 }
 
 impl Format {
-    pub(super) fn write(&self, stamp: Stamp, packet: &mut Vec<u8>) {
+    pub(crate) fn write(&self, stamp: Stamp, packet: &mut Vec<u8>) {
         packet.clear();
         packet.extend_from_slice(&self.head(stamp));
         packet.extend_from_slice(self.filler(stamp));
     }
 
     /// Whether `packet` is, octet for octet, the one written with `stamp`.
-    pub(super) fn wrote(&self, stamp: Stamp, packet: &[u8]) -> bool {
+    pub(crate) fn wrote(&self, stamp: Stamp, packet: &[u8]) -> bool {
         packet.strip_prefix(&self.head(stamp)) == Some(self.filler(stamp))
     }
 
