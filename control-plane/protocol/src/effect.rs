@@ -64,6 +64,8 @@ pub struct Event {
     pub kind: EventKind,
     /// To whom, unless it concerns the whole call.
     pub member: Option<MemberId>,
+    /// If `member` is a link to another call: who behind it, unless it asked for privacy.
+    pub user: Option<String>,
     /// Whose stream, in the events about reception.
     pub transmitter: Option<MemberId>,
     /// The effective priority of a request.
@@ -75,7 +77,7 @@ pub struct Event {
 impl Event {
     /// An event about the whole call.
     pub fn of_call(kind: EventKind) -> Self {
-        Self { kind, member: None, transmitter: None, priority: None, reason: None }
+        Self { kind, member: None, user: None, transmitter: None, priority: None, reason: None }
     }
 
     /// An event about one member.
@@ -137,6 +139,14 @@ pub enum EventKind {
     StrayMedia,
     /// A member ignored being told to stop. The standard advises removing it from the call.
     MemberUnresponsive,
+    /// The call has become a non-controlling function.
+    CallMerged,
+    /// The call is its own controlling function again.
+    CallSplit,
+    /// Nothing has come over a link for the `link_silence` time.
+    LinkSilent,
+    /// A silent link is heard again.
+    LinkRestored,
 }
 
 /// Why a request was refused, or a transmission or reception ended.
@@ -183,4 +193,13 @@ pub enum Reason {
     /// A member asked for it to be ended: a moderator, or the requester itself by name.
     #[error("a moderator ended it")]
     Moderated,
+    /// The link to the controlling function is silent.
+    #[error("the link to the controlling call is silent")]
+    LinkSilent,
+    /// The links formed a loop.
+    #[error("the links would form a loop")]
+    Loop,
+    /// The call has no upstream link.
+    #[error("the call has no member that is its upstream link")]
+    NoUpstream,
 }

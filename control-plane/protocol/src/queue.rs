@@ -21,6 +21,17 @@ impl From<CallType> for Urgency {
     }
 }
 
+impl Urgency {
+    /// The type of call that it declares, if any.
+    pub(crate) fn call_type(self) -> Option<CallType> {
+        match self {
+            Self::Normal => None,
+            Self::ImminentPeril => Some(CallType::ImminentPeril),
+            Self::Emergency => Some(CallType::Emergency),
+        }
+    }
+}
+
 /// The strength of a request, and of the transmission that it becomes. Greater wins.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Rank {

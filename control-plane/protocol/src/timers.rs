@@ -49,6 +49,13 @@ impl<Key: Copy + Ord> Timers<Key> {
         }
     }
 
+    /// Starts or restarts a timer that expires once, at a time that may have passed.
+    pub(crate) fn start_at(&mut self, key: Key, deadline: Instant) {
+        self.stop(key);
+        self.running.insert(key, Running { deadline, interval: Duration::ZERO, repeats_left: 0 });
+        self.by_deadline.insert((deadline, key));
+    }
+
     /// Keeps a timer running for as long as `condition` holds, without restarting it.
     pub(crate) fn run_while(&mut self, condition: bool, key: Key, now: Instant, after: Duration) {
         if !condition {

@@ -31,6 +31,10 @@ pub struct MemberProfile {
     pub auto_transmit: bool,
     /// `None` for a plain RTP endpoint.
     pub control: Option<ControlProfile>,
+    /// Set if the member is another call (TS 24.581 6.5). It never changes.
+    pub link: Option<Link>,
+    /// Random, and unique in the call: what Track Info knows it by (TS 24.581 6.5.2.2).
+    pub temporary_id: u32,
 }
 
 impl MemberProfile {
@@ -47,8 +51,20 @@ impl MemberProfile {
             moderator: false,
             auto_transmit: false,
             control: None,
+            link: None,
+            temporary_id: ssrcs.audio.0,
         }
     }
+}
+
+/// Where the call at the other end of a link is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Link {
+    /// Towards the controlling function. A call has at most one such link.
+    Upstream,
+    /// Away from it: the other call is a non-controlling function.
+    Downstream,
 }
 
 /// What a member's `m=application` line settled.

@@ -8,7 +8,7 @@ use std::time::Instant;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-pub use self::member::{ControlProfile, Dialect, MemberProfile};
+pub use self::member::{ControlProfile, Dialect, Link, MemberProfile};
 pub use self::settings::{CallSettings, CallType, Limits, Reception, Service, Span, TimerSettings};
 use crate::wire::AppPacket;
 use crate::{Effect, MemberId, Reason, Ssrcs, StreamId, floor, mcptt, mcvideo};
@@ -65,6 +65,20 @@ pub trait CallControl: Sealed + Send {
     /// Carries out signalling's order about a member. A refusal changes nothing.
     fn handle_order(&mut self, now: Instant, member: MemberId, order: Order) -> Result<(), Reason>;
 
+    /// Merge step 2: hands control to the call beyond the member that is its [`Link::Upstream`], as
+    /// soon as that answers.
+    fn merge(&mut self, _now: Instant) -> Result<(), Reason> {
+        Err(Reason::NoUpstream)
+    }
+
+    /// Takes control back from upstream.
+    fn split(&mut self, _now: Instant) {}
+
+    /// Who arbitrates.
+    fn role(&self) -> Role {
+        Role::Controlling
+    }
+
     /// Runs the timers that are due.
     fn handle_timeout(&mut self, now: Instant);
 
@@ -79,6 +93,19 @@ pub trait CallControl: Sealed + Send {
 
     /// The transmitters whose streams a member receives.
     fn receptions(&self, member: MemberId) -> Vec<MemberId>;
+}
+
+/// A call's part in a tree of linked calls (TS 24.581 4.2).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Role {
+    /// It arbitrates.
+    Controlling,
+    /// It still arbitrates, until the call that it is to merge with answers.
+    Merging,
+    /// A call upstream arbitrates.
+    NonControlling,
 }
 
 /// Whether an INVITE is also a request to transmit (TS 24.581 14.3.4, 14.3.5).
@@ -164,8 +191,10 @@ pub struct CallStatus {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct TransmitterStatus {
-    /// Who transmits.
+    /// Who transmits, or the link that it is behind.
     pub member: MemberId,
+    /// Who behind that link, unless it asked for privacy.
+    pub user: Option<String>,
     /// The granted priority.
     pub priority: u8,
     /// The SSRCs that it was told to use.
@@ -180,8 +209,10 @@ pub struct TransmitterStatus {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct QueuedStatus {
-    /// Who waits.
+    /// Who waits, or the link that it is behind.
     pub member: MemberId,
+    /// Who behind that link, unless it asked for privacy.
+    pub user: Option<String>,
     /// Its effective priority.
     pub priority: u8,
 }

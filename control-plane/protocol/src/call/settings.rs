@@ -166,6 +166,11 @@ pub struct TimerSettings {
     pub reception_sends: NonZeroU8,
     /// T11: how long a handset's stream may go without a receiver.
     pub unwatched: Span,
+    /// Between repeats of what a linked call has not answered. A grant waits for three at most.
+    pub link_repeat: Span,
+    /// How long without a word from a linked call until a `link_silent` event. Each end sends a
+    /// heartbeat three times as often.
+    pub link_silence: Span,
     /// How long a transmitter may send no media. The default depends on the service.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub silence: Option<Span>,
@@ -201,6 +206,8 @@ impl Default for TimerSettings {
             reception_repeat: seconds(1),
             reception_sends: THREE,
             unwatched: seconds(10),
+            link_repeat: Span(Duration::from_millis(100)),
+            link_silence: seconds(3),
             silence: None,
             max_duration: None,
             retry_after: None,

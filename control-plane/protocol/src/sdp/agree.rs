@@ -101,6 +101,7 @@ impl Agreement {
                 header_ssrc: leg.header_ssrc.unwrap_or(local.header_ssrc),
                 ..ControlProfile::default()
             }),
+            temporary_id: local.header_ssrc.0,
             ..MemberProfile::new(user, local.ssrcs)
         }
     }

@@ -2,16 +2,19 @@
 
 use std::time::{Duration, Instant};
 
+use super::linking::Spread;
 use super::reception::Audience;
 use super::{Server, Timer};
 use crate::arbiter::{Arbiter, Holder, Move};
 use crate::mcvideo::{Fields, Kind, StreamName};
 use crate::queue::{Rank, Request, Urgency};
-use crate::{CallSettings, Event, EventKind, MemberId, Reason, Reception, Route, Ssrcs, StreamId};
+use crate::{Event, EventKind, MemberId, Reason, Reception, Route, Ssrc, Ssrcs, StreamId};
 
 /// The standard lets a silent transmitter keep its place for ever. This is long enough for a camera
 /// to start, and for one that sends a still scene at a frame every few seconds.
 const DEFAULT_SILENCE: Duration = Duration::from_secs(10);
+/// Takes a colliding SSRC far from any that clients would pick side by side.
+const SSRC_STRIDE: u32 = 0x9e37_79b9;
 
 /// One member's permission to transmit.
 #[derive(Debug)]
@@ -25,10 +28,33 @@ pub(super) struct Transmission {
     pub functional_alias: Option<String>,
     pub mode: Reception,
     pub audience: Audience,
+    pub spread: Spread,
     /// When its Duration runs out.
     pub ends_at: Option<Instant>,
     /// Set while it is pending revoke (6.3.4.5). Its media is still forwarded.
     pub revoking: Option<Reason>,
+}
+
+impl Transmission {
+    pub(super) fn set_ssrcs(&mut self, ssrcs: Ssrcs) {
+        self.ssrcs = ssrcs;
+        (self.name.audio_ssrc, self.name.video_ssrc) = (Some(ssrcs.audio), Some(ssrcs.video));
+    }
+
+    /// Whether anybody receives it, here or behind a leg.
+    pub(super) fn is_watched(&self) -> bool {
+        self.audience.len() > 0 || self.spread.is_watched()
+    }
+
+    /// The fields of its Media Transmission Notification (9.2.13).
+    pub(super) fn notification(&self, mode: Reception, may_request: bool) -> Fields {
+        Fields {
+            reception_mode: Some(mode),
+            may_request: Some(may_request),
+            functional_alias: self.functional_alias.clone(),
+            ..self.name.clone().into()
+        }
+    }
 }
 
 impl Holder for Transmission {
@@ -60,6 +86,9 @@ impl Server {
     /// Grants a request or queues it (6.3.4.3.3, 6.3.4.4.7, 6.3.4.4.7A, 6.3.5.4.4). The member is
     /// entitled to ask, and is not transmitting.
     pub(super) fn submit(&mut self, request: Request, delivery: Delivery) -> Result<(), Reason> {
+        if !self.is_controlling() {
+            return self.relay_request(request);
+        }
         if self.arbiter().has_free_place() {
             self.grant(request, delivery);
             return Ok(());
@@ -74,7 +103,7 @@ impl Server {
             );
             self.arbitrate();
         }
-        if self.queue.find(member).is_some() && self.may_queue(member) {
+        if self.queue.find(member).is_some() && self.is_told_its_position(member) {
             self.send_queue_position(member);
         }
         Ok(())
@@ -83,7 +112,9 @@ impl Server {
     /// Brings the call to rest after any change: fills free places from the queue (6.3.4.3.2,
     /// 6.3.4.5.4), and revokes for each waiting request that may pre-empt (6.3.4.4.7).
     pub(super) fn arbitrate(&mut self) {
-        while let Some(next) = self.arbiter().next_move(|member| self.may_queue(member)) {
+        while self.is_controlling()
+            && let Some(next) = self.arbiter().next_move(|member| self.may_queue(member))
+        {
             match next {
                 Move::Grant(request) => {
                     self.queue.remove(request.member);
@@ -94,6 +125,7 @@ impl Server {
                 Move::Cancel(member) => self.withdraw(member, Reason::QueueFull),
             }
         }
+        self.reconcile_claims();
         if self.transmissions.is_empty() && std::mem::take(&mut self.idle_is_news) {
             self.enter_idle();
         }
@@ -103,29 +135,46 @@ impl Server {
         Arbiter { holders: &self.transmissions, queue: &self.queue, settings: &self.settings }
     }
 
-    /// 6.3.4.4.2. Every route is in place before the sender hears of its grant.
+    /// 6.3.4.4.2.
     fn grant(&mut self, Request { member, rank }: Request, delivery: Delivery) {
-        let Some(transmission) = self.new_transmission(member, rank) else { return };
-        let Transmission { stream, ssrcs, .. } = transmission;
+        let Some(mut transmission) = self.new_transmission(member, rank) else { return };
+        // Members of different nodes may have chosen the same SSRCs.
+        let mut ssrcs = transmission.ssrcs;
+        for ssrc in [&mut ssrcs.audio, &mut ssrcs.video] {
+            while self.transmissions.iter().any(|held| held.ssrcs.contains(*ssrc)) {
+                *ssrc = Ssrc(ssrc.0.wrapping_add(SSRC_STRIDE));
+            }
+        }
+        transmission.set_ssrcs(ssrcs);
+        self.start_transmission(transmission, delivery);
+    }
+
+    /// Every route is in place before the sender hears of its grant.
+    pub(super) fn start_transmission(&mut self, transmission: Transmission, delivery: Delivery) {
+        let Transmission { stream, sender: member, rank, ssrcs, .. } = transmission;
         self.transmissions.push(transmission);
         self.forgive_stray_media(member);
         self.timers.stop(Timer::Inactivity);
         self.timers.stop(Timer::Idle);
+        self.watch_duration(stream);
 
         let timers = &self.settings.timers;
-        let silence = timers.silence.map_or(DEFAULT_SILENCE, |span| span.0);
+        let silence = if self.is_mirror(member) {
+            timers.link_silence.0
+        } else {
+            timers.silence.map_or(DEFAULT_SILENCE, |span| span.0)
+        };
         let silence = (!silence.is_zero()).then_some(silence);
-        if let Some(max_duration) = timers.max_duration {
-            self.timers.start(Timer::Duration(member), self.now, max_duration.0);
-        }
+
         if delivery == Delivery::Repeated || self.settings.request_acks {
             let (interval, sends) = (timers.granted_repeat.0, timers.granted_sends.get());
             self.timers.repeat(Timer::Granted(member), self.now, interval, sends.into());
         }
-        let urgent = is_urgent(&self.settings);
-        self.route(Route::Open { stream, sender: member, ssrcs, silence, urgent });
+        let urgent = self.is_urgent();
+        self.route(Route::Open { stream, sender: self.origin(member), ssrcs, silence, urgent });
         let others = self.everyone_but(member);
         self.add_automatic_receivers(stream, &others);
+        self.spread(stream, member);
         self.confirm_grant(member, delivery);
         for other in others {
             self.notify_stream(other, stream);
@@ -135,7 +184,21 @@ impl Server {
         );
     }
 
-    fn new_transmission(&mut self, sender: MemberId, rank: Rank) -> Option<Transmission> {
+    /// Only the call that arbitrates enforces the Duration.
+    pub(super) fn watch_duration(&mut self, stream: StreamId) {
+        let Some(held) = self.transmission(stream) else { return };
+        let timer = Timer::Duration(held.sender);
+        match held.ends_at.filter(|_| self.is_controlling()) {
+            Some(ends_at) => self.timers.start_at(timer, ends_at),
+            None => _ = self.timers.stop(timer),
+        }
+    }
+
+    pub(super) fn new_transmission(
+        &mut self,
+        sender: MemberId,
+        rank: Rank,
+    ) -> Option<Transmission> {
         let participant = self.participants.get_mut(&sender)?;
         let profile = &participant.profile;
         let max_duration = self.settings.timers.max_duration.filter(|span| !span.0.is_zero());
@@ -153,6 +216,7 @@ impl Server {
             functional_alias: participant.functional_alias.take().filter(|_| !profile.privacy),
             mode: self.settings.reception_mode(),
             audience: Audience::default(),
+            spread: Spread::default(),
             ends_at: max_duration.and_then(|span| self.now.checked_add(span.0)),
             revoking: None,
         })
@@ -170,7 +234,12 @@ impl Server {
 
     /// 6.3.4.4.2, 6.3.4.4.8, 6.3.4.4.9.
     pub(super) fn send_granted(&mut self, member: MemberId) {
-        let Some(transmission) = self.transmission_of(member) else { return };
+        // Not before the linked calls are ready for its media.
+        let Some(transmission) =
+            self.transmission_of(member).filter(|held| !held.spread.is_awaited())
+        else {
+            return;
+        };
         let seconds_left = transmission.ends_at.map(|end| {
             let left = end.saturating_duration_since(self.now);
             u16::try_from(left.as_millis().div_ceil(1000)).unwrap_or(u16::MAX)
@@ -180,6 +249,8 @@ impl Server {
             priority: Some(transmission.rank.priority),
             audio_ssrc: Some(transmission.ssrcs.audio),
             video_ssrc: Some(transmission.ssrcs.video),
+            // A leg announces its own transmitters, so it needs their mode.
+            reception_mode: self.is_proxy(member).then_some(transmission.mode),
             ..Fields::default()
         };
         self.send(member, Kind::TransmissionGranted, fields);
@@ -205,9 +276,15 @@ impl Server {
             participant.stopped_at = Some(self.now);
         }
         self.route(Route::Close(transmission.stream));
+        let has_asked = matches!(last_word, Some((Kind::TransmissionEndResponse, _)));
         if let Some((kind, fields)) = last_word {
             self.send(member, kind, fields);
         }
+        // The transmitter's own node may allow it a longer grace than we did.
+        if self.is_proxy(member) && !has_asked {
+            self.send(member, Kind::TransmissionEndNotify, transmission.name.clone().into());
+        }
+        self.notify_legs_of_end(&transmission);
         self.end_all_receptions(&transmission);
         let reason = transmission.revoking.unwrap_or(reason);
         self.report(Event::of_member(EventKind::TransmissionEnded, member).because(reason));
@@ -216,6 +293,7 @@ impl Server {
     /// 6.3.4.3.2.
     fn enter_idle(&mut self) {
         self.send_idle(&self.everyone());
+        self.restate_streams_to_all();
         let timers = &self.settings.timers;
         self.timers.repeat(
             Timer::Idle,
@@ -227,16 +305,21 @@ impl Server {
     }
 
     pub(super) fn start_inactivity(&mut self) {
-        if self.transmissions.is_empty() {
+        if self.transmissions.is_empty() && self.is_controlling() {
             self.timers.start(Timer::Inactivity, self.now, self.settings.timers.inactivity.0);
         }
     }
 
     pub(super) fn send_idle(&mut self, members: &[MemberId]) {
+        self.send_numbered(members, Kind::TransmissionIdle, &Fields::default());
+    }
+
+    /// Sends an Idle or an Arbitration Taken under the next sequence number.
+    pub(super) fn send_numbered(&mut self, members: &[MemberId], kind: Kind, fields: &Fields) {
         self.sequence = self.sequence.wrapping_add(1);
+        let fields = Fields { sequence: Some(self.sequence), track_info: None, ..fields.clone() };
         for &member in members {
-            let fields = Fields { sequence: Some(self.sequence), ..Fields::default() };
-            self.send(member, Kind::TransmissionIdle, fields);
+            self.send(member, kind, fields.clone());
         }
     }
 
@@ -248,11 +331,10 @@ impl Server {
     }
 
     /// Carries a change of call type over to the streams that are already flowing.
-    pub(super) fn apply_settings_to_streams(&mut self, before: &CallSettings) {
-        let urgent = is_urgent(&self.settings);
-        let streams: Vec<StreamId> = self.transmissions.iter().map(|held| held.stream).collect();
-        for stream in streams {
-            if urgent != is_urgent(before) {
+    pub(super) fn apply_call_type_to_streams(&mut self, was_urgent: bool) {
+        let urgent = self.is_urgent();
+        for stream in self.streams() {
+            if urgent != was_urgent {
                 self.route(Route::SetUrgent(stream, urgent));
             }
             if self.settings.reception_mode() == Reception::Automatic {
@@ -263,7 +345,7 @@ impl Server {
 
     /// Once an emergency is over, those who declared it rank like everybody else.
     pub(super) fn cap_urgencies(&mut self) {
-        let ceiling = Urgency::from(self.settings.call_type);
+        let ceiling = self.highest_urgency();
         let capped = |rank: Rank| Rank { urgency: rank.urgency.min(ceiling), ..rank };
         for participant in self.participants.values_mut() {
             participant.declared = participant.declared.min(ceiling);
@@ -275,8 +357,13 @@ impl Server {
             self.queue.insert(Request { rank: capped(request.rank), ..request });
         }
     }
-}
 
-fn is_urgent(settings: &CallSettings) -> bool {
-    Urgency::from(settings.call_type) != Urgency::Normal
+    /// A non-controlling function leaves that judgement to the root.
+    pub(super) fn highest_urgency(&self) -> Urgency {
+        if self.is_controlling() { self.call_type().into() } else { Urgency::Emergency }
+    }
+
+    pub(super) fn is_urgent(&self) -> bool {
+        Urgency::from(self.call_type()) != Urgency::Normal
+    }
 }

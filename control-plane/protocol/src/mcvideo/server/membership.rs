@@ -5,7 +5,9 @@ use std::time::Instant;
 use super::notices::Unacknowledged;
 use super::revocation::Stray;
 use super::{Server, Timer};
+use crate::mcvideo::Kind;
 use crate::queue::Urgency;
+use crate::wire::TrackInfo;
 use crate::{
     CallType, ControlProfile, ImplicitOutcome, ImplicitRequest, MemberId, MemberProfile, Reason,
 };
@@ -22,10 +24,12 @@ pub(super) struct Participant {
     pub stopped_at: Option<Instant>,
     pub unacknowledged: Unacknowledged,
     pub stray: Stray,
+    /// A message from upstream whose acknowledgement is to be passed back (6.5.5.5.2).
+    pub ack_for_upstream: Option<Box<(Kind, TrackInfo)>>,
 }
 
 impl Participant {
-    fn new(profile: MemberProfile) -> Self {
+    pub(super) fn new(profile: MemberProfile) -> Self {
         Self {
             profile,
             functional_alias: None,
@@ -33,6 +37,7 @@ impl Participant {
             stopped_at: None,
             unacknowledged: Unacknowledged::default(),
             stray: Stray::None,
+            ack_for_upstream: None,
         }
     }
 }
@@ -98,7 +103,11 @@ impl Server {
     /// Applies changed settings or profiles to those who already transmit or wait.
     pub(super) fn enforce_rights(&mut self) {
         let waiting = self.queue.waiting().iter().map(|request| request.member);
-        let holding = self.transmissions.iter().map(|transmission| transmission.sender);
+        let holding = self
+            .transmissions
+            .iter()
+            .map(|transmission| transmission.sender)
+            .filter(|&sender| !self.is_mirror(sender));
         let barred: Vec<MemberId> =
             waiting.chain(holding).filter(|&member| !self.may_transmit(member)).collect();
         for member in barred {
@@ -120,8 +129,8 @@ impl Server {
     }
 
     pub(super) fn may_transmit(&self, member: MemberId) -> bool {
-        let is_listener =
-            self.settings.call_type == CallType::Broadcast && self.initiator != Some(member);
+        let is_listener = self.settings.call_type == CallType::Broadcast
+            && self.initiator != Some(self.origin(member));
         !is_listener && self.profile(member).is_some_and(|profile| profile.sends)
     }
 
@@ -129,15 +138,27 @@ impl Server {
         self.control(member).is_none_or(|control| control.queueing)
     }
 
+    pub(super) fn is_broadcast(&self) -> bool {
+        self.call_type() == CallType::Broadcast
+    }
+
+    /// A leg always needs an answer, and knows whether to pass it on.
+    pub(super) fn is_told_its_position(&self, member: MemberId) -> bool {
+        self.may_queue(member) || self.is_proxy(member)
+    }
+
     pub(super) fn can_receive(&self, member: MemberId) -> bool {
         self.profile(member).is_some_and(|profile| profile.receives)
     }
 
+    /// The participants of this call itself. Those behind a leg hear the news from their own node.
     pub(super) fn everyone(&self) -> Vec<MemberId> {
-        self.participants.keys().copied().collect()
+        self.participants.keys().copied().filter(|&member| !self.is_proxy(member)).collect()
     }
 
     pub(super) fn everyone_but(&self, member: MemberId) -> Vec<MemberId> {
-        self.participants.keys().copied().filter(|&other| other != member).collect()
+        let mut others = self.everyone();
+        others.retain(|&other| other != member);
+        others
     }
 }

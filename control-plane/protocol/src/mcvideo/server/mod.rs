@@ -1,4 +1,4 @@
-//! The controlling function's transmission control server (TS 24.581 6.3).
+//! The transmission control server (TS 24.581 6.3). `linking` adds the non-controlling function.
 //!
 //! The standard's four machines work on one [`Server`]:
 //!
@@ -15,6 +15,7 @@
 //! others go on.
 
 mod arbitration;
+mod linking;
 mod membership;
 mod notices;
 mod participant;
@@ -26,16 +27,17 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Instant;
 
 use self::arbitration::{Delivery, Transmission};
+use self::linking::{LinkTimer, Links};
 use self::membership::Participant;
 use super::{Fields, Kind, Message};
 use crate::call::Sealed;
 use crate::queue::RequestQueue;
 use crate::timers::{Expiry, Timers};
-use crate::wire::{AppPacket, Source};
+use crate::wire::{AppPacket, Indicator};
 use crate::{
-    CallControl, CallSettings, CallStatus, CallType, Discard, Effect, Event, EventKind,
-    ImplicitOutcome, ImplicitRequest, MediaReport, MemberId, MemberProfile, Order, QueuedStatus,
-    Reason, Route, StreamId, TransmitterStatus,
+    CallControl, CallSettings, CallStatus, CallType, ControlProfile, Discard, Effect, Event,
+    EventKind, ImplicitOutcome, ImplicitRequest, MediaReport, MemberId, MemberProfile, Order,
+    QueuedStatus, Reason, Role, Route, StreamId, TransmitterStatus,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -62,6 +64,7 @@ enum Timer {
     Unwatched(StreamId),
     /// Repeats unacknowledged notifications.
     Notices(MemberId),
+    Link(LinkTimer),
 }
 
 /// Transmission and reception control of one call.
@@ -76,6 +79,7 @@ pub(crate) struct Server {
     /// Oldest first. Cx is their number.
     transmissions: Vec<Transmission>,
     queue: RequestQueue,
+    links: Links,
     /// Grants so far, which also numbers the streams.
     grants: u32,
     /// A transmission has ended since Idle was last entered.
@@ -95,6 +99,7 @@ impl Server {
             initiator: None,
             transmissions: Vec::new(),
             queue: RequestQueue::default(),
+            links: Links::default(),
             grants: 0,
             idle_is_news: false,
             sequence: 0,
@@ -108,33 +113,69 @@ impl Server {
     }
 
     fn send(&mut self, to: MemberId, kind: Kind, mut fields: Fields) {
-        let call_type = self.settings.call_type;
-        let has_no_indicator = matches!(
+        fields.indicator = self.indicator(kind);
+        let for_upstream = self.participants.get(&to).and_then(|to| to.ack_for_upstream.as_deref());
+        let wants_ack = for_upstream.is_some_and(|&(wanted, _)| wanted == kind)
+            || (self.settings.request_acks && notices::is_worth_an_ack(kind));
+        self.send_message(to, Message { kind, wants_ack, fields });
+    }
+
+    fn indicator(&self, kind: Kind) -> Option<Indicator> {
+        let has_none = matches!(
             kind,
             Kind::CancelRequestNotify
                 | Kind::TransmissionEndNotify
                 | Kind::ReceptionOverrideNotification
         );
-        if call_type != CallType::Normal && !has_no_indicator {
-            fields.indicator = Some(call_type.into());
-        }
-        let wants_ack = self.settings.request_acks && notices::is_worth_an_ack(kind);
-        self.send_message(to, &Message { kind, wants_ack, fields });
+        (self.call_type() != CallType::Normal && !has_none).then(|| self.call_type().into())
     }
 
     /// Plain RTP endpoints are sent nothing.
-    fn send_message(&mut self, to: MemberId, message: &Message) {
-        if let Some(control) = self.control(to) {
-            let datagram = message.encode(control.header_ssrc, control.dialect);
-            self.effects.push_back(Effect::Send { to, datagram });
+    fn send_message(&mut self, to: MemberId, message: Message) {
+        if self.is_proxy(to) {
+            self.send_to_proxy(to, message);
+        } else if let Some(control) = self.control(to) {
+            self.send_datagram(to, control, &message);
         }
+    }
+
+    fn send_datagram(&mut self, to: MemberId, control: ControlProfile, message: &Message) {
+        let datagram = message.encode(control.header_ssrc, control.dialect);
+        self.effects.push_back(Effect::Send { to, datagram });
+    }
+
+    /// Runs the procedure for a participant's message.
+    fn dispatch(&mut self, from: MemberId, message: &Message) -> Result<(), Discard> {
+        let procedure: fn(&mut Self, MemberId, &Message) = match message.kind {
+            Kind::TransmissionRequest => Self::on_request,
+            // The last two are how clients of earlier releases end a transmission or a wait.
+            Kind::TransmissionEndRequest
+            | Kind::TransmissionRelease
+            | Kind::TransmissionCancelRequest => Self::on_end_request,
+            Kind::TransmissionEndResponse => Self::on_end_response,
+            Kind::QueuePositionRequest => |server, from, _| server.send_queue_position(from),
+            Kind::ReceiveMediaRequest => Self::on_receive_request,
+            Kind::ReceptionEndRequest => Self::on_reception_end_request,
+            Kind::ReceptionEndResponse => Self::on_reception_end_response,
+            Kind::Ack => Self::on_ack,
+            _ => return Err(Discard::NoProcedure),
+        };
+        if let Some(ack) = message.ack(self.source()) {
+            self.send_message(from, ack);
+        }
+        procedure(self, from, message);
+        Ok(())
     }
 
     fn route(&mut self, change: Route) {
         self.effects.push_back(Effect::Route(change));
     }
 
-    fn report(&mut self, event: Event) {
+    /// Signalling knows no proxies, only the legs that they are behind.
+    fn report(&mut self, mut event: Event) {
+        event.user = event.member.and_then(|member| self.user_behind(member));
+        event.member = event.member.map(|member| self.origin(member));
+        event.transmitter = event.transmitter.map(|member| self.origin(member));
         self.effects.push_back(Effect::Event(event));
     }
 
@@ -155,9 +196,13 @@ impl Server {
         self.transmissions.iter_mut().find(|transmission| transmission.stream == stream)
     }
 
-    /// The streams that `member` could receive: all but its own.
+    fn streams(&self) -> Vec<StreamId> {
+        self.transmissions.iter().map(|transmission| transmission.stream).collect()
+    }
+
+    /// The streams that `member` could receive: all but those that come from it.
     fn streams_for(&self, member: MemberId) -> Vec<StreamId> {
-        let others = self.transmissions.iter().filter(|transmission| transmission.sender != member);
+        let others = self.transmissions.iter().filter(|held| self.origin(held.sender) != member);
         others.map(|transmission| transmission.stream).collect()
     }
 
@@ -189,6 +234,7 @@ impl Server {
             }
             (Timer::Unwatched(stream), _) => self.on_unwatched(stream),
             (Timer::Notices(member), _) => self.repeat_notices(member, expiry),
+            (Timer::Link(timer), _) => self.on_link_timer(timer, expiry),
             // At a counter's limit the repeats stop, and what was granted stands
             // (6.3.4.4.10, 6.3.6.4.9).
             (_, Expiry::Final) => {}
@@ -201,6 +247,7 @@ impl Sealed for Server {}
 impl CallControl for Server {
     fn configure(&mut self, now: Instant, settings: CallSettings) {
         self.now = now;
+        let was_urgent = self.is_urgent();
         let before = std::mem::replace(&mut self.settings, settings);
         if self.released {
             return;
@@ -212,9 +259,10 @@ impl CallControl for Server {
             self.timers.stop(Timer::ReceptionInactivity);
             self.watch_reception_inactivity();
         }
-        self.apply_settings_to_streams(&before);
+        self.apply_call_type_to_streams(was_urgent);
         self.cap_urgencies();
         self.enforce_rights();
+        self.beat_on_all_legs();
     }
 
     fn join(
@@ -228,12 +276,20 @@ impl CallControl for Server {
         if self.released {
             return ImplicitOutcome::NotTaken;
         }
+        if let Some(link) = profile.link {
+            self.admit_leg(member, link, profile);
+            return ImplicitOutcome::NotTaken;
+        }
         self.admit(member, profile, implicit)
     }
 
     fn leave(&mut self, now: Instant, member: MemberId) {
         self.now = now;
-        self.dismiss(member);
+        if self.is_leg(member) {
+            self.dismiss_leg(member);
+        } else {
+            self.dismiss(member);
+        }
     }
 
     /// 6.3.4.6.2, 6.3.6.6.
@@ -247,6 +303,7 @@ impl CallControl for Server {
         while let Some(transmission) = self.transmissions.last() {
             self.end_transmission(transmission.sender, Reason::Left, None);
         }
+        self.release_legs();
         self.timers.stop_all();
     }
 
@@ -258,33 +315,24 @@ impl CallControl for Server {
     ) -> Result<(), Discard> {
         self.now = now;
         let message = Message::decode(packet)?;
+        if self.is_leg(from) {
+            return self.on_leg_message(from, &message);
+        }
         if !self.is_handset(from) {
             return Err(Discard::NoProcedure);
         }
-        let procedure: fn(&mut Self, MemberId, &Message) = match message.kind {
-            Kind::TransmissionRequest => Self::on_request,
-            // The last two are how clients of earlier releases end a transmission or a wait.
-            Kind::TransmissionEndRequest
-            | Kind::TransmissionRelease
-            | Kind::TransmissionCancelRequest => Self::on_end_request,
-            Kind::TransmissionEndResponse => Self::on_end_response,
-            Kind::QueuePositionRequest => |server, from, _| server.send_queue_position(from),
-            Kind::ReceiveMediaRequest => Self::on_receive_request,
-            Kind::ReceptionEndRequest => Self::on_reception_end_request,
-            Kind::ReceptionEndResponse => Self::on_reception_end_response,
-            Kind::Ack => Self::on_ack,
-            _ => return Err(Discard::NoProcedure),
-        };
-        if let Some(ack) = message.ack(Source::Controlling) {
-            self.send_message(from, &ack);
-        }
-        procedure(self, from, &message);
-        Ok(())
+        self.dispatch(from, &message)
     }
 
     fn handle_media(&mut self, now: Instant, report: MediaReport) {
         self.now = now;
         match report {
+            MediaReport::Active(stream) if self.carries_mirror(stream) => {
+                self.on_mirrored_media(stream, true)
+            }
+            MediaReport::Silent(stream) if self.carries_mirror(stream) => {
+                self.on_mirrored_media(stream, false)
+            }
             MediaReport::Active(stream) => self.on_first_media(stream),
             MediaReport::Silent(stream) => self.on_silence(stream),
             MediaReport::Stray(member) => self.on_stray_media(member),
@@ -293,23 +341,41 @@ impl CallControl for Server {
 
     fn handle_order(&mut self, now: Instant, member: MemberId, order: Order) -> Result<(), Reason> {
         self.now = now;
-        if !self.participants.contains_key(&member) {
+        if !self.participants.contains_key(&member) && !self.is_leg(member) {
             return Err(Reason::Left);
         }
         match order {
             // Signalling knows who else will come, so being alone is no reason to refuse.
             Order::Transmit { priority } => self.request(member, priority, Delivery::Repeated)?,
             Order::StopTransmitting => {
-                self.withdraw(member, Reason::Ordered);
+                for member in self.standing_for(member) {
+                    self.withdraw(member, Reason::Ordered);
+                }
                 self.arbitrate();
             }
             Order::StopReceiving { transmitter } => {
-                if let Some(transmission) = self.transmission_of(transmitter) {
-                    self.end_reception(member, transmission.stream, Reason::Ordered);
+                for sender in self.standing_for(transmitter) {
+                    if let Some(transmission) = self.transmission_of(sender) {
+                        self.end_reception(member, transmission.stream, Reason::Ordered);
+                    }
                 }
             }
         }
         Ok(())
+    }
+
+    fn merge(&mut self, now: Instant) -> Result<(), Reason> {
+        self.now = now;
+        self.begin_merge()
+    }
+
+    fn split(&mut self, now: Instant) {
+        self.now = now;
+        self.split_for(Reason::Ordered);
+    }
+
+    fn role(&self) -> Role {
+        self.current_role()
     }
 
     fn handle_timeout(&mut self, now: Instant) {
@@ -329,20 +395,22 @@ impl CallControl for Server {
 
     fn status(&self) -> CallStatus {
         let transmitters = self.transmissions.iter().map(|transmission| TransmitterStatus {
-            member: transmission.sender,
+            member: self.origin(transmission.sender),
+            user: self.user_behind(transmission.sender),
             priority: transmission.rank.priority,
             ssrcs: transmission.ssrcs,
-            receivers: transmission.audience.len(),
+            receivers: transmission.audience.len() + transmission.spread.leg_count(),
             revoking: transmission.revoking,
         });
         let queue = self.queue.waiting().iter().map(|request| QueuedStatus {
-            member: request.member,
+            member: self.origin(request.member),
+            user: self.user_behind(request.member),
             priority: request.rank.priority,
         });
         CallStatus { transmitters: transmitters.collect(), queue: queue.collect() }
     }
 
     fn receptions(&self, member: MemberId) -> Vec<MemberId> {
-        self.received_by(member).map(|transmission| transmission.sender).collect()
+        self.received_by(member).map(|transmission| self.origin(transmission.sender)).collect()
     }
 }

@@ -4,7 +4,7 @@
 //! stream. So we count them, and while any is missing repeat everything that it could stand for.
 
 use super::{Server, Timer};
-use crate::mcvideo::{Fields, Kind, Message, StreamName};
+use crate::mcvideo::{Kind, Message, StreamName};
 use crate::timers::Expiry;
 use crate::{MemberId, Reception, StreamId};
 
@@ -52,12 +52,9 @@ impl Server {
         let Some(transmission) = self.transmission(stream) else { return };
         // "Automatic" tells the client that media flows, so a member left out must hear "manual".
         let is_receiving = transmission.audience.contains(member);
-        let fields = Fields {
-            reception_mode: Some(if is_receiving { transmission.mode } else { Reception::Manual }),
-            may_request: Some(self.may_transmit(member)),
-            functional_alias: transmission.functional_alias.clone(),
-            ..transmission.name.clone().into()
-        };
+        let mode = if is_receiving { transmission.mode } else { Reception::Manual };
+        let is_listener = self.is_broadcast() && !self.is_controlling();
+        let fields = transmission.notification(mode, self.may_transmit(member) && !is_listener);
         self.send(member, Kind::TransmissionNotification, fields);
     }
 
@@ -98,6 +95,7 @@ impl Server {
     }
 
     pub(super) fn on_ack(&mut self, member: MemberId, ack: &Message) {
+        self.relay_ack(member, ack);
         if ack.acknowledges(Kind::TransmissionGranted) {
             self.timers.stop(Timer::Granted(member));
         } else if ack.acknowledges(Kind::ReceiveMediaResponse) {

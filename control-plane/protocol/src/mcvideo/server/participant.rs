@@ -36,7 +36,7 @@ impl Server {
             ImplicitRequest::GrantInAnswer => Delivery::InAnswer,
         };
         let starts_call = is_new && self.grants == 0;
-        let urgency = Urgency::from(self.settings.call_type);
+        let urgency = Urgency::from(self.settings.call_type).max(self.call_type().into());
         if !starts_call && urgency == Urgency::Normal {
             return ImplicitOutcome::NotTaken;
         }
@@ -48,7 +48,8 @@ impl Server {
         if let Err(reason) = result.and_then(|()| self.request(member, 0, delivery)) {
             self.reject(member, reason);
         }
-        if delivery == Delivery::InAnswer && self.is_permitted(member) {
+        let is_ready = self.transmission_of(member).is_some_and(|held| !held.spread.is_awaited());
+        if delivery == Delivery::InAnswer && self.is_permitted(member) && is_ready {
             ImplicitOutcome::Granted
         } else {
             ImplicitOutcome::Taken
@@ -66,7 +67,9 @@ impl Server {
 
     /// 6.3.4.3.3, 6.3.4.3.6.
     fn check_company(&self, member: MemberId) -> Result<(), Reason> {
-        let is_alone = self.participants.len() == 1 && self.transmission_of(member).is_none();
+        let is_alone = self.participants.len() == 1
+            && !self.has_legs()
+            && self.transmission_of(member).is_none();
         if is_alone { Err(Reason::Alone) } else { Ok(()) }
     }
 
@@ -91,6 +94,7 @@ impl Server {
                     held.rank = rank;
                 }
                 self.confirm_grant(member, delivery);
+                self.reconcile_claims();
             }
         }
         Ok(())
@@ -108,13 +112,7 @@ impl Server {
 
     /// An earlier request goes too: a member that reads Rejected expects no grant.
     pub(super) fn reject(&mut self, member: MemberId, reason: Reason) {
-        let cause = match reason {
-            Reason::LimitReached => cause::rejected::LIMIT_REACHED,
-            Reason::Alone => cause::rejected::ONLY_PARTICIPANT,
-            Reason::ReceiveOnly => cause::rejected::RECEIVE_ONLY,
-            Reason::QueueFull => cause::rejected::NO_RESOURCES,
-            _ => cause::OTHER,
-        };
+        let cause = cause::rejected::of(reason);
         self.queue.remove(member);
         let fields = Fields { reject_cause: Some(cause.into()), ..Fields::default() };
         self.send(member, Kind::TransmissionRejected, fields);
@@ -126,6 +124,13 @@ impl Server {
         // It has missed its grant, and a position would leave it waiting.
         if self.is_permitted(member) {
             return self.send_granted(member);
+        }
+        // Its own node has missed that it is to stop.
+        if self.is_proxy(member) && self.transmission_of(member).is_some() {
+            return self.send_revoked(member);
+        }
+        if self.relay_position_request(member) {
+            return;
         }
         let queue_info = match self.queue.find(member) {
             Some((ahead, request)) => QueueInfo::behind(ahead, request.rank.priority),
@@ -146,10 +151,12 @@ impl Server {
             self.forgive_stray_media(member);
             self.cancel_request(member, Reason::Released);
             self.send(member, Kind::TransmissionEndResponse, response);
-            if self.transmissions.is_empty() {
-                self.send_idle(&[member]);
+            if !self.is_proxy(member) {
+                if self.transmissions.is_empty() {
+                    self.send_idle(&[member]);
+                }
+                self.notify_live_streams(member);
             }
-            self.notify_live_streams(member);
         }
         self.arbitrate();
     }
@@ -157,10 +164,16 @@ impl Server {
     /// Names a member's stream to the member itself, so privacy does not apply.
     pub(super) fn own_stream_fields(&self, member: MemberId) -> Fields {
         let profile = self.profile(member);
+        let ssrcs = self
+            .transmission_of(member)
+            .map(|held| held.ssrcs)
+            .or(profile.map(|profile| profile.ssrcs));
         Fields {
-            transmitting_user: profile.map(|profile| profile.user.clone()),
-            audio_ssrc: profile.map(|profile| profile.ssrcs.audio),
-            video_ssrc: profile.map(|profile| profile.ssrcs.video),
+            transmitting_user: profile
+                .map(|profile| profile.user.clone())
+                .filter(|user| !user.is_empty()),
+            audio_ssrc: ssrcs.map(|ssrcs| ssrcs.audio),
+            video_ssrc: ssrcs.map(|ssrcs| ssrcs.video),
             ..Fields::default()
         }
     }

@@ -98,6 +98,7 @@ impl Server {
         for member in others {
             self.notify_stream(member, stream);
         }
+        self.restate_streams_to_all();
     }
 
     pub(super) fn add_receiver(&mut self, member: MemberId, stream: StreamId, priority: u8) {
@@ -144,10 +145,12 @@ impl Server {
 
     /// Runs T11 while a stream has no receiver. A plain RTP endpoint transmits because signalling
     /// wants it to, so only signalling ends that.
-    fn watch_audience(&mut self, stream: StreamId) {
-        let is_unwatched = self
-            .transmission(stream)
-            .is_some_and(|held| held.audience.len() == 0 && self.is_handset(held.sender));
+    pub(super) fn watch_audience(&mut self, stream: StreamId) {
+        self.tell_upstream_of_audience(stream, false);
+        let is_unwatched = self.is_controlling()
+            && self
+                .transmission(stream)
+                .is_some_and(|held| !held.is_watched() && self.speaks_for_itself(held.sender));
         let after = self.settings.timers.unwatched.0;
         self.timers.run_while(is_unwatched, Timer::Unwatched(stream), self.now, after);
         self.watch_reception_inactivity();
@@ -155,7 +158,8 @@ impl Server {
 
     /// Runs T5 while Gr is Idle (6.3.6.3.2, 6.3.6.4.2).
     pub(super) fn watch_reception_inactivity(&mut self) {
-        let is_idle = self.transmissions.iter().all(|held| held.audience.len() == 0);
+        let is_idle =
+            self.is_controlling() && !self.transmissions.iter().any(Transmission::is_watched);
         let after = self.settings.timers.reception_inactivity.0;
         self.timers.run_while(is_idle, Timer::ReceptionInactivity, self.now, after);
     }

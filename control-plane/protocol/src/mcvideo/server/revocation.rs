@@ -23,6 +23,10 @@ pub(super) enum Stray {
 impl Server {
     /// Tells a transmitter to stop (6.3.4.5.2). Follow it with [`Self::arbitrate`].
     pub(super) fn revoke(&mut self, member: MemberId, reason: Reason) {
+        // A stream from upstream is not ours to end.
+        if self.is_mirror(member) {
+            return;
+        }
         let mut staying = self.transmissions.iter_mut().filter(|held| held.revoking.is_none());
         let Some(held) = staying.find(|held| held.sender == member) else { return };
         held.revoking = Some(reason);
@@ -36,7 +40,7 @@ impl Server {
     }
 
     /// Ends a transmission without waiting for its sender, who is told after the fact.
-    fn cut_off(&mut self, member: MemberId, reason: Reason) {
+    pub(super) fn cut_off(&mut self, member: MemberId, reason: Reason) {
         let order = self.stop_order(member, Some(reason));
         self.end_transmission(member, reason, Some(order));
     }
@@ -84,13 +88,11 @@ impl Server {
     fn stop_order(&self, member: MemberId, reason: Option<Reason>) -> (Kind, Fields) {
         use Kind::{TransmissionEndRequest as EndRequest, TransmissionRevoked as Revoked};
         use cause::revoked;
-        let (kind, cause) = match reason {
-            Some(Reason::Preempted) => (Revoked, revoked::PREEMPTED),
-            Some(Reason::TooLong) => (Revoked, revoked::TOO_LONG),
-            Some(Reason::LimitReached) => (Revoked, revoked::NO_RESOURCES),
-            Some(Reason::ReceiveOnly) | None => (Revoked, revoked::NO_PERMISSION),
-            Some(Reason::Unwatched) => (EndRequest, revoked::NO_RECEIVER),
-            Some(_) => (EndRequest, revoked::TERMINATE),
+        let cause = reason.map_or(revoked::NO_PERMISSION, revoked::of);
+        let kind = if matches!(cause, revoked::NO_RECEIVER | revoked::TERMINATE) {
+            EndRequest
+        } else {
+            Revoked
         };
         let stream = (kind == EndRequest).then(|| self.own_stream_fields(member));
         (kind, Fields { reject_cause: Some(cause.into()), ..stream.unwrap_or_default() })
@@ -105,7 +107,10 @@ impl Server {
     /// to do. Ours is to see that the others are not kept waiting.
     pub(super) fn give_up_revoking(&mut self, member: MemberId) {
         self.stop_revoking(member);
-        self.report_stray(member, Stray::Unresponsive, EventKind::MemberUnresponsive);
+        // Of one behind a leg, its own node reports that.
+        if !self.is_proxy(member) {
+            self.report_stray(member, Stray::Unresponsive, EventKind::MemberUnresponsive);
+        }
         self.finish_revoking(member);
     }
 
@@ -129,7 +134,8 @@ impl Server {
         }
         let deserves_an_answer = match participant.stopped_at {
             Some(stopped_at) => self.now.saturating_duration_since(stopped_at) >= MEDIA_IN_FLIGHT,
-            None => !self.transmissions.is_empty(),
+            // 6.5.5.3.9 makes no exception for an idle call.
+            None => !self.transmissions.is_empty() || !self.is_controlling(),
         };
         if deserves_an_answer && !self.timers.is_running(Timer::RevokeGrace(member)) {
             self.start_revoking(member);

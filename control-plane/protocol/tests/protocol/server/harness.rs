@@ -68,6 +68,7 @@ pub(super) struct Call {
     pub machines: Box<dyn CallControl>,
     now: Instant,
     senders: BTreeMap<StreamId, MemberId>,
+    links: Vec<MemberId>,
 }
 
 fn settings(mut settings: serde_json::Value) -> CallSettings {
@@ -79,7 +80,12 @@ impl Call {
     /// A call of these handsets, with settings as the API takes them.
     pub(super) fn new(json: serde_json::Value, handsets: &[MemberId]) -> Self {
         let now = Instant::now();
-        let mut call = Self { machines: start_call(now, settings(json)), now, senders: [].into() };
+        let mut call = Self {
+            machines: start_call(now, settings(json)),
+            now,
+            senders: [].into(),
+            links: Vec::new(),
+        };
         for &member in handsets {
             call.join(member, handset(member));
         }
@@ -121,12 +127,18 @@ impl Call {
         implicit: ImplicitRequest,
         expected: ImplicitOutcome,
     ) -> Effects {
+        self.links.extend(profile.link.map(|_| member));
         assert_eq!(self.machines.join(self.now, member, profile, implicit), expected);
         self.effects()
     }
 
     pub(super) fn leave(&mut self, member: MemberId) -> Effects {
         self.machines.leave(self.now, member);
+        self.effects()
+    }
+
+    pub(super) fn merge(&mut self) -> Effects {
+        self.machines.merge(self.now).unwrap();
         self.effects()
     }
 
@@ -160,6 +172,12 @@ impl Call {
         fields: impl Into<Fields>,
     ) -> Effects {
         self.try_message(from, &Message::new(kind, fields.into())).unwrap()
+    }
+
+    pub(super) fn send_for_ack(&mut self, from: MemberId, kind: Kind, fields: Fields) -> Effects {
+        let mut message = Message::new(kind, fields);
+        message.wants_ack = true;
+        self.try_message(from, &message).unwrap()
     }
 
     pub(super) fn send_bare(&mut self, from: MemberId, kind: Kind) -> Effects {
@@ -247,7 +265,8 @@ impl Call {
         let of = |stream| name(self.senders[&stream]);
         match route {
             Route::Open { stream, sender, ssrcs: given, silence, urgent, .. } => {
-                assert_eq!(given, ssrcs(sender));
+                // Only a link brings the streams of others.
+                assert!(given == ssrcs(sender) || self.links.contains(&sender));
                 assert_eq!(self.senders.insert(stream, sender), None, "a stream id came again");
                 let mut line = Line(format!("open {}", name(sender)));
                 line.add(
@@ -322,6 +341,7 @@ fn show_message(datagram: &[u8]) -> String {
         line.add(if is_named { "stream" } else { "ssrcs" }, Some(name(member)));
     }
     line.add("user", fields.transmitting_user.take());
+    line.add("from", fields.user.take());
     line.add("mode", fields.reception_mode.take());
     let may_request = fields.may_request.take();
     assert_eq!(may_request.is_some(), kind == Kind::TransmissionNotification);
@@ -334,6 +354,7 @@ fn show_message(datagram: &[u8]) -> String {
     line.add("name", fields.message_name.take().map(|it| it.escape_ascii().to_string()));
     line.add("type", fields.message_type.take());
     line.add("call", fields.indicator.take().map(call_type));
+    line.add("track", fields.track_info.take().map(|it| it.references));
     assert_eq!(fields, Fields::default(), "{kind:?} has fields that this does not show");
     line.0
 }

@@ -8,6 +8,7 @@ mod granting;
 mod harness;
 mod implicit_requests;
 mod lifecycle;
+mod links;
 mod plain_endpoints;
 mod preemption;
 mod queueing;

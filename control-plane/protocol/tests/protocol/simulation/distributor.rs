@@ -4,17 +4,27 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use mcdist_protocol::{MediaReport, MemberId, Route, StreamId};
+use mcdist_protocol::{MediaReport, MemberId, Route, Ssrcs, StreamId};
 
 #[derive(Debug)]
 pub(super) struct Stream {
     pub id: StreamId,
     pub sender: MemberId,
+    pub ssrcs: Ssrcs,
     pub receivers: BTreeSet<MemberId>,
     pub urgent: bool,
     silence: Option<Duration>,
     heard_at: Instant,
     is_active: bool,
+    is_silent: bool,
+}
+
+impl Stream {
+    /// Takes a packet of its media.
+    pub(super) fn hear(&mut self, now: Instant) -> Option<MediaReport> {
+        (self.heard_at, self.is_silent) = (now, false);
+        (!std::mem::replace(&mut self.is_active, true)).then_some(MediaReport::Active(self.id))
+    }
 }
 
 #[derive(Debug, Default)]
@@ -26,25 +36,29 @@ pub(super) struct Distributor {
 impl Distributor {
     pub(super) fn apply(&mut self, now: Instant, route: Route) {
         match route {
-            Route::Open { stream: id, sender, silence, urgent, .. } => {
-                assert!(self.stream_of(sender).is_none(), "a second stream for {sender:?}");
+            Route::Open { stream: id, sender, ssrcs, silence, urgent, .. } => {
+                // Only a link to another node has several streams.
+                let is_new = self.streams.iter().all(|it| (it.sender, it.ssrcs) != (sender, ssrcs));
+                assert!(is_new, "a second stream for {sender:?}");
                 let (receivers, heard_at, is_active) = (BTreeSet::new(), now, false);
                 self.streams.push(Stream {
                     id,
                     sender,
+                    ssrcs,
                     receivers,
                     urgent,
                     silence,
                     heard_at,
                     is_active,
+                    is_silent: false,
                 });
             }
             Route::SetUrgent(id, urgent) => self.stream(id).urgent = urgent,
             Route::AddReceiver(id, member) => assert!(self.stream(id).receivers.insert(member)),
             Route::RemoveReceiver(id, member) => assert!(self.stream(id).receivers.remove(&member)),
             Route::Close(id) => {
-                let sender = self.stream(id).sender;
-                self.streams.retain(|stream| stream.sender != sender);
+                let id = self.stream(id).id;
+                self.streams.retain(|stream| stream.id != id);
             }
             other => panic!("the model does not know {other:?}"),
         }
@@ -67,15 +81,17 @@ impl Distributor {
         let Some(stream) = self.streams.iter_mut().find(|stream| stream.sender == sender) else {
             return Some(MediaReport::Stray(sender));
         };
-        stream.heard_at = now;
-        (!std::mem::replace(&mut stream.is_active, true)).then_some(MediaReport::Active(stream.id))
+        stream.hear(now)
     }
 
     /// Reports each silence once.
     pub(super) fn silences(&mut self, now: Instant) -> Vec<MediaReport> {
         let silent = self.streams.iter_mut().filter_map(|stream| {
-            let has_passed = |limit: &mut Duration| now - stream.heard_at >= *limit;
-            stream.silence.take_if(has_passed).map(|_| MediaReport::Silent(stream.id))
+            let is_news = !stream.is_silent && now - stream.heard_at >= stream.silence?;
+            is_news.then(|| {
+                (stream.is_silent, stream.is_active) = (true, false);
+                MediaReport::Silent(stream.id)
+            })
         });
         silent.collect()
     }

@@ -15,6 +15,10 @@ pub(super) struct Link {
 }
 
 impl Link {
+    /// It loses nothing, but takes a moment.
+    pub(super) const SOUND: Self =
+        Self { loss_percent: 0, duplicate_percent: 0, longest_delay_ms: 10 };
+
     pub(super) fn random(rng: &mut Rng) -> Self {
         Self {
             loss_percent: rng.choice([0, 5, 20, 50]).unwrap(),

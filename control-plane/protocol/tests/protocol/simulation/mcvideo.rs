@@ -30,6 +30,15 @@ fn up_to(highest: u8, rng: &mut Rng) -> NonZeroU8 {
     NonZeroU8::new(rng.u8(1..=highest)).unwrap()
 }
 
+impl McVideo {
+    /// A handset with no unusual settings.
+    pub(super) fn ordinary(now: Instant, profile: &MemberProfile) -> Self {
+        let mut settings = ClientSettings::new(Ssrc(1), profile.ssrcs);
+        settings.queue_refresh = ms(3000);
+        Self(Client::new(now, settings))
+    }
+}
+
 impl Service for McVideo {
     const NAME: &str = "mcvideo";
     const MUST_HAPPEN: &[(&str, u64)] = &[

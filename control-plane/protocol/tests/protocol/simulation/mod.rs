@@ -22,9 +22,10 @@ mod node;
 mod referee;
 mod script;
 mod service;
+mod tree;
 mod world;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::LazyLock;
 use std::{panic, thread};
 
@@ -42,14 +43,16 @@ fn number_from(variable: &str) -> Option<u64> {
 /// In how many runs each kind of thing happened while the link was bad.
 type Coverage = BTreeMap<String, u64>;
 
-fn run_seeds<S: Service>(seeds: impl Iterator<Item = u64>) -> Coverage {
+/// Runs one seed, and tells what happened in it.
+type Script = fn(u64) -> BTreeSet<String>;
+
+fn run_seeds(name: &str, script: Script, seeds: impl Iterator<Item = u64>) -> Coverage {
     let mut coverage = Coverage::new();
     for seed in seeds {
-        let happened = panic::catch_unwind(|| script::run::<S>(seed)).unwrap_or_else(|_| {
+        let happened = panic::catch_unwind(|| script(seed)).unwrap_or_else(|_| {
             panic!(
                 "seed {seed} failed. Replay it with:\n\
-                 MCDIST_SIM_SEED={seed} cargo test -p mcdist-protocol --test protocol simulation::{}",
-                S::NAME
+                 MCDIST_SIM_SEED={seed} cargo test -p mcdist-protocol --test protocol simulation::{name}"
             )
         });
         for thing in happened {
@@ -59,17 +62,22 @@ fn run_seeds<S: Service>(seeds: impl Iterator<Item = u64>) -> Coverage {
     coverage
 }
 
-/// Runs every seed, and makes sure that passing meant something.
 fn simulate<S: Service>() {
+    simulate_script(S::NAME, S::MUST_HAPPEN, script::run::<S>);
+}
+
+/// Runs every seed, and makes sure that passing meant something.
+fn simulate_script(name: &str, must_happen: &[(&str, u64)], script: Script) {
     if let Some(seed) = *REPLAYED {
-        run_seeds::<S>([seed].into_iter());
+        run_seeds(name, script, [seed].into_iter());
         return;
     }
     let seeds = number_from("MCDIST_SIM_SEEDS").unwrap_or(USUAL_SEEDS);
     let threads = thread::available_parallelism().map_or(1, usize::from);
     let mut coverage = Coverage::new();
     thread::scope(|scope| {
-        let share = |first| scope.spawn(move || run_seeds::<S>((first..seeds).step_by(threads)));
+        let share =
+            |first| scope.spawn(move || run_seeds(name, script, (first..seeds).step_by(threads)));
         for share in (0..threads as u64).map(share).collect::<Vec<_>>() {
             for (thing, runs) in share.join().unwrap_or_else(|fault| panic::resume_unwind(fault)) {
                 *coverage.entry(thing).or_default() += runs;
@@ -77,7 +85,7 @@ fn simulate<S: Service>() {
         }
     });
     println!("of {seeds} runs: {coverage:#?}");
-    for (thing, percent) in S::MUST_HAPPEN {
+    for (thing, percent) in must_happen {
         let runs = coverage.get(*thing).copied().unwrap_or(0);
         assert!(runs * 100 >= seeds * percent, "{thing} happened in only {runs} of {seeds} runs");
     }

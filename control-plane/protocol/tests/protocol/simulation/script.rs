@@ -45,7 +45,7 @@ fn any_implicit_request(rng: &mut Rng) -> ImplicitRequest {
     rng.choice([ImplicitRequest::AnswerByMessage, ImplicitRequest::GrantInAnswer]).unwrap()
 }
 
-fn handset_profile(id: MemberId) -> MemberProfile {
+pub(super) fn handset_profile(id: MemberId) -> MemberProfile {
     let mut profile = MemberProfile::new(format!("sip:unit-{}@test", id.0), ssrcs_of(id));
     profile.control = Some(ControlProfile::default());
     profile

@@ -187,6 +187,6 @@ impl<S: Service> World<S> {
 }
 
 /// Sets an alarm, and returns its time if that needs a new appointment.
-fn reset(alarm: &mut Option<Instant>, time: Option<Instant>) -> Option<Instant> {
+pub(super) fn reset(alarm: &mut Option<Instant>, time: Option<Instant>) -> Option<Instant> {
     time.filter(|_| std::mem::replace(alarm, time) != time)
 }

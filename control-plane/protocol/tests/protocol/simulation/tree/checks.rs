@@ -1,0 +1,172 @@
+//! The guarantees, across nodes.
+
+use std::collections::BTreeSet;
+
+use mcdist_protocol::{Event, MemberId, Permission, Reception, Role, Route, StreamId};
+
+use super::forest::Forest;
+use crate::simulation::distributor::Stream;
+use crate::simulation::service::{Belief, Meaning, Service, owner_of};
+use crate::simulation::world::Conduct;
+
+/// Where one packet went.
+#[derive(Debug, Default)]
+pub(super) struct Journey {
+    /// The calls that forwarded it, each with its stream.
+    pub streams: Vec<(usize, StreamId)>,
+    pub receivers: BTreeSet<MemberId>,
+}
+
+/// Whose media a stream carries, whichever leg it comes by.
+fn transmitter(stream: &Stream) -> MemberId {
+    owner_of(stream.ssrcs.audio)
+}
+
+impl Forest {
+    /// Follows a packet through the routes as they are now. It must reach nobody twice, cross no
+    /// link twice, and never come back.
+    pub(super) fn follow_packet(&self, sender: MemberId) -> Journey {
+        let mut journey = Journey::default();
+        let mut reached = BTreeSet::from([sender]);
+        let mut arrivals = vec![(self.handsets[&sender].call, sender)];
+        while let Some((call, from)) = arrivals.pop() {
+            let mut streams = self.calls[call].distributor.streams.iter();
+            let Some(stream) = streams.find(|it| it.sender == from && transmitter(it) == sender)
+            else {
+                continue;
+            };
+            assert!(!journey.streams.contains(&(call, stream.id)), "a packet goes round a loop");
+            journey.streams.push((call, stream.id));
+            for &next in &stream.receivers {
+                // A probe's late answer can close a ring for a moment. The packet still stops at home.
+                let is_in_ring = self.legs.contains_key(&next) && self.root_of(call).is_none();
+                assert!(
+                    reached.insert(next) || is_in_ring,
+                    "once, and never back: {sender:?} reaches {next:?} again"
+                );
+                match self.legs.get(&next) {
+                    Some(leg) if leg.is_cut => {}
+                    Some(leg) => arrivals.push((leg.beyond(call), next)),
+                    None => _ = journey.receivers.insert(next),
+                }
+            }
+        }
+        journey
+    }
+
+    /// The transmitters whose streams are open in a call.
+    pub(super) fn transmitters(&self, call: usize) -> BTreeSet<MemberId> {
+        self.calls[call].distributor.streams.iter().map(transmitter).collect()
+    }
+
+    fn tree_of(&self, call: usize) -> impl Iterator<Item = usize> {
+        let root = self.root_of(call);
+        (0..self.calls.len()).filter(move |&other| self.root_of(other) == root)
+    }
+
+    /// Before the route takes hold.
+    pub(super) fn check_route(&mut self, index: usize, route: Route) {
+        let is_automatic = self.happened.contains("automatic reception");
+        let call = &mut self.calls[index];
+        match route {
+            Route::Open { .. } if call.machines.role() != Role::NonControlling => {
+                let limit = call.settings.max_transmitters.get().into();
+                assert!(call.distributor.streams.len() < limit, "more transmitters than the limit");
+            }
+            Route::AddReceiver(stream, receiver) => {
+                let stream = call.distributor.stream(stream);
+                assert!(
+                    receiver != stream.sender,
+                    "only to the entitled: media goes back the way it came"
+                );
+                assert!(
+                    self.legs.contains_key(&receiver)
+                        || is_automatic
+                        || self.asking_to_receive == Some((receiver, transmitter(stream))),
+                    "only to the entitled: {receiver:?} did not ask"
+                );
+            }
+            _ => {}
+        }
+    }
+
+    /// What a message to a handset says must be true of the routes at the moment that it leaves.
+    pub(super) fn check_message(&mut self, call: usize, to: MemberId, meaning: Meaning) {
+        let routes = &self.calls[call].distributor;
+        let mut copies = routes.streams.iter().filter(|stream| stream.receivers.contains(&to));
+        let (is_true, guarantee) = match meaning {
+            Meaning::Granted => (routes.stream_of(to).is_some(), "route before grant"),
+            Meaning::Receiving(sender) => {
+                (copies.any(|it| transmitter(it) == sender), "route before grant")
+            }
+            Meaning::Stopped => (routes.stream_of(to).is_none(), "stop before confirm"),
+            Meaning::Idle => (routes.streams.is_empty(), "stop before confirm"),
+            _ => return,
+        };
+        assert!(is_true, "{guarantee}: {meaning:?} to {to:?} with {routes:?}");
+        if meaning == Meaning::Granted && self.is_settled {
+            let ready: BTreeSet<usize> =
+                self.follow_packet(to).streams.iter().map(|&(call, _)| call).collect();
+            assert_eq!(
+                ready,
+                self.tree_of(call).collect(),
+                "route before grant: a node is not ready"
+            );
+        }
+    }
+
+    pub(super) fn note_event(&mut self, event: &Event) {
+        let reason = event.reason.map(|reason| format!(" {reason:?}")).unwrap_or_default();
+        let is_remote = event.member.is_some_and(|member| self.legs.contains_key(&member));
+        let place = if is_remote { " across a link" } else { "" };
+        self.happened.insert(format!("{:?}{reason}{place}", event.kind));
+    }
+
+    pub(super) fn check_at_rest(&mut self, index: usize) {
+        let call = &self.calls[index];
+        let told =
+            call.machines.status().transmitters.into_iter().map(|it| (it.member, it.receivers));
+        let routed = call.distributor.streams.iter().map(|it| (it.sender, it.receivers.len()));
+        assert!(told.eq(routed), "the status and the routes disagree");
+    }
+
+    pub(super) fn note_reception_modes(&mut self) {
+        if self.calls.iter().any(|call| call.settings.reception_mode() == Reception::Automatic) {
+            self.happened.insert("automatic reception".to_owned());
+        }
+    }
+
+    /// No loop is left, every node of a tree shows what its root does, and so does every handset.
+    pub(super) fn check_agreement(&self) {
+        for (index, call) in self.calls.iter().enumerate() {
+            let root = self.root_of(index).expect("the links form a loop");
+            assert_ne!(call.machines.role(), Role::Merging);
+            assert_eq!(
+                self.transmitters(index),
+                self.transmitters(root),
+                "call {index} and its root"
+            );
+            let limit = self.calls[root].settings.max_transmitters.get().into();
+            assert!(call.distributor.streams.len() <= limit, "more transmitters than the limit");
+        }
+        for (&id, handset) in self.handsets.iter().filter(|(_, it)| it.conduct != Conduct::Vanished)
+        {
+            let (belief, truth) = (
+                handset.client.belief(),
+                self.calls[handset.call].machines.status().permission(id),
+            );
+            let root = self.calls[self.root_of(handset.call).unwrap()].machines.status();
+            let user = format!("sip:unit-{}@test", id.0);
+            let waits_at_root =
+                root.queue.iter().any(|it| it.member == id || it.user.as_ref() == Some(&user));
+            assert!(waits_at_root || truth != Permission::Queued, "the root has not queued {id:?}");
+            let agrees = matches!(
+                (belief, truth),
+                (Belief::NoPermission, Permission::None | Permission::Queued)
+                    | (Belief::Queued, Permission::Queued)
+                    | (Belief::Permitted, Permission::Granted)
+            );
+            assert!(agrees, "{id:?} believes {belief:?}, and its node {truth:?}");
+        }
+    }
+}

@@ -1,0 +1,328 @@
+//! Several calls, each on a node of its own, with their handsets and the legs between them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+use mcdist_protocol::wire::AppPackets;
+use mcdist_protocol::{
+    CallControl, CallSettings, ControlProfile, Effect, Event, ImplicitRequest, Link as Direction,
+    MediaReport, MemberId, MemberProfile, Role, start_call,
+};
+
+use crate::simulation::clock::{Clock, ms};
+use crate::simulation::distributor::Distributor;
+use crate::simulation::link::Link;
+use crate::simulation::mcvideo::McVideo;
+use crate::simulation::script::handset_profile;
+use crate::simulation::service::{Belief, Meaning, Service, Wish};
+use crate::simulation::world::{Conduct, reset};
+
+const MEDIA_INTERVAL: Duration = ms(500);
+
+pub(super) struct Call {
+    pub machines: Box<dyn CallControl>,
+    pub settings: CallSettings,
+    pub distributor: Distributor,
+    pub upstream: Option<MemberId>,
+    pub events: Vec<Event>,
+    alarm: Option<Instant>,
+}
+
+pub(super) struct Handset {
+    pub call: usize,
+    pub client: McVideo,
+    pub conduct: Conduct,
+    alarm: Option<Instant>,
+}
+
+/// One link. Both of its calls know it by the same member number.
+pub(super) struct Leg {
+    pub above: usize,
+    pub below: usize,
+    /// Nothing crosses it.
+    pub is_cut: bool,
+}
+
+impl Leg {
+    pub(super) fn beyond(&self, call: usize) -> usize {
+        if call == self.above { self.below } else { self.above }
+    }
+}
+
+enum Appointment {
+    ToCall(usize, MemberId, Vec<u8>),
+    ToHandset(MemberId, Vec<u8>),
+    Report(usize, MediaReport),
+    CallAlarm(usize),
+    HandsetAlarm(MemberId),
+    Media,
+}
+
+pub(super) struct Forest {
+    pub rng: Rng,
+    pub link: Link,
+    pub calls: Vec<Call>,
+    pub handsets: BTreeMap<MemberId, Handset>,
+    pub legs: BTreeMap<MemberId, Leg>,
+    /// No datagram is lost or late, and the trees are at rest: a grant must find every route live.
+    pub is_settled: bool,
+    pub happened: BTreeSet<String>,
+    /// The receiver and transmitter of the request being handled.
+    pub asking_to_receive: Option<(MemberId, MemberId)>,
+    clock: Clock<Appointment>,
+    members_so_far: u32,
+}
+
+impl Forest {
+    pub(super) fn new(rng: Rng, link: Link) -> Self {
+        let mut clock = Clock::new();
+        clock.after(MEDIA_INTERVAL, Appointment::Media);
+        Self {
+            rng,
+            link,
+            calls: Vec::new(),
+            handsets: BTreeMap::new(),
+            legs: BTreeMap::new(),
+            is_settled: false,
+            happened: BTreeSet::new(),
+            asking_to_receive: None,
+            clock,
+            members_so_far: 0,
+        }
+    }
+
+    pub(super) fn add_call(&mut self, settings: CallSettings) -> usize {
+        let machines = start_call(self.clock.now, settings.clone());
+        let distributor = Distributor::default();
+        self.calls.push(Call {
+            machines,
+            settings,
+            distributor,
+            upstream: None,
+            events: Vec::new(),
+            alarm: None,
+        });
+        self.calls.len() - 1
+    }
+
+    pub(super) fn configure(&mut self, call: usize, change: impl FnOnce(&mut CallSettings)) {
+        change(&mut self.calls[call].settings);
+        let settings = self.calls[call].settings.clone();
+        trace!("  call {call} becomes {settings:?}");
+        self.at_call(call, |machines, now| machines.configure(now, settings));
+    }
+
+    fn new_profile(&mut self, queueing: bool) -> (MemberId, MemberProfile) {
+        self.members_so_far += 1;
+        let id = MemberId(self.members_so_far);
+        let (mut profile, mut control) = (handset_profile(id), ControlProfile::default());
+        control.queueing = queueing;
+        profile.control = Some(control);
+        (id, profile)
+    }
+
+    pub(super) fn add_handset(&mut self, call: usize, queueing: bool) -> MemberId {
+        let (id, profile) = self.new_profile(queueing);
+        trace!("  {id:?} joins call {call}, queueing {queueing}");
+        let client = McVideo::ordinary(self.clock.now, &profile);
+        self.handsets.insert(id, Handset { call, client, conduct: Conduct::Proper, alarm: None });
+        self.at_call(call, |machines, now| machines.join(now, id, profile, ImplicitRequest::None));
+        id
+    }
+
+    pub(super) fn remove_handset(&mut self, id: MemberId) {
+        let call = self.handsets.remove(&id).unwrap().call;
+        self.at_call(call, |machines, now| machines.leave(now, id));
+    }
+
+    /// Both steps of a merge. Any upstream link that `below` had goes first.
+    pub(super) fn merge(&mut self, below: usize, above: usize) -> MemberId {
+        self.unlink(below);
+        let (id, mut profile) = self.new_profile(true);
+        trace!("  {id:?} links call {below} to call {above}");
+        self.legs.insert(id, Leg { above, below, is_cut: false });
+        self.calls[below].upstream = Some(id);
+        for (call, direction) in [(above, Direction::Downstream), (below, Direction::Upstream)] {
+            profile.link = Some(direction);
+            profile.temporary_id = self.rng.u32(..);
+            self.at_call(call, |machines, now| {
+                machines.join(now, id, profile.clone(), ImplicitRequest::None)
+            });
+        }
+        self.at_call(below, |machines, now| machines.merge(now)).unwrap();
+        id
+    }
+
+    pub(super) fn unlink(&mut self, below: usize) {
+        let Some(id) = self.calls[below].upstream.take() else { return };
+        trace!("  {id:?} is removed");
+        for call in [below, self.legs[&id].above] {
+            self.at_call(call, |machines, now| machines.leave(now, id));
+        }
+        self.legs.remove(&id);
+    }
+
+    /// The call that arbitrates for `call`, unless the links form a loop.
+    pub(super) fn root_of(&self, mut call: usize) -> Option<usize> {
+        for _ in 0..self.calls.len() {
+            if self.calls[call].machines.role() != Role::NonControlling {
+                return Some(call);
+            }
+            call = self.legs[&self.calls[call].upstream?].above;
+        }
+        None
+    }
+
+    pub(super) fn wish(&mut self, id: MemberId, wish: Wish) {
+        trace!("  {id:?} wishes {wish:?}");
+        self.at_handset(id, |client, now| client.handle_wish(now, wish));
+    }
+
+    pub(super) fn pass(&mut self, time: Duration) {
+        let limit = self.clock.now + time;
+        while let Some(appointment) = self.clock.next_until(limit) {
+            trace!("{:?}", self.clock.elapsed());
+            self.keep(appointment);
+        }
+    }
+
+    fn keep(&mut self, appointment: Appointment) {
+        match appointment {
+            Appointment::ToCall(call, from, datagram) => {
+                trace!("  call {call} reads from {from:?}: {}", McVideo::describe(&datagram));
+                if self.handsets.contains_key(&from)
+                    && let Meaning::AsksToReceive(transmitter) = McVideo::meaning(&datagram)
+                {
+                    self.asking_to_receive = Some((from, transmitter));
+                }
+                let packet = AppPackets::parse(&datagram).unwrap().next().unwrap();
+                let result =
+                    self.at_call(call, |machines, now| machines.handle_packet(now, from, packet));
+                let is_member = self.handsets.contains_key(&from) || self.legs.contains_key(&from);
+                assert_eq!(result.is_ok(), is_member, "{result:?}");
+                self.asking_to_receive = None;
+            }
+            Appointment::ToHandset(id, datagram) => {
+                let is_deaf =
+                    self.handsets.get(&id).is_some_and(|it| it.conduct == Conduct::IgnoresRevoked);
+                if !(is_deaf && McVideo::meaning(&datagram) == Meaning::Stop) {
+                    self.at_handset(id, |client, now| client.handle_datagram(now, &datagram));
+                }
+            }
+            Appointment::Report(call, report) => {
+                trace!("  call {call} hears {report:?}");
+                self.at_call(call, |machines, now| machines.handle_media(now, report));
+            }
+            Appointment::CallAlarm(call) if self.calls[call].alarm == Some(self.clock.now) => {
+                self.at_call(call, |machines, now| machines.handle_timeout(now));
+            }
+            Appointment::CallAlarm(_) => {}
+            Appointment::HandsetAlarm(id) => self.at_handset(id, McVideo::handle_timeout),
+            Appointment::Media => self.send_media(),
+        }
+    }
+
+    fn send_media(&mut self) {
+        let now = self.clock.now;
+        let mut reports = Vec::new();
+        let sends = |handset: &Handset| match handset.conduct {
+            Conduct::AlwaysSends => true,
+            Conduct::Vanished => false,
+            _ => handset.client.belief() == Belief::Permitted,
+        };
+        let senders: Vec<MemberId> =
+            self.handsets.iter().filter(|(_, it)| sends(it)).map(|(&id, _)| id).collect();
+        for sender in senders {
+            let journey = self.follow_packet(sender);
+            if journey.streams.is_empty() {
+                reports.push((self.handsets[&sender].call, MediaReport::Stray(sender)));
+            }
+            for (call, stream) in journey.streams {
+                reports.extend(
+                    self.calls[call]
+                        .distributor
+                        .stream(stream)
+                        .hear(now)
+                        .map(|report| (call, report)),
+                );
+            }
+        }
+        for (index, call) in self.calls.iter_mut().enumerate() {
+            reports
+                .extend(call.distributor.silences(now).into_iter().map(|report| (index, report)));
+        }
+        for (call, report) in reports {
+            self.clock.after(ms(1), Appointment::Report(call, report));
+        }
+        self.clock.after(MEDIA_INTERVAL, Appointment::Media);
+    }
+
+    /// Gives a call an input, and carries out its effects under the checks.
+    pub(super) fn at_call<T>(
+        &mut self,
+        call: usize,
+        input: impl FnOnce(&mut dyn CallControl, Instant) -> T,
+    ) -> T {
+        let now = self.clock.now;
+        let result = input(&mut *self.calls[call].machines, now);
+        while let Some(effect) = self.calls[call].machines.poll_effect() {
+            match effect {
+                Effect::Send { to, datagram } => {
+                    trace!("    call {call} to {to:?}: {}", McVideo::describe(&datagram));
+                    self.send(call, to, &datagram);
+                }
+                Effect::Route(route) => {
+                    trace!("    call {call}: {route:?}");
+                    self.check_route(call, route);
+                    self.calls[call].distributor.apply(now, route);
+                }
+                Effect::Event(event) => {
+                    trace!("    call {call}: {event:?}");
+                    self.note_event(&event);
+                    self.calls[call].events.push(event);
+                }
+                other => panic!("the model does not know {other:?}"),
+            }
+        }
+        self.check_at_rest(call);
+        let Call { alarm, machines, .. } = &mut self.calls[call];
+        if let Some(time) = reset(alarm, machines.poll_timeout()) {
+            self.clock.at(time.max(now), Appointment::CallAlarm(call));
+            *alarm = Some(time.max(now));
+        }
+        result
+    }
+
+    fn send(&mut self, call: usize, to: MemberId, datagram: &[u8]) {
+        let beyond = self.legs.get(&to).map(|leg| (leg.beyond(call), leg.is_cut));
+        if beyond.is_none() {
+            self.check_message(call, to, McVideo::meaning(datagram));
+        }
+        for delay in self.link.delays(&mut self.rng) {
+            match beyond {
+                Some((_, true)) => {}
+                Some((other, false)) => {
+                    self.clock.after(delay, Appointment::ToCall(other, to, datagram.to_vec()))
+                }
+                None => self.clock.after(delay, Appointment::ToHandset(to, datagram.to_vec())),
+            }
+        }
+    }
+
+    fn at_handset(&mut self, id: MemberId, input: impl FnOnce(&mut McVideo, Instant)) {
+        let Some(handset) = self.handsets.get_mut(&id).filter(|it| it.conduct != Conduct::Vanished)
+        else {
+            return;
+        };
+        input(&mut handset.client, self.clock.now);
+        while let Some(datagram) = handset.client.poll_datagram() {
+            for delay in self.link.delays(&mut self.rng) {
+                self.clock.after(delay, Appointment::ToCall(handset.call, id, datagram.clone()));
+            }
+        }
+        if let Some(time) = reset(&mut handset.alarm, handset.client.poll_timeout()) {
+            self.clock.at(time, Appointment::HandsetAlarm(id));
+        }
+    }
+}
