@@ -25,6 +25,9 @@ pub(crate) struct EventRecord {
     pub call: Id,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub member: Option<Id>,
+    /// If `member` is a link to another call: who behind it, unless it asked for privacy.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub user: Option<String>,
     /// Whose stream, in the events about reception.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub transmitter: Option<Id>,

@@ -4,6 +4,7 @@ mod calls;
 mod events;
 mod extract;
 mod guard;
+mod links;
 mod members;
 mod node;
 mod probes;
@@ -45,6 +46,8 @@ pub(crate) fn router(backend: Backend) -> Router {
         .routes(routes!(calls::list_calls))
         .routes(routes!(calls::put_call, calls::get_call, calls::delete_call))
         .routes(routes!(calls::release_call))
+        .routes(routes!(links::merge_call))
+        .routes(routes!(links::split_call))
         .routes(routes!(members::put_member, members::get_member, members::delete_member))
         .routes(routes!(members::release_member))
         .routes(routes!(members::start_transmission, members::end_transmission))

@@ -42,7 +42,7 @@ pub(crate) struct Call {
     pub(super) members_so_far: u32,
     /// What the members have agreed on.
     pub(super) codecs: Codecs,
-    /// The media SSRCs of the members.
+    /// The SSRCs of the members, for media and for control.
     pub(super) ssrcs: HashSet<Ssrc>,
     pub(super) streams: Vec<(StreamId, dist_core::StreamId)>,
     /// The traffic of members that have left.
@@ -188,8 +188,10 @@ impl Call {
     pub(super) fn forget_member(&mut self, number: MemberId, resources: &mut Resources) {
         let Some(member) = self.members.remove(&number) else { return };
         self.past_traffic = self.past_traffic + member.counters();
-        self.ssrcs.remove(&member.local.ssrcs.audio);
-        self.ssrcs.remove(&member.local.ssrcs.video);
+        let local = member.local;
+        for ssrc in [local.ssrcs.audio, local.ssrcs.video, local.header_ssrc] {
+            self.ssrcs.remove(&ssrc);
+        }
         resources.shard_loads[self.shard] -= 1;
         resources.metrics.members.dec();
         if let Some(key) = member.key {

@@ -142,6 +142,7 @@ impl Call {
             time: SystemTime::now(),
             call: self.id.clone(),
             member: id(event.member),
+            user: event.user.clone(),
             transmitter: id(event.transmitter),
             priority: event.priority,
             reason: event.reason,

@@ -14,6 +14,8 @@ use crate::model::Problem;
 const BURST: Duration = Duration::from_millis(500);
 /// A request in a large call is passed on to everyone, and costs accordingly.
 const EFFECTS_PER_MESSAGE: usize = 16;
+/// A link speaks for many, and what it says is passed on to everyone here.
+const MEMBERS_PER_LINK: NonZeroU32 = NonZeroU32::new(20).unwrap();
 /// Calls end all the time, so a full node soon has room.
 const RETRY_AFTER: Duration = Duration::from_secs(5);
 
@@ -52,9 +54,10 @@ impl Limits {
         check_room(metrics.members.get(), self.max_members, "members")
     }
 
-    /// The messages a second that `_member` may send.
-    pub(super) fn message_rate(&self, _member: &Member) -> NonZeroU32 {
-        self.max_message_rate
+    /// The messages a second that `member` may send.
+    pub(super) fn message_rate(&self, member: &Member) -> NonZeroU32 {
+        let share = if member.options.link.is_some() { MEMBERS_PER_LINK } else { NonZeroU32::MIN };
+        self.max_message_rate.saturating_mul(share)
     }
 }
 

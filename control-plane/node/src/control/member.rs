@@ -84,6 +84,7 @@ impl Member {
         let mut profile = agreement.profile(options.user.as_str(), &self.local, &options.policy());
         profile.privacy = options.privacy;
         profile.initiator = options.initiator;
+        profile.link = options.link;
         profile.moderator = options.moderator;
         profile.auto_transmit = options.auto_transmit;
         if let Some(control) = &mut profile.control {
@@ -159,8 +160,11 @@ impl Member {
         self.leave_control_port(peer, resources);
         let control = agreement.control.as_ref().and_then(|leg| {
             let remote = leg.remote?;
-            let ssrcs = [self.local.header_ssrc, leg.header_ssrc.unwrap_or(self.local.header_ssrc)];
-            resources.peers.insert(remote, ssrcs, peer);
+            // All the links to one node share its address, and outlive each other.
+            let is_strict = self.options.link.is_some() && leg.header_ssrc.is_some();
+            let theirs = leg.header_ssrc.filter(|_| !is_strict);
+            let ssrcs = [self.local.header_ssrc, theirs.unwrap_or(self.local.header_ssrc)];
+            resources.peers.insert(remote, ssrcs, peer, is_strict);
             Some((Destination { remote, source }, ssrcs))
         });
         let shard = &mut resources.plane.shards()[shard];

@@ -10,6 +10,7 @@ mod engine;
 mod intake;
 mod keys;
 mod limits;
+mod links;
 mod member;
 mod negotiation;
 mod own_ports;

@@ -46,6 +46,7 @@ impl Call {
             )));
         }
         let options = request.options(known.map(|member| &member.options))?;
+        self.check_link(id, &options)?;
         let session = known.and_then(|member| member.session.clone());
         let negotiation = Negotiation { call: self, resources, id, options, session };
         match (&request.offer, &request.answer) {
@@ -168,7 +169,11 @@ impl Negotiation<'_> {
         mut agreement: Agreement,
     ) -> Result<Terms, Problem> {
         let refuse = |fault: String| Problem::conflict(fault).in_field(field);
-        keep_off_own_ports(&mut agreement, self.resources).map_err(refuse)?;
+        let is_link = self.options.link.is_some();
+        if is_link && agreement.control.is_none() {
+            return Err(refuse("a link needs an m=application line".to_owned()));
+        }
+        keep_off_own_ports(&mut agreement, is_link, self.resources).map_err(refuse)?;
         let so_far = self.member().map(|member| member.local.address);
         let own = own_address(&self.resources.addresses, theirs, &agreement, so_far);
         Ok(Terms { own: own.map_err(refuse)?, agreement })
@@ -188,7 +193,7 @@ impl Negotiation<'_> {
             video_port: ports.video,
             control_port: self.resources.port.number(),
             ssrcs: Ssrcs { audio: call.draw_ssrc(), video: call.draw_ssrc() },
-            header_ssrc: Ssrc(fastrand::u32(1..)),
+            header_ssrc: call.draw_ssrc(),
             session_id: fastrand::u32(..).into(),
             version: 1,
         };

@@ -7,12 +7,16 @@ use mcdist_protocol::sdp::Agreement;
 
 use super::engine::Resources;
 
-/// Refuses terms that would have the node send to one of its own ports.
+/// Refuses terms that would have the node send to one of its own ports. Only a link to another
+/// call of this node may name the control port.
 pub(super) fn keep_off_own_ports(
     agreement: &mut Agreement,
+    is_link: bool,
     resources: &mut Resources,
 ) -> Result<(), String> {
-    let mut remotes = vec![agreement.control.as_ref().and_then(|leg| leg.remote)];
+    let control = agreement.control.as_ref().and_then(|leg| leg.remote);
+    let mut remotes =
+        vec![control.filter(|remote| !is_link || remote.port() != resources.port.number())];
     for leg in agreement.audio.iter_mut().chain(&mut agreement.video) {
         // A member that merely has the port below one of ours has asked for nothing wrong.
         let implied = leg.remote.map(|rtp| SocketAddr::new(rtp.ip(), rtp.port().wrapping_add(1)));

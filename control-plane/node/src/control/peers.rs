@@ -14,16 +14,28 @@ pub(super) type Peer = (CallKey, MemberId);
 /// The members, by control address and by the SSRCs that they may put in a message's header: the
 /// one that we asked for, and their own (TS 24.581 14, `mc_transmission_ssrc`).
 #[derive(Default)]
-pub(super) struct Peers(BTreeSet<(SocketAddr, Ssrc, Peer)>);
+pub(super) struct Peers {
+    entries: BTreeSet<(SocketAddr, Ssrc, Peer)>,
+    /// Those whose SSRC must be right even where nobody shares their address.
+    strict: BTreeSet<Peer>,
+}
 
 impl Peers {
-    pub(super) fn insert(&mut self, address: SocketAddr, ssrcs: [Ssrc; 2], peer: Peer) {
-        self.0.extend(ssrcs.map(|ssrc| (address, ssrc, peer)));
+    pub(super) fn insert(
+        &mut self,
+        address: SocketAddr,
+        ssrcs: [Ssrc; 2],
+        peer: Peer,
+        is_strict: bool,
+    ) {
+        self.strict.extend(is_strict.then_some(peer));
+        self.entries.extend(ssrcs.map(|ssrc| (address, ssrc, peer)));
     }
 
     pub(super) fn remove(&mut self, address: SocketAddr, ssrcs: [Ssrc; 2], peer: Peer) {
+        self.strict.remove(&peer);
         for ssrc in ssrcs {
-            self.0.remove(&(address, ssrc, peer));
+            self.entries.remove(&(address, ssrc, peer));
         }
     }
 
@@ -33,6 +45,12 @@ impl Peers {
         match self.only(address, Ssrc(0), |_| true) {
             Err(ControlDrop::Ambiguous) => {
                 self.only(address, ssrc, |other| other == ssrc).map_err(|_| ControlDrop::Ambiguous)
+            }
+            Ok(peer)
+                if self.strict.contains(&peer)
+                    && !self.entries.contains(&(address, ssrc, peer)) =>
+            {
+                Err(ControlDrop::UnknownSource)
             }
             found => found,
         }
@@ -46,7 +64,7 @@ impl Peers {
         wanted: impl Fn(Ssrc) -> bool,
     ) -> Result<Peer, ControlDrop> {
         let mut peers = self
-            .0
+            .entries
             .range((address, first, (CallKey::default(), MemberId(0)))..)
             .take_while(|&&(other, ssrc, _)| other == address && wanted(ssrc))
             .map(|&(_, _, peer)| peer);

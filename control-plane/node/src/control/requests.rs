@@ -113,7 +113,7 @@ impl Engine {
         })
     }
 
-    fn try_change<Output>(
+    pub(super) fn try_change<Output>(
         &mut self,
         id: &Id,
         change: impl FnOnce(&mut Call, &mut Resources) -> Result<Output, Problem>,

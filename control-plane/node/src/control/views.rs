@@ -31,7 +31,7 @@ impl Engine {
 
 impl Call {
     pub(crate) fn view(&self) -> CallView {
-        let CallSummary { call, state, shard, transmitters, queue, .. } = self.summary();
+        let CallSummary { call, state, role, shard, transmitters, queue, .. } = self.summary();
         let mut settings = self.settings.clone();
         settings.reception = Some(settings.reception_mode());
         settings.audio.clone_from(&self.codecs.audio);
@@ -39,7 +39,7 @@ impl Call {
         let members = self.numbers.keys().cloned().collect();
         let counters =
             self.members.values().fold(self.past_traffic, |sum, member| sum + member.counters());
-        CallView { call, settings, state, shard, members, transmitters, queue, counters }
+        CallView { call, settings, state, role, shard, members, transmitters, queue, counters }
     }
 
     fn summary(&self) -> CallSummary {
@@ -52,6 +52,7 @@ impl Call {
         let transmitters = transmitters.iter().filter_map(|transmitter| {
             Some(TransmitterView {
                 member: self.id_of(transmitter.member)?,
+                user: transmitter.user.clone(),
                 priority: transmitter.priority,
                 audio_ssrc: transmitter.ssrcs.audio.0,
                 video_ssrc: transmitter.ssrcs.video.0,
@@ -60,13 +61,18 @@ impl Call {
             })
         });
         let queue = queue.iter().filter_map(|queued| {
-            Some(QueuedView { member: self.id_of(queued.member)?, priority: queued.priority })
+            Some(QueuedView {
+                member: self.id_of(queued.member)?,
+                user: queued.user.clone(),
+                priority: queued.priority,
+            })
         });
         CallSummary {
             call: self.id.clone(),
             service: self.settings.service,
             call_type: self.settings.call_type,
             state,
+            role: self.role(),
             shard: self.shard,
             member_count: self.numbers.len(),
             transmitters: transmitters.collect(),

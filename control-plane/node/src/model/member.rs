@@ -2,9 +2,9 @@
 
 use std::net::IpAddr;
 
-use mcdist_protocol::Dialect;
 use mcdist_protocol::sdp::Policy;
 use mcdist_protocol::srtcp::MasterKey;
+use mcdist_protocol::{Dialect, Link};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -40,6 +40,8 @@ pub(crate) struct MemberRequest {
     auto_transmit: Option<bool>,
     /// How to write what implementations disagree on.
     dialect: Option<Dialect>,
+    /// The member is another call, and this is where. It cannot change.
+    link: Option<Link>,
 }
 
 impl MemberRequest {
@@ -61,6 +63,7 @@ impl MemberRequest {
             moderator: self.moderator.unwrap_or(before.moderator),
             auto_transmit: self.auto_transmit.unwrap_or(before.auto_transmit),
             dialect: self.dialect.unwrap_or(before.dialect),
+            link: self.link.or(before.link),
         })
     }
 }
@@ -77,6 +80,8 @@ pub(crate) struct MemberOptions {
     pub moderator: bool,
     pub auto_transmit: bool,
     pub dialect: Dialect,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub link: Option<Link>,
 }
 
 impl MemberOptions {
@@ -91,6 +96,7 @@ impl MemberOptions {
             moderator: false,
             auto_transmit: false,
             dialect: Dialect::default(),
+            link: None,
         }
     }
 

@@ -1,6 +1,6 @@
 //! What the API shows of calls and members.
 
-use mcdist_protocol::{CallSettings, CallType, Permission, Reason, Service};
+use mcdist_protocol::{CallSettings, CallType, Permission, Reason, Role, Service};
 use serde::Serialize;
 use utoipa::ToSchema;
 
@@ -14,6 +14,7 @@ pub(crate) struct CallView {
     #[serde(flatten)]
     pub settings: CallSettings,
     pub state: CallState,
+    pub role: Role,
     /// The shard that carries its media.
     pub shard: usize,
     pub members: Vec<Id>,
@@ -38,6 +39,9 @@ pub(crate) enum CallState {
 #[derive(Debug, Serialize, ToSchema)]
 pub(crate) struct TransmitterView {
     pub member: Id,
+    /// If `member` is a link to another call: who behind it, unless it asked for privacy.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub user: Option<String>,
     pub priority: u8,
     pub audio_ssrc: u32,
     pub video_ssrc: u32,
@@ -52,6 +56,9 @@ pub(crate) struct TransmitterView {
 #[derive(Debug, Serialize, ToSchema)]
 pub(crate) struct QueuedView {
     pub member: Id,
+    /// If `member` is a link to another call: who behind it, unless it asked for privacy.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub user: Option<String>,
     pub priority: u8,
 }
 
@@ -101,6 +108,7 @@ pub(crate) struct CallSummary {
     #[serde(rename = "type")]
     pub call_type: CallType,
     pub state: CallState,
+    pub role: Role,
     pub shard: usize,
     pub member_count: usize,
     pub transmitters: Vec<TransmitterView>,

@@ -1,11 +1,12 @@
 //! H.264 and Opus from ffmpeg, through real clients and a real node, into ffmpeg.
 
-use std::net::UdpSocket;
+use std::net::{SocketAddr, UdpSocket};
 use std::process::{Command, Stdio};
 
 use serde_json::json;
 
 use crate::harness::{Client, Folder, Node, PlayerPorts, Process, eventually};
+use crate::links::{copies_over, link, merge};
 
 /// Small enough for a default socket buffer, should a process be kept waiting for all of it. Its
 /// key frames still take several packets each.
@@ -29,13 +30,7 @@ fn frames_arrive_identical(io: &str) {
         return;
     }
     let folder = Folder::new();
-    ffmpeg(&folder, ENCODE).expect_success();
-    // RTP does not say how many samples the encoder padded with, so the source keeps them too.
-    decode(&folder, "-flags2 +skip_manual -i clip.nut", "source").expect_success();
-    let (video, audio) = (frames(&folder, "source.video"), frames(&folder, "source.audio"));
-    assert_eq!(video.len(), VIDEO_FRAMES);
-    assert!(audio.len() >= 50, "{audio:?}");
-
+    let (video, audio) = make_clip(&folder);
     let node = Node::start(&["--io", io, "--shed-after", "30s"]);
     node.put_call("scene", json!({"timers": {"silence": "0s", "unwatched": "0s"}}));
     let mut viewers = ["dispatch", "chief"].map(|name| Viewer::join(&node, &folder, name));
@@ -58,19 +53,108 @@ fn frames_arrive_identical(io: &str) {
     }
 }
 
+#[test]
+fn a_chain_of_three_nodes_carries_video_through_a_preemption_and_a_split() {
+    if !mcdist_testkit::need_tools(&["ffmpeg"]) {
+        return;
+    }
+    let folder = Folder::new();
+    let (video, _) = make_clip(&folder);
+    let nodes = [(); 3].map(|()| Node::start(&["--shed-after", "30s"]));
+    let [root, middle, leaf] = &nodes;
+    let patient =
+        json!({ "silence": "0s", "unwatched": "0s", "link_silence": "60s", "revoke_grace": "30s" });
+    let opus = json!({ "payload_type": 96, "rtpmap": "opus/48000/2" });
+    for node in &nodes {
+        node.put_call("scene", json!({ "timers": patient, "audio": opus }));
+    }
+    for (below, above) in [(middle, root), (leaf, middle)] {
+        link((below, "scene"), (above, "scene"));
+        merge(below, "scene");
+    }
+    let places = [(root, "dispatch"), (middle, "chief"), (middle, "medic"), (leaf, "ladder-2")];
+    let mut viewers = places.map(|(node, name)| Viewer::join(node, &folder, name));
+
+    let (mut far, camera) = start_transmitting(leaf, "engine-7", "", &mut viewers);
+    play(&folder, camera).expect_success();
+    let (urgent, urgent_camera) =
+        start_transmitting(root, "command", " --priority 200", &mut viewers);
+    far.expect("revoked");
+    let packets = |node: &Node, name: &str| {
+        node.get(&format!("/v1/calls/scene/members/{name}"))["counters"]["packets_received"].clone()
+    };
+    let sent_up = packets(leaf, "engine-7");
+    play(&folder, urgent_camera).expect_success();
+    let link_counts = || [leaf, middle].map(|node| copies_over(node, "scene", "up"));
+    assert_eq!(link_counts(), [sent_up.clone(), sent_up.clone()]);
+    stop_transmitting(urgent, "command", &mut viewers);
+    // With its sender gone, what is left of the root's count is what came up the link.
+    let at_root = root.get("/v1/calls/scene")["counters"]["packets_received"].as_u64().unwrap();
+    let sent_down = json!(at_root - sent_up.as_u64().unwrap());
+    assert_eq!(
+        [root, middle].map(|node| copies_over(node, "scene", "down-scene")),
+        [sent_down.clone(), sent_down]
+    );
+    assert_eq!(link_counts(), [sent_up.clone(), sent_up], "a stream went back up");
+
+    let (far, camera) = start_transmitting(leaf, "engine-9", "", &mut viewers);
+    let mut playing = play(&folder, camera);
+    eventually("the third clip has begun", || packets(leaf, "engine-9") != 0);
+    leaf.ok("POST", "/v1/calls/scene/split", &json!({}));
+    playing.expect_success();
+    stop_transmitting(far, "engine-9", &mut viewers);
+
+    let seen = viewers.map(|viewer| viewer.finish(&folder).0);
+    let thrice = [&video[..]; 3].concat();
+    assert_eq!(seen[3], thrice, "the split cost the leaf a frame");
+    for frames in &seen[..3] {
+        assert_eq!(frames[..2 * VIDEO_FRAMES], thrice[..2 * VIDEO_FRAMES]);
+    }
+}
+
+/// Returns the frames of its video and of its audio.
+fn make_clip(folder: &Folder) -> (Vec<String>, Vec<String>) {
+    ffmpeg(folder, ENCODE).expect_success();
+    // RTP does not say how many samples the encoder padded with, so the source keeps them too.
+    decode(folder, "-flags2 +skip_manual -i clip.nut", "source").expect_success();
+    let (video, audio) = (frames(folder, "source.video"), frames(folder, "source.audio"));
+    assert_eq!(video.len(), VIDEO_FRAMES);
+    assert!(audio.len() >= 50, "{audio:?}");
+    (video, audio)
+}
+
 fn transmit(node: &Node, folder: &Folder, name: &str, viewers: &mut [Viewer]) {
-    let mut sender = Client::join(node, &format!("scene {name} --request --camera 0"));
-    let [video, audio] = sender.camera();
+    let (sender, camera) = start_transmitting(node, name, "", viewers);
+    play(folder, camera).expect_success();
+    // At once: whatever the camera has sent must still get through.
+    stop_transmitting(sender, name, viewers);
+}
+
+/// Returns a client that has its grant, and where its camera takes video and audio.
+fn start_transmitting(
+    node: &Node,
+    name: &str,
+    flags: &str,
+    viewers: &mut [Viewer],
+) -> (Client, [SocketAddr; 2]) {
+    let mut sender = Client::join(node, &format!("scene {name} --request --camera 0{flags}"));
+    let camera = sender.camera();
     sender.expect("granted");
-    for viewer in &mut *viewers {
+    for viewer in viewers {
         viewer.client.expect(&format!("receiving {name}"));
     }
-    let play = format!(
+    (sender, camera)
+}
+
+fn play(folder: &Folder, [video, audio]: [SocketAddr; 2]) -> Process {
+    let arguments = format!(
         "-re -i clip.nut -map 0:v -c copy -bsf:v dump_extra -f rtp rtp://{video} \
          -map 0:a -c copy -f rtp rtp://{audio}"
     );
-    ffmpeg(folder, &play).expect_success();
-    // At once: whatever the camera has sent must still get through.
+    ffmpeg(folder, &arguments)
+}
+
+fn stop_transmitting(sender: Client, name: &str, viewers: &mut [Viewer]) {
     sender.quit();
     for viewer in viewers {
         viewer.client.expect(&format!("{name} has stopped"));

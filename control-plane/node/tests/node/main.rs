@@ -13,6 +13,7 @@ mod ffmpeg;
 mod guarantees;
 mod harness;
 mod limits;
+mod links;
 mod members;
 mod operate;
 mod serve;

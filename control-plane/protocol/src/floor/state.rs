@@ -212,6 +212,7 @@ impl Call {
             let left_out = left_out.filter(|member| self.listeners.contains(member)).count();
             TransmitterStatus {
                 member: talker.member,
+                user: None,
                 priority: talker.rank.priority,
                 ssrcs: talker.ssrcs,
                 receivers: self.listeners.len() - left_out,
@@ -219,8 +220,11 @@ impl Call {
             }
         });
         let waiting = self.floor.queue.waiting().iter();
-        let queue =
-            waiting.map(|it| QueuedStatus { member: it.member, priority: it.rank.priority });
+        let queue = waiting.map(|it| QueuedStatus {
+            member: it.member,
+            user: None,
+            priority: it.rank.priority,
+        });
         CallStatus { transmitters: talkers.collect(), queue: queue.collect() }
     }
 }

@@ -1,0 +1,57 @@
+//! Merging a call into another, and splitting it off again.
+
+use std::time::{Duration, Instant};
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::StatusCode;
+use mcdist_protocol::Role;
+
+use super::extract::Ids;
+use super::{Backend, Refused};
+use crate::model::{CallView, Problem};
+
+/// How long a reply waits for the other call to answer.
+const PATIENCE: Duration = Duration::from_secs(1);
+const LOOK_INTERVAL: Duration = Duration::from_millis(5);
+
+/// Merge step 2: hand control to the call beyond the upstream link.
+///
+/// Step 1 is to add a member with `"link": "upstream"`. A link that would close a loop is a 409.
+#[utoipa::path(post, path = "/v1/calls/{call}/merge", tag = "links", params(("call" = String, Path)),
+    responses((status = OK, body = CallView, description = "The call is non-controlling"),
+    (status = ACCEPTED, body = CallView, description = "It will be, once the other call answers"),
+    Refused))]
+pub(super) async fn merge_call(
+    State(backend): State<Backend>,
+    Ids([call]): Ids<1>,
+) -> Result<(StatusCode, Json<CallView>), Problem> {
+    let control = &backend.control;
+    let mut role = control.on_call(call.clone(), |engine, call| engine.merge_call(call)).await?;
+    let deadline = Instant::now() + PATIENCE;
+    while role == Role::Merging && Instant::now() < deadline {
+        tokio::time::sleep(LOOK_INTERVAL).await;
+        role = control.on_call(call.clone(), |engine, call| Ok(engine.call(call)?.role())).await?;
+    }
+    let view = control.on_call(call, |engine, call| Ok(engine.call(call)?.view())).await?;
+    match view.role {
+        Role::NonControlling => Ok((StatusCode::OK, Json(view))),
+        Role::Merging => Ok((StatusCode::ACCEPTED, Json(view))),
+        _ => Err(Problem::conflict(
+            "the merge was given up: the links would form a loop, or the call was split meanwhile",
+        )),
+    }
+}
+
+/// Take control back from upstream.
+///
+/// The call's own transmitters, their receivers and its queue carry on. The link stays, ready for
+/// another merge.
+#[utoipa::path(post, path = "/v1/calls/{call}/split", tag = "links", params(("call" = String, Path)),
+    responses((status = OK, body = CallView), Refused))]
+pub(super) async fn split_call(
+    State(backend): State<Backend>,
+    Ids([call]): Ids<1>,
+) -> Result<Json<CallView>, Problem> {
+    backend.control.on_call(call, |engine, call| engine.split_call(call)).await.map(Json)
+}

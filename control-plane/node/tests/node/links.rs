@@ -1,0 +1,164 @@
+//! Calls linked across nodes.
+
+use mcdist_protocol::mcvideo::Kind;
+use nix::sys::signal::Signal;
+use serde_json::{Value, json};
+
+use crate::harness::{Member, Node, eventually, rtp};
+
+/// Merge step 1, as signalling would do it. The link is `up` below, and `down-{call}` above.
+pub(crate) fn link((below, call): (&Node, &str), (above, its_call): (&Node, &str)) {
+    let up = format!("/v1/calls/{call}/members/up");
+    let offer = &below.ok(
+        "PUT",
+        &up,
+        &json!({ "user": "sip:region@fire.example", "link": "upstream" }),
+    )["offer"];
+    let down = json!({ "user": "sip:station@fire.example", "link": "downstream", "offer": offer });
+    let answer =
+        &above.ok("PUT", &format!("/v1/calls/{its_call}/members/down-{call}"), &down)["answer"];
+    below.ok("PUT", &up, &json!({ "answer": answer }));
+}
+
+/// Step 2.
+pub(crate) fn merge(node: &Node, call: &str) {
+    let path = format!("/v1/calls/{call}/merge");
+    eventually("the call has merged", || {
+        node.ok("POST", &path, &json!({}))["role"] == "non_controlling"
+    });
+}
+
+pub(crate) fn copies_over(node: &Node, call: &str, link: &str) -> Value {
+    node.get(&format!("/v1/calls/{call}/members/{link}"))["counters"]["copies_sent"].clone()
+}
+
+/// Timers that a busy host cannot trip.
+fn patient(mut settings: Value) -> Value {
+    settings["timers"] = json!({ "link_repeat": "5s", "link_silence": "60s" });
+    settings
+}
+
+fn chain(settings: &Value) -> [Node; 3] {
+    let nodes = [(); 3].map(|()| Node::start(&[]));
+    nodes.iter().for_each(|node| _ = node.put_call("fire", patient(settings.clone())));
+    for pair in nodes.windows(2) {
+        link((&pair[1], "fire"), (&pair[0], "fire"));
+        merge(&pair[1], "fire");
+    }
+    nodes
+}
+
+#[test]
+fn no_burst_is_clipped_on_any_node_wherever_it_starts() {
+    let nodes = chain(&json!({}));
+    let talkers = nodes.each_ref().map(|node| Member::handset().join(node, "fire", "talker"));
+    let recorders = nodes.each_ref().map(|node| Member::plain().join(node, "fire", "recorder"));
+    for (turn, talker) in (0..60).zip(talkers.iter().cycle()) {
+        let ssrc = talker.transmit();
+        let burst: Vec<_> = (turn * 10..turn * 10 + 10).map(|number| rtp(ssrc, number)).collect();
+        burst.iter().for_each(|packet| talker.send_video(packet));
+        talker.end();
+        talker.send_video(&rtp(ssrc, u16::MAX));
+        for recorder in &recorders {
+            burst
+                .iter()
+                .for_each(|packet| assert_eq!(&recorder.next_video(), packet, "turn {turn}"));
+        }
+    }
+    // Of the three talkers' 200 packets each, a link carries up those that began below it.
+    let [root, middle, leaf] = &nodes;
+    let carried = [(root, "down-fire"), (middle, "up"), (middle, "down-fire"), (leaf, "up")];
+    let counts = || carried.map(|(node, link)| copies_over(node, "fire", link));
+    eventually("each link has carried each packet once", || counts() == [200, 400, 400, 200]);
+}
+
+#[test]
+fn a_live_merge_and_a_split_cost_the_local_viewers_nothing() {
+    let [region, station] = [(); 2].map(|()| Node::start(&[]));
+    for node in [&region, &station] {
+        node.put_call("fire", patient(json!({})));
+    }
+    let [talker, waiter] =
+        ["engine-7", "ladder-2"].map(|id| Member::handset().join(&station, "fire", id));
+    let far = Member::handset().join(&region, "fire", "dispatch");
+    let ssrc = talker.transmit();
+    waiter.accept();
+    waiter.ask(0);
+    waiter.expect(Kind::QueuePositionInfo);
+    let send_and_see = |number| {
+        talker.send_video(&rtp(ssrc, number));
+        assert_eq!(waiter.next_video(), rtp(ssrc, number));
+    };
+
+    link((&station, "fire"), (&region, "fire"));
+    send_and_see(1);
+    merge(&station, "fire");
+    let queued =
+        json!([{ "member": "down-fire", "user": "sip:ladder-2@fire.example", "priority": 0 }]);
+    eventually("the queue is handed over", || region.get("/v1/calls/fire")["queue"] == queued);
+    far.accept();
+    send_and_see(2);
+    assert_eq!(far.next_video(), rtp(ssrc, 2));
+
+    assert_eq!(station.ok("POST", "/v1/calls/fire/split", &json!({}))["role"], "controlling");
+    send_and_see(3);
+    far.expect(Kind::TransmissionEndNotify);
+    far.assert_no_video();
+    talker.end();
+    waiter.expect(Kind::TransmissionGranted);
+}
+
+#[test]
+fn a_link_that_would_close_a_loop_is_refused() {
+    let [root, _middle, leaf] = &chain(&json!({}));
+    let mut events = root.events(None);
+    link((root, "fire"), (leaf, "fire"));
+    // A host too busy to find the loop within the second says that the merge is under way.
+    let status = root.request("POST", "/v1/calls/fire/merge", "").status;
+    assert!([409, 202].contains(&status), "{status}");
+    assert_eq!(events.find_type("call_split")["reason"], "loop");
+    assert_eq!(root.get("/v1/calls/fire")["role"], "controlling");
+}
+
+#[test]
+fn a_silent_upstream_is_an_event_and_a_split_lets_the_group_carry_on() {
+    let [region, station] = [(); 2].map(|()| Node::start(&[]));
+    for node in [&region, &station] {
+        node.put_call("fire", json!({ "timers": { "link_silence": "1s" } }));
+    }
+    link((&station, "fire"), (&region, "fire"));
+    let mut events = station.events(None);
+    merge(&station, "fire");
+    let talker = Member::handset().join(&station, "fire", "engine-7");
+    region.signal(Signal::SIGKILL);
+    assert_eq!(events.find_type("link_silent")["member"], "up");
+    talker.ask(0);
+    talker.expect(Kind::TransmissionRejected);
+    station.ok("POST", "/v1/calls/fire/split", &json!({}));
+    talker.transmit();
+}
+
+#[test]
+fn links_that_make_no_sense_are_refused() {
+    let node = Node::start(&[]);
+    node.put_call("fire", json!({}));
+    let put = |member: &str, mut body: Value| {
+        body["user"] = "sip:region@fire.example".into();
+        let reply =
+            node.request("PUT", &format!("/v1/calls/fire/members/{member}"), &body.to_string());
+        (reply.status, reply.json["field"].as_str().map(str::to_owned))
+    };
+    let refused = |field: &str| (409, Some(field.to_owned()));
+    assert_eq!(put("up", json!({ "link": "upstream" })), (201, None));
+    assert_eq!(
+        node.request("POST", "/v1/calls/fire/merge", "").status,
+        409,
+        "it has no answer yet"
+    );
+    assert_eq!(put("second", json!({ "link": "upstream" })), refused("link"));
+    assert_eq!(put("up", json!({ "link": "downstream" })), refused("link"));
+    assert_eq!(
+        put("down", json!({ "link": "downstream", "offer": Member::plain().sdp() })),
+        refused("offer")
+    );
+}
