@@ -84,6 +84,13 @@ mod tests {
 
     use super::*;
 
+    fn eventually(condition: impl Fn() -> bool) -> bool {
+        (0..3000).any(|_| {
+            std::thread::sleep(Duration::from_millis(10));
+            condition()
+        })
+    }
+
     #[test]
     fn the_program_passes_traffic_yields_to_another_and_goes_with_its_owner() {
         if !need_namespaces() {
@@ -98,10 +105,10 @@ mod tests {
         assert!(link.is_some() && is_attached());
         assert!(attach().unwrap().is_none());
         let listener = near.enter(|| UdpSocket::bind("10.0.0.1:5000")).unwrap();
-        listener.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
+        listener.set_nonblocking(true).unwrap();
         far.enter(|| UdpSocket::bind("10.0.0.2:0")?.send_to(b"passed", "10.0.0.1:5000")).unwrap();
-        assert_eq!(listener.recv(&mut [0; 16]).unwrap(), 6);
+        assert!(eventually(|| listener.recv(&mut [0; 16]).is_ok()));
         drop(link);
-        assert!(!is_attached());
+        assert!(eventually(|| !is_attached()));
     }
 }

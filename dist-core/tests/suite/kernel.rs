@@ -72,7 +72,7 @@ fn batches_keep_within_the_datagram_limits(setup: Setup) {
 fn a_small_mtu_affects_one_receiver_only(setup: Setup) {
     let Some(setup) = setup.wired() else { return };
     let Network { node, far } = setup.network.as_ref().unwrap();
-    far.run("ip address add 10.0.0.3/24 dev wire; ip address add fd01::3/64 dev wire");
+    far.add_addresses("wire", &["10.0.0.3/24", "fd01::3/64"]);
     node.run("ip route add 10.0.0.3 dev wire mtu 600; ip route add fd01::3 dev wire mtu 1280");
     let segments = setup.config.xdp.is_none();
     let mut rig = setup.start();
@@ -93,9 +93,7 @@ fn a_wildcard_bind_sends_from_the_signalled_address(setup: Setup) {
     let Some(mut setup) = setup.wired() else { return };
     setup.config.bind = vec![Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()];
     let mut rig = setup.start();
-    rig.network()
-        .node
-        .run("ip address add 10.0.0.9/24 dev wire; ip address add fd01::9/64 dev wire");
+    rig.network().node.add_addresses("wire", &["10.0.0.9/24", "fd01::9/64"]);
     for (remote, locals) in
         [("10.0.0.2", ["10.0.0.9", "10.0.0.1"]), ("fd01::2", ["fd01::9", "fd01::1"])]
     {

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use dist_core::{DropReason, Report, StreamSpec};
+use dist_core::{DropReason, EndpointSpec, Report, StreamSpec};
 
 use crate::rig::*;
 
@@ -62,9 +62,11 @@ fn stray_media_is_reported_sparingly(setup: Setup) {
 
 fn no_report_is_lost_while_nobody_reads(setup: Setup) {
     let mut rig = setup.start();
-    let talker = rig.handset();
-    let streams: Vec<_> =
-        (0..10_000).map(|tag| rig.shard().open_stream(StreamSpec::new(tag, talker.id))).collect();
+    let open = |tag| {
+        let (sender, _) = rig.shard().add_endpoint(EndpointSpec::new(tag));
+        rig.shard().open_stream(StreamSpec::new(tag, sender))
+    };
+    let streams: Vec<_> = (0..10_000).map(open).collect();
     streams.into_iter().for_each(|stream| rig.shard().close_stream(stream));
     for stream in 0..10_000 {
         assert_eq!(rig.report(), Report::Closed { stream });

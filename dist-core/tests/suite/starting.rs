@@ -29,7 +29,10 @@ fn shards_take_consecutive_blocks_and_free_them_at_once(setup: Setup) {
     (config.first_port, config.cpus) = (40_000, config.cpus.repeat(2));
     network.node.enter(|| {
         // A process that another test is forking holds a copy of every descriptor for a moment.
-        nix::sched::unshare(nix::sched::CloneFlags::CLONE_FILES).unwrap();
+        // SAFETY: this gives the thread a table of its own, and it uses no descriptor from before.
+        let parted =
+            unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, libc::CLOSE_RANGE_UNSHARE) };
+        assert_eq!(parted, 0);
         for _ in 0..5 {
             let mut plane = start(&config).unwrap();
             let ports =

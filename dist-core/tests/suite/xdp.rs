@@ -47,10 +47,8 @@ fn frames_of_every_size_are_valid_in_both_families(setup: Setup) {
 fn a_receiver_behind_a_gateway_follows_its_route(setup: Setup) {
     let mut rig = setup.start();
     // The far end answers ARP only for the gateway's address, so no shortcut can work.
-    rig.network().far.run(
-        "echo 1 > /proc/sys/net/ipv4/conf/all/arp_ignore
-         ip address add 10.5.0.1/32 dev lo; ip address add fd05::1/128 dev lo",
-    );
+    rig.network().far.run("echo 1 > /proc/sys/net/ipv4/conf/all/arp_ignore");
+    rig.network().far.add_addresses("lo", &["10.5.0.1/32", "fd05::1/128"]);
     for (address, gateways) in
         [("10.5.0.1", &["10.0.0.2", "inet6 fd01::2"][..]), ("fd05::1", &["fd01::2"])]
     {
@@ -87,11 +85,9 @@ fn a_stale_neighbour_is_checked(setup: Setup) {
     rig.await_way(true, &talker, &listener, 100);
     rig.network().node.run(
         "cd /proc/sys/net/ipv4/neigh/wire; echo 0 > delay_first_probe_time; echo 50 > retrans_time_ms
-         ip neighbour replace 10.0.0.2 dev wire lladdr 02:00:00:00:00:99 nud stale
-         for _ in $(seq 1000); do
-             ip neighbour show 10.0.0.2 | grep -q 02:00:00:00:00:99 || exit 0; sleep 0.02
-         done; exit 1",
+         ip neighbour replace 10.0.0.2 dev wire lladdr 02:00:00:00:00:99 nud stale",
     );
+    rig.network().node.wait_until("! ip neighbour show 10.0.0.2 | grep -q 02:00:00:00:00:99");
     rig.await_way(true, &talker, &listener, 100);
 }
 
@@ -171,10 +167,8 @@ fn sending_resumes_when_the_link_returns(setup: Setup) {
     let (talker, listener, _) = rig.call();
     for end in [&rig.network().node, &rig.network().far] {
         rig.await_way(true, &talker, &listener, 100);
-        end.run(
-            "ip link set wire down; ip link set wire up
-             for _ in $(seq 1000); do ip link show wire | grep -q 'state UP' && exit; sleep 0.02; done",
-        );
+        end.run("ip link set wire down; ip link set wire up");
+        end.wait_until("ip link show wire | grep -q 'state UP'");
     }
     rig.await_way(true, &talker, &listener, 100);
 }

@@ -58,18 +58,26 @@ impl Namespace {
     pub fn link(&self, interface: &str, addresses: &[&str], peer: &Self, peer_addresses: &[&str]) {
         let peer_file = format!("/proc/{}/fd/{}", std::process::id(), peer.0.as_raw_fd());
         self.run(&format!("ip link add {interface} type veth peer {interface} netns {peer_file}"));
-        for (end, addresses) in [(self, addresses), (peer, peer_addresses)] {
-            let add = |address| format!("ip address add {address} dev {interface}; ");
-            let script: String = addresses.iter().map(add).collect();
-            end.run(&format!("{script}ip link set {interface} up"));
-        }
         for end in [self, peer] {
-            end.run(&format!(
-                "for _ in $(seq 1000); do
-                     ip link show {interface} | grep -q 'state UP' && exit; sleep 0.02
-                 done; exit 1"
-            ));
+            end.run(&format!("ip link set {interface} up"));
         }
+        for (end, addresses) in [(self, addresses), (peer, peer_addresses)] {
+            end.wait_until(&format!("ip link show {interface} | grep -q 'state UP'"));
+            end.add_addresses(interface, addresses);
+        }
+    }
+
+    /// Adds addresses to an interface that is up, and waits until they can be used. Even without
+    /// duplicate detection, the kernel finishes an IPv6 address in the background.
+    pub fn add_addresses(&self, interface: &str, addresses: &[&str]) {
+        let add = |address| format!("ip address add {address} dev {interface}\n");
+        self.run(&addresses.iter().map(add).collect::<String>());
+        self.wait_until(&format!("! ip address show {interface} | grep -q tentative"));
+    }
+
+    /// Repeats a shell command inside until it succeeds, for 30 seconds at least.
+    pub fn wait_until(&self, command: &str) {
+        self.run(&format!("for _ in $(seq 1500); do {command} && exit; sleep 0.02; done; exit 1"));
     }
 }
 
