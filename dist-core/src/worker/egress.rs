@@ -78,9 +78,11 @@ impl Egress {
         backend: &mut dyn Backend,
         routes: &mut Routes,
         shares: &[Share],
-        packets: impl Iterator<Item = &'a [u8]>,
+        round: impl Iterator<Item = &'a [u8]>,
     ) -> Duration {
-        let packets: SmallVec<[_; ROUND_PACKETS]> = packets.map(IoSlice::new).collect();
+        // Filled in place: `collect` would move all of its kilobytes for every round.
+        let mut packets = SmallVec::<[_; ROUND_PACKETS]>::new();
+        packets.extend(round.map(IoSlice::new));
         for share in shares {
             self.fan_out(backend, routes, share, &packets);
         }
