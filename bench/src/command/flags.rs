@@ -164,7 +164,8 @@ impl Flags {
             ..standard
         };
         let idle_calls = self.idle_calls.or(self.requests.map(|_| DEFAULT_IDLE_CALLS));
-        let idle = Group::idle(idle_calls.unwrap_or(0), self.idle_members);
+        let idle =
+            Group { shape: media.shape, ..Group::idle(idle_calls.unwrap_or(0), self.idle_members) };
         ensure!(self.requests.is_none() || idle.calls > 0, "--requests needs --idle-calls above 0");
         let members: usize = [media, idle].iter().map(|it| it.calls * (it.receivers + 1)).sum();
         ensure!(members > 0, "nothing to do: give --calls or --idle-calls above 0");

@@ -13,7 +13,7 @@ use mio::{Events, Poll};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
 
-use super::mcvideo::Machine;
+use super::machine::Machine;
 use crate::socket::{Reader, Socket};
 
 const LONGEST_MESSAGE: usize = 2048;

@@ -1,7 +1,7 @@
 //! A crowd's dealings with an mcdist node: joining through the API, and asking over the wire.
 
 mod handsets;
-mod mcvideo;
+mod machine;
 mod requests;
 mod signalling;
 

@@ -12,8 +12,8 @@ use mcdist_protocol::{Reception, Ssrc, Ssrcs};
 use serde_json::{Value, json};
 
 use super::handsets::{Handset, Ports};
-use super::mcvideo::{Machine, SERVICE};
-use crate::{Activity, CallAddresses, Media, Progress};
+use super::machine::{Machine, service_for};
+use crate::{Activity, CallAddresses, Group, Media, Progress};
 
 /// Requests in flight. The API client keeps this many connections open.
 const CONNECTIONS: usize = 3;
@@ -52,7 +52,7 @@ impl Calls {
             let (first_member, call) = &calls[index];
             self.started.fetch_max(index + 1, Relaxed);
             let id = self.id(index);
-            self.api.put(&Api::call_path(&id), &settings(call.group.activity, reception))?;
+            self.api.put(&Api::call_path(&id), &settings(call.group, reception))?;
             let media = call.group.shape.media;
             let join = |(member, &address)| {
                 progress.check()?;
@@ -79,12 +79,12 @@ impl Calls {
         let body = json!({ "user": format!("sip:unit-{member}@bench.invalid"), "offer": offer });
         let reply = self.api.put(&Api::member_path(call, &format!("unit-{member}")), &body)?;
         let answer = reply["answer"].as_str().context("the node's reply has no SDP answer")?;
-        let terms = Description::parse(answer, SERVICE)?.terms()?;
+        let terms = Description::parse(answer, service_for(media))?.terms()?;
         let media_port = terms.audio.or(terms.video).and_then(|leg| leg.remote);
         let control = terms.control.context("the node declined transmission control")?;
         let header_ssrc = control.header_ssrc.unwrap_or(ports.header_ssrc(member));
         let handset = Handset {
-            machine: Machine::new(Instant::now(), header_ssrc, ssrcs),
+            machine: Machine::new(Instant::now(), service_for(media), header_ssrc, ssrcs),
             node: control.remote.context("the node gave no control address")?,
         };
         Ok((handset, media_port.context("the node declined the media")?))
@@ -110,15 +110,15 @@ impl Drop for Calls {
     }
 }
 
-fn settings(activity: Activity, reception: Reception) -> Value {
+fn settings(Group { activity, shape, .. }: Group, reception: Reception) -> Value {
     json!({
-        "service": SERVICE,
+        "service": service_for(shape.media),
         "type": if activity == Activity::Emergency { "emergency" } else { "normal" },
         // With automatic reception, a measured grant includes routing to every member.
         "reception": if activity == Activity::Idle { Reception::Automatic } else { reception },
         // A sender keeps its permission through pauses. Idle is not repeated, so that a request
         // causes the same work however long its call has been idle.
-        "timers": { "silence": "0s", "unwatched": "0s", "idle_sends": 1 },
+        "timers": { "silence": "0s", "max_duration": "0s", "unwatched": "0s", "idle_sends": 1 },
     })
 }
 
@@ -144,7 +144,8 @@ fn offer(member: usize, media: Media, address: SocketAddr, ports: &Ports) -> (St
         video: codec(Media::Video, "H264/90000"),
     };
     let parameters = Some(&ControlParameters::default());
-    let offer = sdp::handset(SERVICE, &local, &codecs, Direction::SendReceive, parameters);
+    let offer =
+        sdp::handset(service_for(media), &local, &codecs, Direction::SendReceive, parameters);
     if control.ip() == address.ip() {
         return (offer, ssrcs);
     }

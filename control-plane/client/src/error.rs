@@ -3,6 +3,8 @@
 use std::io;
 use std::net::IpAddr;
 
+use mcdist_protocol::Service;
+
 use crate::ApiError;
 
 /// Why a handset could not join its call, or change its part in it.
@@ -15,6 +17,9 @@ pub enum Error {
     /// The node has no call of this id.
     #[error("the node has no call {0:?}")]
     NoSuchCall(String),
+    /// The call has a service that these machines do not speak.
+    #[error("the call's service is {0:?}, which this client does not speak")]
+    OtherService(Service),
     /// The node's reply cannot be used.
     #[error("the node's reply is of no use: {0}")]
     Reply(String),

@@ -47,7 +47,7 @@ pub struct Handset<M: Machine> {
 }
 
 impl<M: Machine> Handset<M> {
-    /// Joins a call that exists, with the codecs that it has. `tune` may adjust the machines.
+    /// Joins a call that exists, with the service and codecs that it has. `tune` may adjust the machines.
     pub fn join(
         api: &Api,
         join: &Join,
@@ -58,7 +58,7 @@ impl<M: Machine> Handset<M> {
         let address = address.map_err(route_error)?;
         let ports = Ports::bind(address).map_err(|error| Error::Bind(address, error))?;
         let local = ports.describe(address);
-        let mut dialog = Dialog::open(api, join, M::SERVICE, local)?;
+        let mut dialog = Dialog::open(api, join, M::SERVICES, local)?;
         // An implicit request carries no priority, and in an urgent call claims the urgency for
         // itself. Where either would be wrong, the request follows as a message.
         let is_urgent = matches!(dialog.call_type, CallType::Emergency | CallType::ImminentPeril);
@@ -67,7 +67,7 @@ impl<M: Machine> Handset<M> {
         ports.connect(&answer.terms)?;
 
         let header_ssrc = answer.control.header_ssrc.unwrap_or(local.header_ssrc);
-        let mut settings = M::settings(header_ssrc, local.ssrcs, dialog.call_type);
+        let mut settings = M::settings(dialog.service, header_ssrc, local.ssrcs, dialog.call_type);
         tune(&mut settings);
         let mut handset = Self {
             machine: M::start(settings),
@@ -155,7 +155,8 @@ impl<M: Machine> Handset<M> {
     fn receive_media(&mut self, medium: Medium) -> io::Result<()> {
         for _ in 0..PACKETS_PER_TURN {
             match self.ports.media[medium as usize].receive(&mut self.buffer)? {
-                Some(packet) if RtpHeader::read(packet).is_some() => {
+                Some(packet) if let Some(header) = RtpHeader::read(packet) => {
+                    self.machine.handle_media(Instant::now(), header);
                     self.events.push_back(Event::Media(medium, packet.to_vec()));
                 }
                 Some(_) => self.discarded += 1,

@@ -5,7 +5,7 @@
 //!
 //! ```no_run
 //! use mcdist_client::{Api, Event, Handset, Join};
-//! use mcdist_protocol::mcvideo::{Action, Client, Notice};
+//! use mcdist_protocol::client::{Action, Client, Notice};
 //!
 //! let api = Api::new("127.0.0.1:8080")?;
 //! let mut handset = Handset::<Client>::join(&api, &Join::new("fireground", "dispatch"), |_| {})?;
@@ -29,7 +29,7 @@ mod credentials;
 mod error;
 mod handset;
 mod machine;
-mod mcvideo;
+mod mcx;
 mod protection;
 mod rtp;
 mod signalling;

@@ -5,7 +5,9 @@ use std::time::Instant;
 use mcdist_protocol::wire::AppPacket;
 use mcdist_protocol::{CallType, Discard, ImplicitOutcome, Service, Ssrc, Ssrcs};
 
-/// The client machines of one service, such as [`mcdist_protocol::mcvideo::Client`].
+use crate::RtpHeader;
+
+/// The client machines of a service, such as [`mcdist_protocol::client::Client`].
 #[expect(private_bounds, reason = "sealed, so that it can grow")]
 pub trait Machine: Drive {
     /// What can be tuned before it starts.
@@ -20,7 +22,12 @@ pub trait Machine: Drive {
     #[doc(hidden)]
     fn start(settings: Self::Settings) -> Self;
     #[doc(hidden)]
-    fn settings(header_ssrc: Ssrc, ssrcs: Ssrcs, call_type: CallType) -> Self::Settings;
+    fn settings(
+        service: Service,
+        header_ssrc: Ssrc,
+        ssrcs: Ssrcs,
+        call_type: CallType,
+    ) -> Self::Settings;
     #[doc(hidden)]
     fn act(&mut self, action: Self::Action) -> Result<(), Self::Refusal>;
     /// Hands each waiting datagram to `send`, and each notice to `tell`.
@@ -30,11 +37,13 @@ pub trait Machine: Drive {
 
 /// The part of a [`Machine`] that names none of its types.
 pub(crate) trait Drive {
-    const SERVICE: Service;
+    /// It speaks whichever of these its call has.
+    const SERVICES: &[Service];
 
     fn request_implicitly(&mut self, priority: u8);
     fn handle_answer(&mut self, now: Instant, outcome: ImplicitOutcome, ssrcs: Option<Ssrcs>);
     fn handle_packet(&mut self, now: Instant, packet: AppPacket<'_>) -> Result<(), Discard>;
+    fn handle_media(&mut self, now: Instant, header: RtpHeader);
     fn handle_timeout(&mut self, now: Instant);
     fn poll_timeout(&self) -> Option<Instant>;
     fn permission(&self) -> Option<Ssrcs>;

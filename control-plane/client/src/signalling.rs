@@ -6,7 +6,7 @@ use mcdist_protocol::sdp::{
     self, Agreement, Codec, Codecs, ControlParameters, Description, Direction, Local,
 };
 use mcdist_protocol::srtcp::MasterKey;
-use mcdist_protocol::{CallSettings, CallType, ImplicitOutcome, Service, Ssrcs};
+use mcdist_protocol::{CallSettings, CallType, ImplicitOutcome, Service, Ssrc, Ssrcs};
 use serde_json::{Value, json};
 
 use crate::{Api, ApiError, Error};
@@ -102,7 +102,8 @@ impl Answer {
     }
 
     pub(crate) fn ssrcs(&self) -> Option<Ssrcs> {
-        Some(Ssrcs { audio: self.control.audio_ssrc?, video: self.control.video_ssrc? })
+        let video = self.control.video_ssrc.or(self.terms.video.is_none().then(Ssrc::default));
+        Some(Ssrcs { audio: self.control.audio_ssrc?, video: video? })
     }
 }
 
@@ -112,8 +113,8 @@ pub(crate) struct Dialog {
     pub membership: Membership,
     pub codecs: Codecs,
     pub call_type: CallType,
+    pub service: Service,
     join: Join,
-    service: Service,
     local: Local,
     is_joined: bool,
 }
@@ -123,10 +124,14 @@ impl Dialog {
     pub(crate) fn open(
         api: &Api,
         join: &Join,
-        service: Service,
+        services: &[Service],
         local: Local,
     ) -> Result<Self, Error> {
-        let settings = read_settings(api, &join.call, service)?;
+        let settings = read_settings(api, &join.call)?;
+        let service = settings.service;
+        if !services.contains(&service) {
+            return Err(Error::OtherService(service));
+        }
         let path = Api::member_path(&join.call, &join.member);
         // As a re-INVITE our offer would inherit a predecessor's grant, and hear of no live stream.
         if api.find(&path)?.is_some_and(|member| member["state"] != "offered") {
@@ -136,7 +141,10 @@ impl Dialog {
             membership: Membership { api: api.clone(), path, origin: String::new() },
             codecs: Codecs {
                 audio: settings.audio.or(join.codecs.audio.clone()),
-                video: settings.video.or(join.codecs.video.clone()),
+                video: settings
+                    .video
+                    .or(join.codecs.video.clone())
+                    .filter(|_| service == Service::McVideo),
             },
             call_type: settings.call_type,
             join: join.clone(),
@@ -172,7 +180,7 @@ impl Dialog {
     /// Changes the call's type and nothing else.
     pub(crate) fn set_call_type(&self, call_type: CallType) -> Result<(), Error> {
         let api = &self.membership.api;
-        let mut settings = read_settings(api, &self.join.call, self.service)?;
+        let mut settings = read_settings(api, &self.join.call)?;
         // The node shows the mode in force. One that only follows from the type must go on doing so.
         let in_force = settings.reception.take();
         settings.reception = in_force.filter(|&mode| mode != settings.reception_mode());
@@ -198,13 +206,13 @@ impl Drop for Dialog {
 }
 
 /// Picks a call's settings out of all that the node shows of it.
-fn read_settings(api: &Api, call: &str, service: Service) -> Result<CallSettings, Error> {
+fn read_settings(api: &Api, call: &str) -> Result<CallSettings, Error> {
     let mut shown =
         api.find(&Api::call_path(call))?.ok_or_else(|| Error::NoSuchCall(call.to_owned()))?;
-    let always_there = json!(CallSettings::new(service));
+    let service = shown["service"].clone();
     if let Some(fields) = shown.as_object_mut() {
-        fields.retain(|name, _| {
-            always_there.get(name).is_some() || ["reception", "audio", "video"].contains(&&**name)
+        fields.retain(|name, value| {
+            serde_json::from_value::<CallSettings>(json!({"service": service, name: value})).is_ok()
         });
     }
     serde_json::from_value(shown).map_err(|error| Error::Reply(format!("its call: {error}")))

@@ -7,6 +7,7 @@
 
 mod arbiter;
 mod call;
+pub mod client;
 mod effect;
 mod floor;
 mod ids;

@@ -1,12 +1,12 @@
 //! Local RTP ports whose packets the client transmits.
 
-use std::fmt;
 use std::net::Ipv4Addr;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Instant;
 
 use anyhow::Context;
 use mcdist_client::{Handset, Machine, Medium, RtpHeader, RtpPort};
+use mcdist_protocol::sdp::Codecs;
 
 use super::counts::Counts;
 use super::splice::Splicer;
@@ -69,11 +69,13 @@ impl Camera {
         }
         Ok(())
     }
-}
 
-impl fmt::Display for Camera {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let [video, audio] = self.ports.each_ref().map(RtpPort::number);
-        write!(formatter, "video to rtp://127.0.0.1:{video} and audio to rtp://127.0.0.1:{audio}")
+    /// Where to send each medium that the call has.
+    pub(super) fn describe(&self, codecs: &Codecs) -> String {
+        let in_use = Medium::ALL.into_iter().filter(|medium| medium.codec(codecs).is_some());
+        let target = |medium| {
+            format!("{medium} to rtp://127.0.0.1:{}", self.ports[medium as usize].number())
+        };
+        in_use.map(target).collect::<Vec<_>>().join(" and ")
     }
 }

@@ -11,6 +11,8 @@ pub(super) const HELP: &str = "  \
   p, position            ask for the place in the queue
   a, accept [WHO]        receive a stream, or all that are on offer
   e, end [WHO]           stop receiving a stream, or all
+  c, cancel [WHO...]     MCPTT moderator: cancel queued requests, or all
+  k, revoke WHO          MCPTT moderator: take the floor from a talker
   !, emergency           declare an emergency, and ask to transmit ahead of everybody
   n, normal              make it a normal call again
   w, wait TIME           read no command for that long
@@ -23,6 +25,8 @@ pub(super) enum Command {
     Position,
     Accept(Option<String>),
     End(Option<String>),
+    Cancel(Vec<String>),
+    Revoke(String),
     Emergency,
     Normal,
     Wait(Duration),
@@ -48,6 +52,10 @@ impl FromStr for Command {
             ("p" | "position", None) => Self::Position,
             ("a" | "accept", who) => Self::Accept(who.map(str::to_owned)),
             ("e" | "end", who) => Self::End(who.map(str::to_owned)),
+            ("c" | "cancel", who) => {
+                Self::Cancel(who.unwrap_or_default().split_whitespace().map(Into::into).collect())
+            }
+            ("k" | "revoke", Some(who)) => Self::Revoke(who.to_owned()),
             ("!" | "emergency", None) => Self::Emergency,
             ("n" | "normal", None) => Self::Normal,
             ("w" | "wait", time) => Self::Wait(parse_time(time.unwrap_or_default())?),
@@ -66,7 +74,7 @@ mod tests {
     fn the_help_names_each_command_both_ways() {
         for line in HELP.lines() {
             let words: Vec<&str> = line.split([' ', ',']).filter(|it| !it.is_empty()).collect();
-            let argument = if words[2] == "TIME" { "1s" } else { "" };
+            let argument = if matches!(words[2], "TIME" | "WHO") { "1s" } else { "" };
             let parse = |word| format!("{word} {argument}").parse::<Command>().unwrap();
             assert_eq!(parse(words[0]), parse(words[1]));
         }

@@ -1,11 +1,11 @@
 //! `mcdist client`: a handset at the command line, with ffmpeg for its camera and ffplay for its
-//! screen. All that is MCVideo's own is in `mcvideo`.
+//! screen. All that belongs to MCVideo and MCPTT is in `mcx`.
 
 mod camera;
 mod command;
 mod counts;
 mod inbox;
-pub(crate) mod mcvideo;
+pub(crate) mod mcx;
 mod options;
 mod screen;
 mod session;
@@ -22,7 +22,7 @@ use mcdist_protocol::{CallSettings, Service};
 
 use self::camera::Camera;
 use self::inbox::Inbox;
-use self::mcvideo::Operator;
+use self::mcx::Operator;
 use self::options::Bridge;
 pub(crate) use self::options::Options;
 use self::screen::Screens;
@@ -67,7 +67,7 @@ fn take_part(options: &Options) -> anyhow::Result<()> {
     };
     inbox.watch(operator.handset.membership().clone())?;
 
-    let codecs = operator.handset.codecs();
+    let (service, codecs) = (operator.handset.machine().service(), operator.handset.codecs());
     let in_use = Medium::ALL.into_iter().filter_map(|medium| medium.codec(codecs));
     let in_use: Vec<&str> = in_use.map(|codec| codec.rtpmap.as_str()).collect();
     terminal.say(format_args!(
@@ -76,9 +76,9 @@ fn take_part(options: &Options) -> anyhow::Result<()> {
         in_use.join(" and ")
     ));
     if let Some(camera) = &camera {
-        terminal.say(format_args!("camera: send {camera}"));
+        terminal.say(format_args!("camera: send {}", camera.describe(codecs)));
     }
-    let screens = open_screens(&options.bridge, &member, codecs, terminal)?;
+    let screens = open_screens(&options.bridge, &member, (service, codecs), terminal)?;
     Session::new(options, operator, (camera, screens), inbox, terminal).run()
 }
 
@@ -93,7 +93,7 @@ fn create_call(api: &Api, options: &Options) -> Result<bool, ApiError> {
     if api.find(&path)?.is_some() {
         return Ok(false);
     }
-    let mut settings = CallSettings::new(Service::McVideo);
+    let mut settings = CallSettings::new(options.service.unwrap_or(Service::McVideo));
     settings.max_transmitters = options.max_transmitters.unwrap_or(settings.max_transmitters);
     api.put(&path, &serde_json::json!(settings)).map(|_| true)
 }
@@ -116,13 +116,13 @@ fn check_ports(bridge: &Bridge) -> anyhow::Result<()> {
 fn open_screens(
     bridge: &Bridge,
     member: &str,
-    codecs: &Codecs,
+    (service, codecs): (Service, &Codecs),
     terminal: Terminal,
 ) -> anyhow::Result<Option<Screens>> {
     let Some(first_port) = bridge.screen else { return Ok(None) };
     let screens = Screens::open(first_port, bridge.screens, codecs)?;
     let first_path = bridge.sdp.clone().unwrap_or_else(|| format!("{member}.sdp").into());
-    for (number, path) in (1..).zip(screens.describe(&first_path, Service::McVideo, codecs)?) {
+    for (number, path) in (1..).zip(screens.describe(&first_path, service, codecs)?) {
         terminal.say(format_args!(
             "screen {number}: ffplay -protocol_whitelist file,udp,rtp -listen_timeout 86400 \
              -fflags nobuffer {}",

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use clap::builder::BoolishValueParser;
 use clap::{Args, value_parser};
+use mcdist_protocol::Service;
 
 use super::command;
 use crate::ApiOptions;
@@ -28,6 +29,11 @@ pub(crate) struct Options {
     /// Set the call up if the node does not have it
     #[arg(long, env = "MCDIST_CREATE", value_parser = BoolishValueParser::new())]
     pub create: bool,
+
+    /// With --create: mcvideo or mcptt. A call that exists has its own [default: mcvideo]
+    #[arg(long, env = "MCDIST_SERVICE", value_name = "NAME", requires = "create")]
+    #[arg(value_parser = parse_service)]
+    pub service: Option<Service>,
 
     /// With --create: how many members may transmit at once
     #[arg(long, env = "MCDIST_MAX_TRANSMITTERS", value_name = "N", requires = "create")]
@@ -141,6 +147,10 @@ impl Options {
         let bridges = self.bridge.camera.or(self.bridge.screen).is_some();
         request || emergency || accept || leave_after.is_some() || bridges
     }
+}
+
+fn parse_service(name: &str) -> serde_json::Result<Service> {
+    serde_json::from_value(name.into())
 }
 
 pub(super) fn parse_time(text: &str) -> Result<Duration, &'static str> {

@@ -11,7 +11,7 @@ use super::camera::Camera;
 use super::command::{Command, HELP};
 use super::counts::Counts;
 use super::inbox::{Alert, Inbox, Typed};
-use super::mcvideo::Operator;
+use super::mcx::Operator;
 use super::options::Options;
 use super::screen::Screens;
 use super::terminal::{Terminal, print_line};

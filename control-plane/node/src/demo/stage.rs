@@ -11,7 +11,7 @@ use mcdist_protocol::mcvideo::{Action, Client, Notice, Retry, StreamName};
 
 use super::media::{self, Ledger};
 use super::{CALL, NAMES};
-use crate::client::mcvideo::words;
+use crate::client::mcx::words;
 use crate::client::terminal::Terminal;
 
 /// For what takes a millisecond, unless something is broken.
@@ -84,7 +84,7 @@ impl Stage {
                 format!("{role} waited in vain, and was told only {:?}", self.notices[role.0])
             })?;
             let notices = &mut self.notices[role.0];
-            let words = words::describe(&notices[index]);
+            let words = words::describe(&notices[index], mcdist_protocol::Service::McVideo);
             notices.drain(..=index);
             self.narrate(role, "<-", words);
         }

@@ -1,13 +1,20 @@
 //! MCPTT floor control and pre-established sessions (3GPP TS 24.380).
+//!
+//! A handset runs a [`Client`](crate::client::Client) whose `service` is MCPTT.
 
 pub mod cause;
+mod client;
 mod fields;
 pub mod mcpc;
 mod message;
 mod server;
 mod values;
 
+pub(crate) use self::client::FloorNotes;
 pub use self::fields::Fields;
 pub use self::message::{Kind, Message};
 pub(crate) use self::server::FloorMessages;
 pub use self::values::{Feature, Location, MediaFlow, QueuePurpose, QueuedUser};
+
+/// Stands for a member that asked for privacy, in a list that cannot leave it out (RFC 3323).
+const ANONYMOUS: &str = "sip:anonymous@anonymous.invalid";

@@ -3,13 +3,10 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{Feature, Fields, Kind, Location, MediaFlow, Message, QueuePurpose, cause};
+use super::{ANONYMOUS, Feature, Fields, Kind, Location, MediaFlow, Message, QueuePurpose, cause};
 use crate::floor::{Call, Cancellation, Input, Notice, Protocol, Rules, Talker};
 use crate::wire::{AppPacket, Indicator, QueueInfo, Source, TrackInfo};
 use crate::{CallType, ControlProfile, Discard, MemberId, Reason};
-
-/// Stands for a member that asked for privacy, in a list that cannot leave it out (RFC 3323).
-const ANONYMOUS: &str = "sip:anonymous@anonymous.invalid";
 
 #[derive(Debug, Default)]
 pub(crate) struct FloorMessages {

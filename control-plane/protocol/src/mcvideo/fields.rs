@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::Kind;
+use crate::client::StreamName;
 use crate::wire::{
     FieldReader, FieldValue, Indicator, QueueInfo, RejectCause, Source, TrackInfo, field_table,
 };
@@ -99,46 +100,6 @@ impl Fields {
 impl From<StreamName> for Fields {
     fn from(StreamName { user, audio_ssrc, video_ssrc }: StreamName) -> Self {
         Self { transmitting_user: user, audio_ssrc, video_ssrc, ..Self::default() }
-    }
-}
-
-/// How a message names a stream. Peers give all three parts, some of them, or none.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct StreamName {
-    /// The transmitter, unless it asked for privacy.
-    pub user: Option<String>,
-    /// The SSRC of its audio.
-    pub audio_ssrc: Option<Ssrc>,
-    /// The SSRC of its video.
-    pub video_ssrc: Option<Ssrc>,
-}
-
-impl StreamName {
-    /// Picks the stream of this name: by either SSRC, or else by user. A name with no parts means
-    /// the only stream there is.
-    pub fn select<'a, Key>(
-        &self,
-        streams: impl Iterator<Item = (Key, &'a Self)> + Clone,
-    ) -> Option<Key> {
-        let by_ssrc = streams.clone().find(|(_, name)| name.ssrcs().any(|ssrc| self.has(ssrc)));
-        if let Some((key, _)) = by_ssrc {
-            return Some(key);
-        }
-        let mut possible = streams.filter(|(_, name)| match self.user {
-            Some(_) => name.user == self.user,
-            None => self.ssrcs().next().is_none(),
-        });
-        let (key, _) = possible.next()?;
-        possible.next().is_none().then_some(key)
-    }
-
-    /// Whether `ssrc` is the stream's audio or video.
-    pub fn has(&self, ssrc: Ssrc) -> bool {
-        self.ssrcs().any(|own| own == ssrc)
-    }
-
-    fn ssrcs(&self) -> impl Iterator<Item = Ssrc> {
-        self.audio_ssrc.into_iter().chain(self.video_ssrc)
     }
 }
 

@@ -6,10 +6,10 @@ mod fields;
 mod message;
 mod server;
 
-pub use self::client::{
-    Action, Client, ClientSettings, Grant, Notice, Output, ReceptionState, Refusal, Retry,
-    TransmissionState,
-};
-pub use self::fields::{Fields, ResultOctet, StreamName, VideoSsrcId};
+pub use self::fields::{Fields, ResultOctet, VideoSsrcId};
 pub use self::message::{Kind, Message};
 pub(crate) use self::server::Server;
+pub use crate::client::{
+    Action, Client, ClientSettings, Grant, Notice, Output, ReceptionState, Refusal, Retry,
+    StreamName, TransmissionState,
+};

@@ -1,75 +1,17 @@
 //! Reception control (TS 24.581 6.2.5): the streams on offer, and a machine for each.
 
-use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use super::ReceptionState::{self, Available, PendingEnd, PendingRequest, Receiving};
-use super::{Client, Notice, Refusal, Timer};
+use crate::client::ReceptionState::{Available, PendingEnd, PendingRequest, Receiving};
+use crate::client::{Client, Notice, Question, Refusal, Stream, Timer};
 use crate::mcvideo::{Fields, Kind, StreamName};
 use crate::timers::Expiry;
 use crate::{Reception, StreamId};
 
-/// No call has more transmitters. Beyond this the oldest stream must have ended unnoticed.
-const MAX_STREAMS: usize = 255;
-
 /// How long a link is taken to hold a message back behind later ones.
 const REORDERING: Duration = Duration::from_millis(900);
 
-#[derive(Debug, Default)]
-pub(super) struct Streams {
-    /// Oldest first. The ids are our own.
-    known: BTreeMap<StreamId, Stream>,
-    announced: u32,
-    /// Of the latest Transmission Idle.
-    sequence: Option<u16>,
-    /// The user has been told that nobody transmits.
-    pub is_idle: bool,
-}
-
-#[derive(Debug)]
-struct Stream {
-    name: StreamName,
-    state: ReceptionState,
-    announced_at: Instant,
-    /// Of the user's latest request.
-    priority: u8,
-    /// The user waits to hear that the reception has ended.
-    end_is_news: bool,
-    /// The user accepted anew while pending end. That request must not overtake the End Request.
-    request_follows: bool,
-}
-
-impl Streams {
-    fn find(&self, name: &StreamName) -> Option<(StreamId, ReceptionState)> {
-        name.select(self.known.iter().map(|(&id, stream)| ((id, stream.state), &stream.name)))
-    }
-
-    /// For an answer, which may name no stream: there may be only one that awaits it.
-    fn find_awaiting(
-        &self,
-        name: &StreamName,
-        state: ReceptionState,
-    ) -> Option<(StreamId, ReceptionState)> {
-        let awaiting = self.known.iter().filter(|(_, stream)| stream.state == state);
-        let among_those = name.select(awaiting.map(|(&id, stream)| ((id, state), &stream.name)));
-        self.find(name).or(among_those)
-    }
-
-    fn get(&mut self, id: StreamId) -> &mut Stream {
-        self.known.get_mut(&id).expect("an id and its timers go when its stream does")
-    }
-
-    fn name(&mut self, id: StreamId) -> StreamName {
-        self.get(id).name.clone()
-    }
-}
-
 impl Client {
-    /// The other members' streams, oldest first, and where it stands with each.
-    pub fn streams(&self) -> impl Iterator<Item = (&StreamName, ReceptionState)> {
-        self.streams.known.values().map(|stream| (&stream.name, stream.state))
-    }
-
     /// 6.2.5.3.2.
     pub(super) fn on_stream_started(&mut self, fields: &Fields) {
         let name = fields.stream_name();
@@ -80,10 +22,7 @@ impl Client {
                 if let Some((id, _)) = predecessor {
                     self.remove_stream(id);
                 }
-                let id = self.add_stream(name.clone());
-                let functional_alias = fields.functional_alias.clone();
-                self.tell(Notice::StreamStarted { stream: name, functional_alias, mode });
-                (id, Available)
+                (self.add_stream(name, fields.functional_alias.clone(), mode), Available)
             }
         };
         self.streams.get(id).announced_at = self.now;
@@ -93,27 +32,6 @@ impl Client {
             (Receiving, Reception::Manual) => self.request_reception(id),
             _ => {}
         }
-    }
-
-    fn add_stream(&mut self, name: StreamName) -> StreamId {
-        if self.streams.known.len() == MAX_STREAMS
-            && let Some(&oldest) = self.streams.known.keys().next()
-        {
-            self.remove_stream(oldest);
-        }
-        self.streams.is_idle = false;
-        self.streams.announced = self.streams.announced.wrapping_add(1);
-        let id = StreamId(self.streams.announced);
-        let stream = Stream {
-            name,
-            state: Available,
-            announced_at: self.now,
-            priority: 0,
-            end_is_news: false,
-            request_follows: false,
-        };
-        self.streams.known.insert(id, stream);
-        id
     }
 
     /// 6.2.5.3.4.
@@ -126,12 +44,6 @@ impl Client {
         }
     }
 
-    fn remove_stream(&mut self, id: StreamId) {
-        let name = self.enter_reception(id, Available);
-        self.streams.known.remove(&id);
-        self.tell(Notice::StreamEnded(name));
-    }
-
     /// Idle stands in for any End Notify that was lost. It may also have been overtaken by the
     /// notification of a new stream, so a young stream is left for Idle's next repeat to end.
     pub(super) fn on_idle(&mut self, fields: &Fields) {
@@ -139,20 +51,14 @@ impl Client {
             return;
         }
         self.streams.sequence = fields.sequence;
-        let is_old = |stream: &Stream| self.now.duration_since(stream.announced_at) >= REORDERING;
-        let old = self.streams.known.iter().filter(|(_, stream)| is_old(stream));
-        for id in old.map(|(&id, _)| id).collect::<Vec<_>>() {
-            self.remove_stream(id);
-        }
-        let is_credible = self.streams.known.is_empty() && self.permission().is_none();
-        if is_credible && !std::mem::replace(&mut self.streams.is_idle, true) {
-            self.tell(Notice::Idle);
-        }
+        let now = self.now;
+        self.remove_streams(|stream| now.duration_since(stream.announced_at) >= REORDERING);
+        self.tell_if_idle();
         self.check_position();
     }
 
     /// 6.2.5.3.3.
-    pub(super) fn accept(&mut self, name: &StreamName, priority: u8) -> Result<(), Refusal> {
+    pub(crate) fn accept(&mut self, name: &StreamName, priority: u8) -> Result<(), Refusal> {
         let (id, state) = self.streams.find(name).ok_or(Refusal::NoSuchStream)?;
         let stream = self.streams.get(id);
         if matches!(state, PendingRequest | Receiving) || stream.request_follows {
@@ -184,12 +90,12 @@ impl Client {
     }
 
     /// 6.2.5.4.3, 6.2.5.4.4.
-    pub(super) fn on_t103(&mut self, id: StreamId, expiry: Expiry) {
+    pub(crate) fn on_t103(&mut self, id: StreamId, expiry: Expiry) {
         if expiry == Expiry::Repeat {
             self.send_reception_request(id);
         } else if self.streams.get(id).state == PendingRequest {
             self.enter_reception(id, Available);
-            self.tell(Notice::NoAnswer(Kind::ReceiveMediaRequest));
+            self.tell(Notice::NoAnswer(Question::Receive));
         }
     }
 
@@ -217,13 +123,8 @@ impl Client {
         }
     }
 
-    fn start_receiving(&mut self, id: StreamId) {
-        let name = self.enter_reception(id, Receiving);
-        self.tell(Notice::ReceptionStarted(name));
-    }
-
     /// 6.2.5.4.6, 6.2.5.5.3.
-    pub(super) fn end_reception(&mut self, name: &StreamName) -> Result<(), Refusal> {
+    pub(crate) fn end_reception(&mut self, name: &StreamName) -> Result<(), Refusal> {
         let (id, state) =
             self.streams.find_awaiting(name, Receiving).ok_or(Refusal::NoSuchStream)?;
         if matches!(state, PendingRequest | Receiving) {
@@ -252,13 +153,13 @@ impl Client {
     }
 
     /// 6.2.5.6.2, 6.2.5.6.3.
-    pub(super) fn on_t104(&mut self, id: StreamId, expiry: Expiry) {
+    pub(crate) fn on_t104(&mut self, id: StreamId, expiry: Expiry) {
         if expiry == Expiry::Repeat {
             let name = self.streams.name(id);
             return self.send(Kind::ReceptionEndRequest, name.into());
         }
         if self.streams.get(id).end_is_news {
-            self.tell(Notice::NoAnswer(Kind::ReceptionEndRequest));
+            self.tell(Notice::NoAnswer(Question::EndReception));
         }
         self.finish_reception(id);
     }
@@ -297,13 +198,5 @@ impl Client {
         } else if is_news {
             self.finish_broadcast();
         }
-    }
-
-    /// Stops the timers of the state that it leaves, and returns the stream's name for a notice.
-    fn enter_reception(&mut self, id: StreamId, state: ReceptionState) -> StreamName {
-        self.timers.stop(Timer::ReceptionRequest(id));
-        self.timers.stop(Timer::ReceptionEndRequest(id));
-        self.streams.get(id).state = state;
-        self.streams.name(id)
     }
 }

@@ -16,10 +16,23 @@ use mcdist_protocol::{
 use super::clock::ms;
 use super::service::{Belief, Meaning, Service, Wish, owner_of, ssrcs_of};
 
-pub(super) struct McVideo(Client);
+pub(super) struct McVideo(pub Client);
 
-fn packet(datagram: &[u8]) -> AppPacket<'_> {
+pub(super) fn packet(datagram: &[u8]) -> AppPacket<'_> {
     AppPackets::parse(datagram).unwrap().next().unwrap()
+}
+
+pub(super) fn present_fields(fields: &impl std::fmt::Debug) -> String {
+    let fields = format!("{fields:?}");
+    let present = fields.trim_start_matches("Fields { ").split(", ");
+    let present: Vec<&str> = present.filter(|field| !field.contains(": None")).collect();
+    present.join(", ")
+}
+
+pub(super) fn vary(settings: &mut ClientSettings, rng: &mut Rng) {
+    settings.request_acks = rng.u8(..4) == 0;
+    settings.confirm_within = (rng.u8(..6) == 0).then_some(ms(1000));
+    settings.queue_refresh = ms(3000);
 }
 
 fn name_of(transmitter: MemberId) -> StreamName {
@@ -115,17 +128,12 @@ impl Service for McVideo {
 
     fn describe(datagram: &[u8]) -> String {
         let Message { kind, fields, .. } = Message::decode(packet(datagram)).unwrap();
-        let fields = format!("{fields:?}");
-        let present = fields.trim_start_matches("Fields { ").split(", ");
-        let present: Vec<&str> = present.filter(|field| !field.contains(": None")).collect();
-        format!("{kind:?} {}", present.join(", "))
+        format!("{kind:?} {}", present_fields(&fields))
     }
 
     fn handset(now: Instant, profile: &MemberProfile, rng: &mut Rng) -> Self {
         let mut settings = ClientSettings::new(Ssrc(rng.u32(..)), profile.ssrcs);
-        settings.request_acks = rng.u8(..4) == 0;
-        settings.confirm_within = (rng.u8(..6) == 0).then_some(ms(1000));
-        settings.queue_refresh = ms(3000);
+        vary(&mut settings, rng);
         Self(Client::new(now, settings))
     }
 

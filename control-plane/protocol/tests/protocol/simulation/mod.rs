@@ -3,7 +3,7 @@
 //! A seed decides everything in a run. `MCDIST_SIM_SEED=n` replays one with a trace, and
 //! `MCDIST_SIM_SEEDS=n` runs more than the usual number.
 //!
-//! Only `mcvideo` knows a protocol. The rest sees one through [`service::Service`].
+//! Only a service's own module knows its protocol. The rest sees one through [`service::Service`].
 
 /// Prints a line while a single seed is being replayed.
 macro_rules! trace {
@@ -17,6 +17,7 @@ macro_rules! trace {
 mod clock;
 mod distributor;
 mod link;
+mod mcptt;
 mod mcvideo;
 mod node;
 mod referee;
@@ -94,4 +95,9 @@ fn simulate_script(name: &str, must_happen: &[(&str, u64)], script: Script) {
 #[test]
 fn mcvideo_calls_keep_the_guarantees() {
     simulate::<mcvideo::McVideo>();
+}
+
+#[test]
+fn mcptt_calls_keep_the_guarantees() {
+    simulate::<mcptt::McPtt>();
 }

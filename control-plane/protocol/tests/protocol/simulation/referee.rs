@@ -99,8 +99,13 @@ impl Referee {
     pub(super) fn check_route(&mut self, route: Route, distributor: &mut Distributor) {
         match route {
             Route::Open { sender, .. } => {
-                let limit = self.settings.max_transmitters.get().into();
-                assert!(distributor.streams.len() < limit, "more transmitters than the limit");
+                let limit = usize::from(self.settings.max_transmitters.get());
+                let overriders = usize::from(self.settings.override_priority.is_some());
+                let others = distributor.streams.len();
+                assert!(others < limit + overriders, "more transmitters than the limit");
+                if others == limit {
+                    self.note("one talks over the limit");
+                }
                 assert!(self.may_transmit(sender), "{sender:?} may not transmit");
                 let has_asked = self.asking.remove(&sender) || self.members[&sender].auto_transmit;
                 assert!(has_asked, "{sender:?} was granted without asking");
@@ -210,8 +215,9 @@ impl Referee {
         self.queued = status.queue.iter().map(|request| request.member).collect();
         assert_eq!(status.transmitters.len(), routes.streams.len());
         assert_eq!(self.records.len(), routes.streams.len(), "events and routes disagree");
-        for (told, stream) in status.transmitters.iter().zip(&routes.streams) {
-            assert_eq!((told.member, told.receivers), (stream.sender, stream.receivers.len()));
+        for told in &status.transmitters {
+            let stream = routes.stream_of(told.member).expect("a transmitter has no route");
+            assert_eq!(told.receivers, stream.receivers.len());
             assert_eq!(stream.urgent, is_urgent(&self.settings));
             let must_end_by = self.records[&stream.sender].must_end_by;
             assert!(must_end_by.is_none_or(|end| now <= end), "{told:?} holds the floor for ever");
@@ -232,6 +238,10 @@ impl Referee {
     fn check_queue(&self, CallStatus { transmitters, queue, .. }: &CallStatus) {
         let limit = usize::from(self.settings.max_transmitters.get());
         let staying = || transmitters.iter().filter(|holder| holder.revoking.is_none());
+        // The last may be an overriding talker, which has no place, and the status does not say.
+        if self.settings.override_priority.is_some() && transmitters.len() > 1 {
+            return assert!(staying().count() <= limit + 1, "too many are staying");
+        }
         let places_coming = limit.checked_sub(staying().count()).expect("too many are staying");
         assert!(
             queue.is_empty() || transmitters.len() >= limit,

@@ -67,6 +67,8 @@ impl<S: Service> World<S> {
         let rng = &mut self.rng;
         let mut profile = handset_profile(id);
         profile.privacy = rng.u8(..8) == 0;
+        profile.moderator = id.0.is_multiple_of(3);
+        profile.control.iter_mut().for_each(|it| it.dialect.release_13 = id.0.is_multiple_of(4));
         let mut implicit = ImplicitRequest::None;
         match rng.u8(..6) {
             0 => (profile.control, profile.auto_transmit) = (None, rng.bool()),
@@ -173,6 +175,7 @@ impl<S: Service> World<S> {
             CallStatus::default(),
             "the floor is held for ever"
         );
+        self.pass(self.node.referee.settings.timers.retry_after.map_or(ms(0), |span| span.0));
     }
 
     /// Whatever went before, the next transmission is seen alike by all, and leaves nothing behind.

@@ -35,6 +35,9 @@ pub(super) trait Service {
 
     fn handle_datagram(&mut self, now: Instant, datagram: &[u8]);
 
+    /// A packet of media has reached it.
+    fn handle_media(&mut self, _now: Instant, _sender: MemberId) {}
+
     fn handle_timeout(&mut self, now: Instant);
 
     fn poll_datagram(&mut self) -> Option<Vec<u8>>;

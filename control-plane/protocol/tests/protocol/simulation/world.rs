@@ -104,6 +104,7 @@ impl<S: Service> World<S> {
     fn send_media(&mut self) {
         let (now, distributor) = (self.clock.now, &mut self.node.distributor);
         let mut reports = distributor.silences(now);
+        let mut copies = Vec::new();
         for (&id, member) in &self.members {
             let sends = match member.conduct {
                 Conduct::AlwaysSends => true,
@@ -112,7 +113,12 @@ impl<S: Service> World<S> {
             };
             if sends && !self.link.delays(&mut self.rng).is_empty() {
                 reports.extend(distributor.hear(now, id));
+                let receivers = distributor.stream_of(id).into_iter().flat_map(|it| &it.receivers);
+                copies.extend(receivers.map(|&receiver| (id, receiver)));
             }
+        }
+        for (sender, receiver) in copies {
+            self.at_handset(receiver, |handset, now| handset.handle_media(now, sender));
         }
         for report in reports {
             self.clock.after(self.link.delay(&mut self.rng) / 10, Appointment::Report(report));

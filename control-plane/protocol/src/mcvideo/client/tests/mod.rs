@@ -6,8 +6,9 @@ mod transmission;
 use std::time::{Duration, Instant};
 
 use super::*;
-use crate::wire::AppPackets;
-use crate::{Dialect, Ssrc};
+use crate::client::*;
+use crate::wire::{AppPackets, Indicator};
+use crate::{CallType, Dialect, Ssrc, Ssrcs};
 
 const SECOND: Duration = Duration::from_secs(1);
 const OWN: Ssrcs = Ssrcs { audio: Ssrc(1), video: Ssrc(2) };

@@ -100,7 +100,7 @@ fn t103_runs_out_and_a_late_grant_is_given_back_unseen() {
     let mut scene = Scene::new();
     scene.announce(1, Manual);
     scene.act(accept(1));
-    scene.expect_repeats(ReceiveMediaRequest, &[Told(Notice::NoAnswer(ReceiveMediaRequest))]);
+    scene.expect_repeats(ReceiveMediaRequest, &[Told(Notice::NoAnswer(Question::Receive))]);
     assert_eq!(scene.respond(1, true), [Sent(ReceptionEndRequest)]);
     assert_eq!(scene.hear(ReceptionEndResponse, stream(1).into()), []);
 }
@@ -110,7 +110,7 @@ fn t104_runs_out() {
     let mut scene = Scene::new().receiving(1);
     scene.act(Action::EndReception(StreamName::default()));
     let then =
-        [Told(Notice::NoAnswer(ReceptionEndRequest)), Told(Notice::ReceptionEnded(stream(1)))];
+        [Told(Notice::NoAnswer(Question::EndReception)), Told(Notice::ReceptionEnded(stream(1)))];
     scene.expect_repeats(ReceptionEndRequest, &then);
 }
 

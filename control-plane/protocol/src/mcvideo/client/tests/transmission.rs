@@ -86,7 +86,7 @@ fn a_rejection_stops_t100() {
 fn t100_runs_out_and_a_late_grant_is_given_back_unseen() {
     let mut scene = Scene::new();
     scene.act(REQUEST);
-    scene.expect_repeats(TransmissionRequest, &[Told(Notice::NoAnswer(TransmissionRequest))]);
+    scene.expect_repeats(TransmissionRequest, &[Told(Notice::NoAnswer(Question::Request))]);
     assert_eq!(scene.hear(TransmissionGranted, granted()), [Sent(TransmissionEndRequest)]);
     assert_eq!(scene.client.permission(), None);
     assert_eq!(scene.hear_bare(TransmissionEndResponse), []);
@@ -96,7 +96,7 @@ fn t100_runs_out_and_a_late_grant_is_given_back_unseen() {
 fn t101_runs_out() {
     let mut scene = Scene::new().transmitting();
     scene.act(Action::Release);
-    let then = [Told(Notice::NoAnswer(TransmissionEndRequest)), Told(Notice::Released)];
+    let then = [Told(Notice::NoAnswer(Question::Release)), Told(Notice::Released)];
     scene.expect_repeats(TransmissionEndRequest, &then);
     assert_eq!(scene.client.state(), TransmissionState::NoPermission);
 }
@@ -105,7 +105,7 @@ fn t101_runs_out() {
 fn t102_runs_out_and_ends_the_wait() {
     let mut scene = Scene::new().queued();
     assert_eq!(scene.act(Action::AskPosition), [Sent(QueuePositionRequest)]);
-    let then = [Told(Notice::NoAnswer(QueuePositionRequest)), Sent(TransmissionEndRequest)];
+    let then = [Told(Notice::NoAnswer(Question::Position)), Sent(TransmissionEndRequest)];
     scene.expect_repeats(QueuePositionRequest, &then);
     assert_eq!(scene.pass(SECOND), [Sent(TransmissionEndRequest)]);
 }
@@ -201,7 +201,7 @@ fn the_answer_settles_an_implicit_request() {
     assert_eq!(offered().answer(ImplicitOutcome::NotTaken), [Sent(TransmissionRequest)]);
     let mut scene = offered();
     assert_eq!(scene.answer(ImplicitOutcome::Taken), []);
-    scene.expect_repeats(TransmissionRequest, &[Told(Notice::NoAnswer(TransmissionRequest))]);
+    scene.expect_repeats(TransmissionRequest, &[Told(Notice::NoAnswer(Question::Request))]);
 }
 
 #[test]

@@ -1,14 +1,14 @@
-//! What commands and flags mean in an MCVideo call, and what to do about its notices.
+//! What commands and flags mean in an MCVideo or MCPTT call, and what to do about its notices.
 
 pub(crate) mod words;
 
 use std::time::Instant;
 
 use mcdist_client::{Api, Handset, Join};
-use mcdist_protocol::mcvideo::{
+use mcdist_protocol::client::{
     Action, Client, Notice, ReceptionState, Retry, StreamName, TransmissionState,
 };
-use mcdist_protocol::{CallType, Reception};
+use mcdist_protocol::{CallType, Reception, Service};
 
 use super::command::Command;
 use super::options::Conduct;
@@ -60,6 +60,13 @@ impl Operator {
             }
             Command::Release => vec![Action::Release],
             Command::Position => vec![Action::AskPosition],
+            Command::Accept(None) | Command::End(None) if self.service() == Service::McPtt => {
+                vec![Action::Listen(matches!(command, Command::Accept(_)))]
+            }
+            Command::Cancel(who) => {
+                vec![Action::CancelQueued(who.iter().map(|who| words::uri(who)).collect())]
+            }
+            Command::Revoke(who) => vec![Action::Revoke(words::uri(who))],
             Command::Accept(who) => {
                 let streams = self.choose(who.as_deref(), [Available, PendingEnd], "on offer")?;
                 streams.into_iter().map(|stream| self.accept(stream)).collect()
@@ -76,6 +83,10 @@ impl Operator {
         actions
             .into_iter()
             .try_for_each(|action| self.handset.act(action).map_err(|it| it.to_string()))
+    }
+
+    fn service(&self) -> Service {
+        self.handset.machine().service()
     }
 
     fn change_call(&mut self, call_type: CallType) -> Result<(), String> {
@@ -115,7 +126,7 @@ impl Operator {
     }
 
     pub(super) fn react(&mut self, notice: &Notice, screens: Option<&mut Screens>) {
-        self.terminal.say(words::describe(notice));
+        self.terminal.say(words::describe(notice, self.service()));
         self.follow_flags(notice);
         if let Some(screens) = screens {
             self.update_screens(notice, screens);

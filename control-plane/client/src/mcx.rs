@@ -1,11 +1,12 @@
-//! MCVideo's client machines in a handset.
+//! The client machines of MCVideo and MCPTT in a handset.
 
 use std::time::Instant;
 
-use mcdist_protocol::mcvideo::{Action, Client, ClientSettings, Notice, Output, Refusal};
+use mcdist_protocol::client::{Action, Client, ClientSettings, Notice, Output, Refusal};
 use mcdist_protocol::wire::AppPacket;
 use mcdist_protocol::{CallType, Discard, ImplicitOutcome, Service, Ssrc, Ssrcs};
 
+use crate::RtpHeader;
 use crate::machine::{Drive, Machine};
 
 impl Machine for Client {
@@ -18,8 +19,14 @@ impl Machine for Client {
         Self::new(Instant::now(), settings)
     }
 
-    fn settings(header_ssrc: Ssrc, ssrcs: Ssrcs, call_type: CallType) -> ClientSettings {
+    fn settings(
+        service: Service,
+        header_ssrc: Ssrc,
+        ssrcs: Ssrcs,
+        call_type: CallType,
+    ) -> ClientSettings {
         let mut settings = ClientSettings::new(header_ssrc, ssrcs);
+        settings.service = service;
         settings.call_type = call_type;
         settings
     }
@@ -39,7 +46,7 @@ impl Machine for Client {
 }
 
 impl Drive for Client {
-    const SERVICE: Service = Service::McVideo;
+    const SERVICES: &[Service] = &[Service::McVideo, Service::McPtt];
 
     fn request_implicitly(&mut self, priority: u8) {
         self.request_implicitly(priority);
@@ -51,6 +58,10 @@ impl Drive for Client {
 
     fn handle_packet(&mut self, now: Instant, packet: AppPacket<'_>) -> Result<(), Discard> {
         self.handle_packet(now, packet)
+    }
+
+    fn handle_media(&mut self, now: Instant, header: RtpHeader) {
+        self.handle_media(now, header.ssrc);
     }
 
     fn handle_timeout(&mut self, now: Instant) {

@@ -1,14 +1,20 @@
-//! All that the generator knows of MCVideo.
+//! All that the generator knows of MCVideo and MCPTT.
 
 use std::time::{Duration, Instant};
 
-use mcdist_protocol::mcvideo::{Action, Client, ClientSettings, Notice, Output, Retry};
+use mcdist_protocol::client::{Action, Client, ClientSettings, Notice, Output, Retry};
 use mcdist_protocol::wire::AppPacket;
 use mcdist_protocol::{Reception, Service, Ssrc, Ssrcs};
 
 use super::handsets::{Input, News};
+use crate::Media;
 
-pub(super) const SERVICE: Service = Service::McVideo;
+pub(super) fn service_for(media: Media) -> Service {
+    match media {
+        Media::Audio => Service::McPtt,
+        Media::Video => Service::McVideo,
+    }
+}
 
 /// More tries than a real handset makes: a whole call asks for a stream in the same instant.
 const RETRY: Retry = Retry { interval: Duration::from_secs(1), sends: 8 };
@@ -18,8 +24,11 @@ const RETRY: Retry = Retry { interval: Duration::from_secs(1), sends: 8 };
 pub(super) struct Machine(Client);
 
 impl Machine {
-    pub(super) fn new(now: Instant, header_ssrc: Ssrc, ssrcs: Ssrcs) -> Self {
+    pub(super) fn new(now: Instant, service: Service, header_ssrc: Ssrc, ssrcs: Ssrcs) -> Self {
         let mut settings = ClientSettings::new(header_ssrc, ssrcs);
+        settings.service = service;
+        // The media goes to other threads.
+        settings.end_of_media = Duration::ZERO;
         settings.set_retries(RETRY);
         Self(Client::new(now, settings))
     }

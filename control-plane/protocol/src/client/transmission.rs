@@ -1,20 +1,20 @@
-//! Basic transmission control operation (TS 24.581 6.2.4).
+//! Asking to transmit, waiting and stopping. MCPTT's machine (TS 24.380 6.2.4) is MCVideo's in other
+//! words. Clause numbers are those of TS 24.581.
 
 use std::time::{Duration, Instant};
 
 use super::TransmissionState::{
     self, NoPermission, Offered, PendingEnd, PendingRequest, Permitted, Queued, Releasing,
 };
-use super::{Client, Grant, Notice, Refusal, Timer};
-use crate::mcvideo::{Fields, Kind, cause};
-use crate::wire::QueueInfo;
-use crate::{ImplicitOutcome, Ssrcs};
+use super::{Client, Grant, Notice, Question, Refusal, Timer};
+use crate::wire::{QueueInfo, RejectCause};
+use crate::{ImplicitOutcome, Ssrc, Ssrcs};
 
 #[derive(Debug)]
-pub(super) struct Transmission {
+pub(crate) struct Transmission {
     state: TransmissionState,
     /// Of the user's latest request.
-    priority: u8,
+    pub priority: u8,
     /// The position that the user was last told.
     position: Option<QueueInfo>,
     /// What is pending end.
@@ -22,7 +22,7 @@ pub(super) struct Transmission {
     /// The user asked anew while pending end. That request must not overtake the End Request.
     request_follows: bool,
     /// An offer with an implicit request awaits its answer.
-    offered_implicitly: bool,
+    pub offered_implicitly: bool,
 }
 
 impl Default for Transmission {
@@ -86,7 +86,7 @@ impl Client {
     }
 
     /// Each timer belongs to one state, so a change of state stops them all.
-    pub(super) fn enter(&mut self, state: TransmissionState) {
+    pub(crate) fn enter(&mut self, state: TransmissionState) {
         use Timer::*;
         for timer in [Request, EndRequest, PositionRequest, QueueRefresh, Confirmation] {
             self.timers.stop(timer);
@@ -96,7 +96,7 @@ impl Client {
     }
 
     /// 6.2.4.3.2, and the confirmation of 6.2.4.9.9.
-    pub(super) fn request(&mut self, priority: u8) -> Result<(), Refusal> {
+    pub(crate) fn request(&mut self, priority: u8) -> Result<(), Refusal> {
         match self.state() {
             NoPermission => {
                 self.transmission.priority = priority;
@@ -114,36 +114,28 @@ impl Client {
 
     fn start_request(&mut self) {
         self.enter(PendingRequest);
-        self.send_request();
+        self.ask(Question::Request);
         self.start_repeats(Timer::Request, self.settings.request);
     }
 
-    /// 6.2.4.3.2, 6.2.4.4.3.
-    pub(super) fn send_request(&mut self) {
-        let fields = Fields {
-            priority: Some(self.transmission.priority).filter(|&priority| priority != 0),
-            functional_alias: self.settings.functional_alias.clone(),
-            ..Fields::default()
-        };
-        self.send(Kind::TransmissionRequest, fields);
-    }
-
     /// 6.2.4.4.4.
-    pub(super) fn give_up_request(&mut self) {
+    pub(crate) fn give_up_request(&mut self) {
         self.enter(NoPermission);
-        self.tell(Notice::NoAnswer(Kind::TransmissionRequest));
+        self.tell(Notice::NoAnswer(Question::Request));
     }
 
     /// 6.2.4.4.6, 6.2.4.9.9.
-    pub(super) fn on_granted(&mut self, fields: &Fields) {
+    pub(crate) fn on_granted(
+        &mut self,
+        [audio, video]: [Option<Ssrc>; 2],
+        priority: Option<u8>,
+        seconds: Option<u16>,
+    ) {
         let own = self.settings.ssrcs;
         let grant = Grant {
-            ssrcs: Ssrcs {
-                audio: fields.audio_ssrc.unwrap_or(own.audio),
-                video: fields.video_ssrc.unwrap_or(own.video),
-            },
-            priority: fields.priority,
-            duration: fields.duration.map(|seconds| Duration::from_secs(seconds.into())),
+            ssrcs: Ssrcs { audio: audio.unwrap_or(own.audio), video: video.unwrap_or(own.video) },
+            priority,
+            duration: seconds.map(|seconds| Duration::from_secs(seconds.into())),
         };
         match (self.state(), self.settings.confirm_within) {
             (PendingRequest, _) | (Queued, None) => self.permit(grant),
@@ -155,7 +147,8 @@ impl Client {
             (Permitted(held), _) if held.ssrcs != grant.ssrcs => self.permit(grant),
             // Too late for its request. Unless we give it back, everybody waits for our media.
             (NoPermission, _) => self.end(Ending::Unwanted),
-            (Permitted(_) | Offered(_) | PendingEnd | Releasing, _) => {}
+            (Permitted(_), _) => _ = self.timers.stop(Timer::PositionRequest),
+            (Offered(_) | PendingEnd | Releasing, _) => {}
         }
     }
 
@@ -166,18 +159,18 @@ impl Client {
     }
 
     /// 6.2.4.4.2.
-    pub(super) fn on_rejected(&mut self, fields: &Fields) {
+    pub(crate) fn on_rejected(&mut self, cause: Option<RejectCause>) {
         if self.state() == PendingRequest {
             self.enter(NoPermission);
-            self.tell(Notice::Rejected(fields.reject_cause.clone()));
+            self.tell(Notice::Rejected(cause));
         }
         self.check_position();
     }
 
     /// 6.2.4.4.5, 6.2.4.9.2.
-    pub(super) fn on_position(&mut self, fields: &Fields) {
+    pub(crate) fn on_position(&mut self, info: Option<QueueInfo>) {
         let unknown = QueueInfo { position: QueueInfo::UNKNOWN, priority: 0 };
-        let info = fields.queue_info.unwrap_or(unknown);
+        let info = info.unwrap_or(unknown);
         match (self.state(), info.position != QueueInfo::NOT_QUEUED) {
             (PendingRequest | Queued, true) => {
                 let is_news = self.transmission.position != Some(info);
@@ -190,13 +183,16 @@ impl Client {
             }
             // The standard would wait on. The End Request makes it true even if the news is stale.
             (Queued, false) => self.end_with(Notice::RequestCancelled),
+            (Permitted(_), false) if self.timers.is_running(Timer::PositionRequest) => {
+                self.end_with(Notice::Revoked(None));
+            }
             (NoPermission, true) => self.end(Ending::Unwanted),
             _ => {}
         }
     }
 
     /// 6.2.4.9.3.
-    pub(super) fn ask_position(&mut self) -> Result<(), Refusal> {
+    pub(crate) fn ask_position(&mut self) -> Result<(), Refusal> {
         if self.state() != Queued {
             return Err(Refusal::NotQueued);
         }
@@ -206,20 +202,29 @@ impl Client {
     }
 
     /// While queued, any sign that the server thinks otherwise is settled by asking it.
-    pub(super) fn check_position(&mut self) {
-        if self.state() == Queued && !self.timers.is_running(Timer::PositionRequest) {
-            self.send_position_request();
+    pub(crate) fn check_position(&mut self) {
+        if self.state() == Queued {
+            self.question_server();
+        }
+    }
+
+    /// A server answers with the position, with a grant that stands, or that there is neither.
+    pub(crate) fn question_server(&mut self) {
+        if !self.timers.is_running(Timer::PositionRequest) {
+            self.ask(Question::Position);
             self.start_repeats(Timer::PositionRequest, self.settings.position_request);
         }
     }
 
-    /// 6.2.4.9.3, 6.2.4.9.7.
-    pub(super) fn send_position_request(&mut self) {
-        self.send(Kind::QueuePositionRequest, Fields::default());
+    /// 6.2.4.9.8. A grant that was only in doubt stands.
+    pub(crate) fn give_up_questioning(&mut self) {
+        if self.state() == Queued {
+            self.end_with(Notice::NoAnswer(Question::Position));
+        }
     }
 
     /// 6.2.4.9.6.
-    pub(super) fn on_cancelled(&mut self, _: &Fields) {
+    pub(crate) fn on_cancelled(&mut self) {
         if self.state() == Queued {
             self.enter(NoPermission);
             self.tell(Notice::RequestCancelled);
@@ -227,9 +232,7 @@ impl Client {
     }
 
     /// 6.2.4.5.5. It covers causes 5 and 7 only, but every other cause means "stop" too.
-    pub(super) fn on_revoked(&mut self, fields: &Fields) {
-        let reason = fields.reject_cause.clone();
-        let is_queued = reason.as_ref().is_some_and(|it| it.cause == cause::revoked::QUEUED);
+    pub(crate) fn on_revoked(&mut self, reason: Option<RejectCause>, is_queued: bool) {
         match self.state() {
             Permitted(_) | Offered(_) if is_queued => {
                 self.enter(Queued);
@@ -243,29 +246,8 @@ impl Client {
         }
     }
 
-    /// 6.2.4.5.6.
-    pub(super) fn on_watched(&mut self, fields: &Fields) {
-        if self.permission().is_some() {
-            self.tell(Notice::Watched(fields.user.clone()));
-        }
-    }
-
-    /// 6.2.4.5.7. Answered in any state, since a repeat means that our response was lost.
-    pub(super) fn on_end_request(&mut self, fields: &Fields) {
-        let was_granted = matches!(self.state(), Permitted(_) | Offered(_));
-        if was_granted {
-            self.enter(NoPermission);
-            self.tell(Notice::Revoked(fields.reject_cause.clone()));
-        }
-        self.send(Kind::TransmissionEndResponse, fields.stream_name().into());
-        if was_granted {
-            self.tell(Notice::Released);
-        }
-        self.check_position();
-    }
-
     /// 6.2.4.4.7, 6.2.4.5.3, 6.2.4.9.4.
-    pub(super) fn release_transmission(&mut self) -> Result<(), Refusal> {
+    pub(crate) fn release_transmission(&mut self) -> Result<(), Refusal> {
         match self.state() {
             PendingRequest | Queued | Offered(_) | Permitted(_) => self.end(self.what_would_end()),
             PendingEnd if self.transmission.request_follows => {
@@ -284,7 +266,7 @@ impl Client {
     }
 
     /// The notice comes first, so that the media stops before the End Request leaves.
-    pub(super) fn end_with(&mut self, notice: Notice) {
+    pub(crate) fn end_with(&mut self, notice: Notice) {
         self.tell(notice);
         self.end(self.what_would_end());
     }
@@ -292,17 +274,12 @@ impl Client {
     fn end(&mut self, ending: Ending) {
         self.enter(PendingEnd);
         self.transmission.ending = ending;
-        self.send_end_request();
+        self.ask(Question::Release);
         self.start_repeats(Timer::EndRequest, self.settings.end_request);
     }
 
-    /// 6.2.4.5.3, 6.2.4.6.2. A member has one transmission at most, so it needs no name.
-    pub(super) fn send_end_request(&mut self) {
-        self.send(Kind::TransmissionEndRequest, Fields::default());
-    }
-
     /// 6.2.4.6.4.
-    pub(super) fn on_end_response(&mut self, _: &Fields) {
+    pub(crate) fn on_end_response(&mut self) {
         if self.state() == PendingEnd {
             self.finish_ending();
         }
@@ -310,9 +287,9 @@ impl Client {
     }
 
     /// 6.2.4.6.3.
-    pub(super) fn give_up_ending(&mut self) {
+    pub(crate) fn give_up_ending(&mut self) {
         if self.transmission.ending != Ending::Unwanted {
-            self.tell(Notice::NoAnswer(Kind::TransmissionEndRequest));
+            self.tell(Notice::NoAnswer(Question::Release));
         }
         self.finish_ending();
     }

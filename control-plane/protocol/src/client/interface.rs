@@ -2,14 +2,17 @@
 
 use std::time::Duration;
 
-use crate::mcvideo::{Kind, StreamName};
+use super::StreamName;
+use crate::mcptt::{Location, mcpc};
 use crate::wire::{QueueInfo, RejectCause};
-use crate::{CallType, Dialect, Reception, Ssrc, Ssrcs};
+use crate::{CallType, Dialect, Reception, Service, Ssrc, Ssrcs};
 
 /// What a client knows when its call is set up.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ClientSettings {
+    /// MCVideo or MCPTT.
+    pub service: Service,
     /// For the header of its messages: the server's `mc_transmission_ssrc`, or else its own SSRC.
     pub header_ssrc: Ssrc,
     /// What it transmits with, unless a grant names others.
@@ -20,6 +23,14 @@ pub struct ClientSettings {
     pub dialect: Dialect,
     /// The role in which its user asks to transmit.
     pub functional_alias: Option<String>,
+    /// MCPTT: where its user is, for the others to be told.
+    pub location: Option<Location>,
+    /// MCPTT: it serves a pre-established session, and answers each Connect with this
+    /// [`reason_code`](mcpc::reason_code).
+    pub pre_established: Option<u16>,
+    /// MCPTT's T103: how long a talker's media may pause until its reception is over. Zero is for
+    /// an owner that does not call [`handle_media`](super::Client::handle_media).
+    pub end_of_media: Duration,
     /// Ask the server to acknowledge each request.
     pub request_acks: bool,
     /// How long the user has to confirm a grant that was queued (TS 24.581 6.2.4.9.9). With `None`
@@ -28,11 +39,11 @@ pub struct ClientSettings {
     /// How often to ask for the position while queued, which also finds a grant or a cancellation
     /// that was lost. Zero is never.
     pub queue_refresh: Duration,
-    /// T100 and C100: Transmission Request.
+    /// T100 and C100: Transmission Request. In MCPTT T101 and C101, and for its other requests.
     pub request: Retry,
-    /// T101 and C101: Transmission End Request.
+    /// T101 and C101: Transmission End Request. In MCPTT T100 and C100: Floor Release.
     pub end_request: Retry,
-    /// T102 and C102: Queue Position Request.
+    /// T102 and C102: Queue Position Request. In MCPTT T104 and C104.
     pub position_request: Retry,
     /// T103 and C103: Receive Media Request.
     pub reception_request: Retry,
@@ -41,15 +52,19 @@ pub struct ClientSettings {
 }
 
 impl ClientSettings {
-    /// For a normal call, with every request sent up to three times a second apart.
+    /// For a normal MCVideo call, with every request sent up to three times a second apart.
     pub fn new(header_ssrc: Ssrc, ssrcs: Ssrcs) -> Self {
         let retry = Retry { interval: Duration::from_secs(1), sends: 3 };
         Self {
+            service: Service::McVideo,
             header_ssrc,
             ssrcs,
             call_type: CallType::Normal,
             dialect: Dialect::default(),
             functional_alias: None,
+            location: None,
+            pre_established: None,
+            end_of_media: Duration::from_secs(4),
             request_acks: false,
             confirm_within: None,
             queue_refresh: Duration::from_secs(10),
@@ -102,6 +117,30 @@ pub enum Action {
     },
     /// Stop receiving a stream, or withdraw the request for it.
     EndReception(StreamName),
+    /// MCPTT: have the server stop or resume sending media to us.
+    Listen(bool),
+    /// MCPTT, for a moderator: cancel the queued requests of these users, or all if none is named.
+    CancelQueued(Vec<String>),
+    /// MCPTT, for a moderator: have the floor taken from this user.
+    Revoke(String),
+}
+
+/// A request that the server is to answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Question {
+    /// To transmit.
+    Request,
+    /// To end a transmission or a wait.
+    Release,
+    /// For the place in the queue.
+    Position,
+    /// To receive a stream.
+    Receive,
+    /// To stop receiving.
+    EndReception,
+    /// To cancel queued requests.
+    CancelQueued,
 }
 
 /// Why an [`Action`] did nothing.
@@ -129,6 +168,15 @@ pub enum Refusal {
     /// The call is being released.
     #[error("the call is over")]
     Released,
+    /// The call's service has no message for it.
+    #[error("this kind of call has no such thing")]
+    OtherService,
+    /// The pre-established session is not in use.
+    #[error("the session is in no call")]
+    NoCall,
+    /// The names do not fit in the 255 octets of a field.
+    #[error("that does not fit in a message")]
+    TooLong,
 }
 
 /// What a client asks of its owner, to be done in order.
@@ -148,13 +196,15 @@ pub enum Notice {
     Granted(Grant),
     /// A queued request was granted. Confirm with [`Action::Request`], or the grant is given back.
     GrantOffered(Grant),
-    /// The request was refused. Causes are in [`cause::rejected`](crate::mcvideo::cause::rejected).
+    /// The request was refused. Causes are in [`rejected`](crate::mcvideo::cause::rejected) or
+    /// [`deny`](crate::mcptt::cause::deny).
     Rejected(Option<RejectCause>),
     /// The request waits: it has entered the queue or moved in it, or the user asked.
     Queued(QueueInfo),
     /// The request is no longer in the queue, or its grant was not confirmed in time.
     RequestCancelled,
-    /// Media must stop. Causes are in [`cause::revoked`](crate::mcvideo::cause::revoked).
+    /// Media must stop. Causes are in [`revoked`](crate::mcvideo::cause::revoked) or
+    /// [`revoke`](crate::mcptt::cause::revoke).
     Revoked(Option<RejectCause>),
     /// The transmission or the wait is over, whoever ended it.
     Released,
@@ -181,12 +231,19 @@ pub enum Notice {
     /// We no longer receive a stream that goes on. It can be accepted again.
     ReceptionEnded(StreamName),
     /// The server never answered this request.
-    NoAnswer(Kind),
+    NoAnswer(Question),
     /// The kind of call has changed.
     CallType(CallType),
     /// The one transmission of a broadcast call is over for us, and signalling is to release the
     /// call (TS 24.581 6.2.4.6.4, 6.2.5.8.1).
     BroadcastOver,
+    /// What came of [`Action::CancelQueued`]: one of
+    /// [`cancellation`](crate::mcptt::cause::cancellation).
+    QueueCancelled(u16),
+    /// The pre-established session is now in use for this call.
+    Connected(Box<mcpc::Fields>),
+    /// That call is over, and with it any transmission and reception.
+    Disconnected,
 }
 
 /// The terms of a permission to transmit.
@@ -201,7 +258,7 @@ pub struct Grant {
     pub duration: Option<Duration>,
 }
 
-/// The states of TS 24.581 6.2.4.
+/// The states of TS 24.581 6.2.4, which are those of TS 24.380 6.2.4.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum TransmissionState {
