@@ -76,6 +76,18 @@ impl<Key: Copy + Ord> Timers<Key> {
         *self = Self::default();
     }
 
+    pub(crate) fn stop_all_but(&mut self, kept: Key) {
+        self.running.retain(|&key, _| key == kept);
+        self.by_deadline.retain(|&(_, key)| key == kept);
+    }
+
+    /// Counts a running timer's last send as the first of `sends`, and leaves its deadline alone.
+    pub(crate) fn recount(&mut self, key: Key, sends: u32) {
+        if let Some(timer) = self.running.get_mut(&key) {
+            timer.repeats_left = sends.saturating_sub(1);
+        }
+    }
+
     pub(crate) fn is_running(&self, key: Key) -> bool {
         self.running.contains_key(&key)
     }

@@ -7,6 +7,7 @@ mod client;
 mod fields;
 pub mod mcpc;
 mod message;
+pub mod off_network;
 mod server;
 mod values;
 

@@ -1,3 +1,4 @@
-//! MCPTT on the network (TS 24.380).
+//! MCPTT (TS 24.380).
 
 mod codec;
+mod off_network;

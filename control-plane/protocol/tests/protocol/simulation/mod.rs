@@ -20,6 +20,7 @@ mod link;
 mod mcptt;
 mod mcvideo;
 mod node;
+mod off_network;
 mod referee;
 mod script;
 mod service;
@@ -67,13 +68,17 @@ fn simulate<S: Service>() {
     simulate_script(S::NAME, S::MUST_HAPPEN, script::run::<S>);
 }
 
-/// Runs every seed, and makes sure that passing meant something.
 fn simulate_script(name: &str, must_happen: &[(&str, u64)], script: Script) {
+    simulate_seeds(name, USUAL_SEEDS, must_happen, script);
+}
+
+/// Runs every seed, and makes sure that passing meant something.
+fn simulate_seeds(name: &str, usual_seeds: u64, must_happen: &[(&str, u64)], script: Script) {
     if let Some(seed) = *REPLAYED {
         run_seeds(name, script, [seed].into_iter());
         return;
     }
-    let seeds = number_from("MCDIST_SIM_SEEDS").unwrap_or(USUAL_SEEDS);
+    let seeds = number_from("MCDIST_SIM_SEEDS").unwrap_or(usual_seeds);
     let threads = thread::available_parallelism().map_or(1, usize::from);
     let mut coverage = Coverage::new();
     thread::scope(|scope| {
