@@ -30,6 +30,16 @@ pub enum Event<Notice> {
     Media(Medium, Vec<u8>),
 }
 
+impl<Notice> Event<Notice> {
+    /// The same event, with its notice converted if it is one.
+    pub fn map<Other>(self, convert: impl FnOnce(Notice) -> Other) -> Event<Other> {
+        match self {
+            Self::Notice(notice) => Event::Notice(convert(notice)),
+            Self::Media(medium, packet) => Event::Media(medium, packet),
+        }
+    }
+}
+
 /// One member of a call. Dropping it leaves the call.
 ///
 /// Call [`next_event`](Self::next_event) until it has none, then [`wait`](crate::wait) on its

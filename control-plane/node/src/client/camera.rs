@@ -5,10 +5,11 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Instant;
 
 use anyhow::Context;
-use mcdist_client::{Handset, Machine, Medium, RtpHeader, RtpPort};
+use mcdist_client::{Medium, RtpHeader, RtpPort};
 use mcdist_protocol::sdp::Codecs;
 
 use super::counts::Counts;
+use super::operate::Operate;
 use super::splice::Splicer;
 use super::{PACKETS_PER_TURN, port_of};
 
@@ -41,7 +42,7 @@ impl Camera {
     /// Transmits what has arrived, or without permission throws it away: live media is never held.
     pub(super) fn forward(
         &mut self,
-        handset: &mut Handset<impl Machine>,
+        handset: &mut impl Operate,
         counts: &mut Counts,
     ) -> anyhow::Result<()> {
         for medium in Medium::ALL {

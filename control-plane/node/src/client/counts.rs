@@ -11,6 +11,7 @@ pub(super) struct Counts {
     pub not_rtp: u64,
     pub unsent: u64,
     pub unshown: u64,
+    pub unplayed: u64,
     pub discarded: u64,
 }
 
@@ -24,6 +25,7 @@ impl Counts {
             (self.not_rtp, "datagrams from the camera: not RTP media"),
             (self.unsent, "packets from the camera: could not be sent"),
             (self.unshown, "received packets: no screen for them"),
+            (self.unplayed, "packets from the group: not the talker's"),
             (self.discarded, "datagrams or messages from the node: not understood"),
         ];
         for (count, what) in drops.into_iter().filter(|&(count, _)| count > 0) {

@@ -6,6 +6,8 @@ mod command;
 mod counts;
 mod inbox;
 pub(crate) mod mcx;
+mod off_network;
+mod operate;
 mod options;
 mod screen;
 mod session;
@@ -50,6 +52,9 @@ fn take_part(options: &Options) -> anyhow::Result<()> {
     let inbox = Inbox::open().context("cannot watch the keyboard and signals")?;
     check_ports(&options.bridge)?;
     let camera = options.bridge.camera.map(Camera::open).transpose()?;
+    if let Some(group) = options.off_network.off_network {
+        return off_network::take_part(group, options, camera, inbox, terminal);
+    }
     let srtcp = options.srtcp_key_file.as_deref().map(read_key).transpose()?;
     let api = options.api.open()?;
     if options.create && create_call(&api, options)? {

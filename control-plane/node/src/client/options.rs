@@ -5,18 +5,20 @@ use std::num::NonZeroU8;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::builder::BoolishValueParser;
+use clap::builder::{ArgPredicate, BoolishValueParser};
 use clap::{Args, value_parser};
 use mcdist_protocol::Service;
 
 use super::command;
+use super::off_network::OffNetworkOptions;
 use crate::ApiOptions;
 
 #[derive(Debug, Args)]
 #[command(after_help = format!("Commands, one to a line of standard input:\n{}", command::HELP))]
 pub(crate) struct Options {
     /// The call to join
-    #[arg(env = "MCDIST_CALL")]
+    #[arg(env = "MCDIST_CALL", required = false, required_unless_present = "off_network")]
+    #[arg(default_value_if("off_network", ArgPredicate::IsPresent, ""))]
     pub call: String,
 
     /// The id to join under. It replaces a member of that id [default: client-PID]
@@ -56,6 +58,9 @@ pub(crate) struct Options {
 
     #[command(flatten)]
     pub bridge: Bridge,
+
+    #[command(flatten)]
+    pub off_network: OffNetworkOptions,
 }
 
 /// What the client does without being told again.
@@ -107,9 +112,10 @@ pub(crate) struct Conduct {
     #[arg(long, env = "MCDIST_LEAVE_AFTER", value_name = "TIME", value_parser = parse_time)]
     pub leave_after: Option<Duration>,
 
-    /// How long a request waits for its answer before it is sent again (T100 to T104)
+    /// How long a request waits for its answer before it is sent again (T100 to T104; with
+    /// --off-network T201, and 40ms)
     #[arg(long, env = "MCDIST_RETRY_AFTER", value_name = "TIME", value_parser = parse_time)]
-    #[arg(default_value = "1s")]
+    #[arg(default_value = "1s", default_value_if("off_network", ArgPredicate::IsPresent, "40ms"))]
     pub retry_after: Duration,
 
     /// How many times a request is sent (C100 to C104)

@@ -11,7 +11,7 @@ use super::camera::Camera;
 use super::command::{Command, HELP};
 use super::counts::Counts;
 use super::inbox::{Alert, Inbox, Typed};
-use super::mcx::Operator;
+use super::operate::Operate;
 use super::options::Options;
 use super::screen::Screens;
 use super::terminal::{Terminal, print_line};
@@ -24,7 +24,7 @@ enum Stage {
     Removed,
 }
 
-pub(super) struct Session {
+pub(super) struct Session<Operator> {
     operator: Operator,
     camera: Option<Camera>,
     screens: Option<Screens>,
@@ -39,7 +39,7 @@ pub(super) struct Session {
     leave_at: Option<Instant>,
 }
 
-impl Session {
+impl<Operator: Operate> Session<Operator> {
     pub(super) fn new(
         options: &Options,
         operator: Operator,
@@ -67,14 +67,13 @@ impl Session {
             self.terminal.say("type a command and Enter: r request, s release, a accept, ? all");
         }
         let result = self.serve();
-        self.counts.discarded = self.operator.handset.discarded();
         self.counts.unshown = self.screens.as_ref().map_or(0, Screens::unshown);
-        let left = self.operator.handset.leave();
+        let left = self.operator.leave(&mut self.counts);
         if left.is_ok() && self.stage != Stage::Removed {
             self.terminal.say("left the call");
         }
         self.counts.print(self.terminal);
-        result.and(left.map_err(Into::into))
+        result.and(left)
     }
 
     fn serve(&mut self) -> anyhow::Result<()> {
@@ -121,13 +120,12 @@ impl Session {
 
     fn forward_camera(&mut self) -> anyhow::Result<()> {
         let Some(camera) = &mut self.camera else { return Ok(()) };
-        camera.forward(&mut self.operator.handset, &mut self.counts)
+        camera.forward(&mut self.operator, &mut self.counts)
     }
 
     fn take_events(&mut self) -> anyhow::Result<()> {
         for _ in 0..PACKETS_PER_TURN {
-            match self.operator.handset.next_event()? {
-                Some(Event::Notice(notice)) => self.operator.react(&notice, self.screens.as_mut()),
+            match self.operator.next_event(self.screens.as_mut())? {
                 Some(Event::Media(medium, packet)) => {
                     self.counts.received[medium as usize] += 1;
                     if let Some(screens) = &mut self.screens {
@@ -189,14 +187,13 @@ impl Session {
 
     fn wait(&self) -> io::Result<()> {
         let deadlines = [
-            self.operator.handset.deadline(),
             self.operator.deadline(),
             self.screens.as_ref().and_then(Screens::deadline),
             self.next_command_at,
             self.leave_at,
         ];
         let camera = self.camera.iter().flat_map(Camera::sockets);
-        let sockets = self.operator.handset.sockets().chain(camera).chain([self.inbox.as_fd()]);
+        let sockets = self.operator.sockets().chain(camera).chain([self.inbox.as_fd()]);
         mcdist_client::wait(sockets, deadlines.into_iter().flatten().min())
     }
 }

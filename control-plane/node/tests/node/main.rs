@@ -15,6 +15,7 @@ mod harness;
 mod limits;
 mod links;
 mod members;
+mod off_network;
 mod operate;
 mod serve;
 mod service;

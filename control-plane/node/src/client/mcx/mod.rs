@@ -2,15 +2,20 @@
 
 pub(crate) mod words;
 
+use std::io;
+use std::os::fd::BorrowedFd;
 use std::time::Instant;
 
-use mcdist_client::{Api, Handset, Join};
+use mcdist_client::{Api, Event, Handset, Join, Medium};
 use mcdist_protocol::client::{
     Action, Client, Notice, ReceptionState, Retry, StreamName, TransmissionState,
 };
+use mcdist_protocol::sdp::Codecs;
 use mcdist_protocol::{CallType, Reception, Service};
 
 use super::command::Command;
+use super::counts::Counts;
+use super::operate::Operate;
 use super::options::Conduct;
 use super::screen::{Announced, Screens};
 use super::terminal::Terminal;
@@ -52,7 +57,7 @@ impl Operator {
         })
     }
 
-    pub(super) fn obey(&mut self, command: &Command) -> Result<(), String> {
+    fn carry_out(&mut self, command: &Command) -> Result<(), String> {
         use ReceptionState::{Available, PendingEnd, PendingRequest, Receiving};
         let actions = match command {
             Command::Request(priority) => {
@@ -125,7 +130,7 @@ impl Operator {
         Action::Accept { stream, priority: self.conduct.reception_priority }
     }
 
-    pub(super) fn react(&mut self, notice: &Notice, screens: Option<&mut Screens>) {
+    fn react(&mut self, notice: &Notice, screens: Option<&mut Screens>) {
         self.terminal.say(words::describe(notice, self.service()));
         self.follow_flags(notice);
         if let Some(screens) = screens {
@@ -189,20 +194,51 @@ impl Operator {
             _ => {}
         }
     }
+}
 
-    pub(super) fn deadline(&self) -> Option<Instant> {
-        self.planned.iter().map(|&(at, _)| at).min()
+impl Operate for Operator {
+    fn obey(&mut self, command: &Command) -> Result<(), String> {
+        self.carry_out(command)
     }
 
-    pub(super) fn handle_timeout(&mut self, now: Instant) {
+    fn next_event(&mut self, screens: Option<&mut Screens>) -> io::Result<Option<Event<()>>> {
+        let event = self.handset.next_event()?;
+        Ok(event.map(|event| event.map(|notice| self.react(&notice, screens))))
+    }
+
+    fn codecs(&self) -> &Codecs {
+        self.handset.codecs()
+    }
+
+    fn is_permitted(&self) -> bool {
+        self.handset.is_permitted()
+    }
+
+    fn send_media(&mut self, medium: Medium, packet: &mut [u8]) -> io::Result<bool> {
+        self.handset.send_media(medium, packet)
+    }
+
+    fn sockets(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        self.handset.sockets()
+    }
+
+    fn leave(self, counts: &mut Counts) -> anyhow::Result<()> {
+        counts.discarded = self.handset.discarded();
+        Ok(self.handset.leave()?)
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        self.planned.iter().map(|&(at, _)| at).chain(self.handset.deadline()).min()
+    }
+
+    fn handle_timeout(&mut self, now: Instant) {
         for (_, action) in self.planned.extract_if(.., |(at, _)| *at <= now) {
             // The user or the node may have got there first.
             let _ = self.handset.act(action);
         }
     }
 
-    /// Whether a request is on its way. The machines' timers bound how long that lasts.
-    pub(super) fn awaits_answer(&self) -> bool {
+    fn awaits_answer(&self) -> bool {
         let machine = self.handset.machine();
         let is_pending =
             |state| matches!(state, ReceptionState::PendingRequest | ReceptionState::PendingEnd);
@@ -210,12 +246,11 @@ impl Operator {
             || machine.streams().any(|(_, state)| is_pending(state))
     }
 
-    pub(super) fn is_call_over(&self) -> bool {
+    fn is_call_over(&self) -> bool {
         self.is_call_over
     }
 
-    /// Gives up any transmission or place in the queue, and starts nothing new.
-    pub(super) fn wind_up(&mut self) {
+    fn wind_up(&mut self) {
         self.conduct.accept = false;
         self.planned.clear();
         let _ = self.handset.act(Action::Release);

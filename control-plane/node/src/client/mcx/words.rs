@@ -30,7 +30,7 @@ const REFUSED: &[(u16, &str)] = &[
     (cause::reception::STREAM_LIMIT, "too many streams at once"),
 ];
 
-const FLOOR_DENIED: &[(u16, &str)] = &[
+pub(crate) const FLOOR_DENIED: &[(u16, &str)] = &[
     (deny::FLOOR_TAKEN, "somebody else has the floor"),
     (deny::SERVER_FAULT, "the node is at fault"),
     (deny::ONLY_PARTICIPANT, "nobody else is in the call"),
@@ -115,7 +115,7 @@ pub(crate) fn sender(stream: &StreamName) -> String {
 }
 
 /// A client's default URI says no more than its member id.
-fn short(user: &str) -> &str {
+pub(crate) fn short(user: &str) -> &str {
     user.strip_prefix("sip:").and_then(|it| it.strip_suffix("@mcdist.invalid")).unwrap_or(user)
 }
 
@@ -130,7 +130,7 @@ fn terms(grant: &Grant) -> String {
     priority.into_iter().chain(limit).collect()
 }
 
-fn reason(given: Option<&RejectCause>, known: &[(u16, &str)]) -> String {
+pub(crate) fn reason(given: Option<&RejectCause>, known: &[(u16, &str)]) -> String {
     let Some(RejectCause { cause, phrase }) = given else { return "no reason given".to_owned() };
     let meaning = known.iter().find(|(number, _)| number == cause);
     let meaning =

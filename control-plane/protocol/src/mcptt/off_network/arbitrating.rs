@@ -123,8 +123,10 @@ impl Participant {
         self.timers.start(Timer::UserAction, now, self.settings.confirm_within);
     }
 
-    pub(super) fn hear_while_granting(&mut self, heard: Heard) -> Option<()> {
+    pub(super) fn hear_while_granting(&mut self, now: Instant, heard: Heard) -> Option<()> {
         match heard.kind {
+            // To go on granting would have the group listen for a talker that is done.
+            Kind::Release if self.arbitrator == Some(heard.sender) => self.pass_floor_on(now),
             Kind::Request if self.arbitrator != Some(heard.sender) => {
                 self.waiting.remove(heard.sender);
                 self.deny(heard.fields.user?, deny::FLOOR_TAKEN);

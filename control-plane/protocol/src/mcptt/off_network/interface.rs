@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::mcvideo::Retry;
+use crate::client::Retry;
 use crate::wire::{QueueInfo, RejectCause};
 use crate::{CallType, Ssrc};
 

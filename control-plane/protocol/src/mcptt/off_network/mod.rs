@@ -16,7 +16,7 @@ pub use self::interface::{
 };
 use self::waiting::{Claim, Waiting};
 use super::{Feature, Fields, Kind, Message};
-use crate::mcvideo::Retry;
+use crate::client::Retry;
 use crate::queue::Rank;
 use crate::timers::{Expiry, Timers};
 use crate::wire::{AppPacket, Indicator};
@@ -134,7 +134,7 @@ impl Participant {
             State::PendingRequest => self.hear_while_asking(now, heard),
             State::Queued => self.hear_while_queued(now, heard),
             State::Permitted => self.arbitrate(now, heard),
-            State::PendingGranted => self.hear_while_granting(heard),
+            State::PendingGranted => self.hear_while_granting(now, heard),
         }
         .ok_or(Discard::NoProcedure)
     }

@@ -97,3 +97,11 @@ fn during_a_handover_requests_are_denied_and_releases_heeded() {
     scene.hear(2, message(Kind::Release, 2));
     scene.after(3000).expect(["Release u5", "! Idle"]).is(Silence);
 }
+
+#[test]
+fn a_grantee_that_lets_go_unheard_is_granted_no_more() {
+    let mut scene = Scene::with_queue(&[1, 2]);
+    scene.act(Action::Release).skip().hear(1, message(Kind::Release, 1));
+    scene.expect(["! Talker 2", "Granted u2 ssrc=2 priority=0"]);
+    scene.hear(2, message(Kind::Release, 2)).expect(["Release u5", "! Idle"]).is(Silence);
+}

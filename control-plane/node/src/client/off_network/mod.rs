@@ -1,0 +1,260 @@
+//! What commands and flags mean in an MCPTT call with no node, and what to do about its notices.
+
+mod options;
+mod words;
+
+use std::io;
+use std::net::SocketAddr;
+use std::os::fd::BorrowedFd;
+use std::time::Instant;
+
+use anyhow::Context;
+use mcdist_client::{Event, Join, Medium, OffNetworkHandset, RtpHeader};
+use mcdist_protocol::mcptt::off_network::{Action, Notice, Refusal, Settings, State};
+use mcdist_protocol::sdp::Codecs;
+use mcdist_protocol::{CallType, Service, Ssrc};
+
+use self::options::CallKind;
+pub(super) use self::options::OffNetworkOptions;
+use super::camera::Camera;
+use super::command::Command;
+use super::counts::Counts;
+use super::inbox::Inbox;
+use super::operate::Operate;
+use super::options::{Conduct, Options};
+use super::screen::Screens;
+use super::session::Session;
+use super::terminal::Terminal;
+
+pub(super) fn take_part(
+    group: SocketAddr,
+    options: &Options,
+    camera: Option<Camera>,
+    inbox: Inbox,
+    terminal: Terminal,
+) -> anyhow::Result<()> {
+    // The group is the call, so a lone name is the member's. A process id could clash across hosts.
+    let member = options.member.clone().or(Some(options.call.clone()).filter(|it| !it.is_empty()));
+    let member = member.unwrap_or_else(|| format!("client-{}", fastrand::u32(..)));
+    let mut join = Join::new("", &member);
+    join.user = options.user.clone().unwrap_or(join.user);
+    let codecs = Codecs { video: None, ..join.codecs };
+    let operator = OffNetworkOperator::join(group, &join.user, codecs.clone(), options, terminal)?;
+    let codec = codecs.audio.as_ref().map_or("", |codec| &codec.rtpmap);
+    terminal.say(format_args!("joined {group} as {member}, with {codec}"));
+    if let Some(camera) = &camera {
+        terminal.say(format_args!("camera: send {}", camera.describe(&codecs)));
+    }
+    let screens =
+        super::open_screens(&options.bridge, &member, (Service::McPtt, &codecs), terminal)?;
+    Session::new(options, operator, (camera, screens), inbox, terminal).run()
+}
+
+/// Works an off-network handset for the user.
+struct OffNetworkOperator {
+    handset: OffNetworkHandset,
+    /// Nothing negotiates them, so every client has the same.
+    codecs: Codecs,
+    conduct: Conduct,
+    terminal: Terminal,
+    /// Whose speech the screen plays.
+    talker: Option<Ssrc>,
+    release_at: Option<Instant>,
+    ask_position_at: Option<Instant>,
+    is_call_over: bool,
+}
+
+impl OffNetworkOperator {
+    fn join(
+        group: SocketAddr,
+        user: &str,
+        codecs: Codecs,
+        options: &Options,
+        terminal: Terminal,
+    ) -> anyhow::Result<Self> {
+        let OffNetworkOptions { interface, call_kind, .. } = &options.off_network;
+        let settings = settings(user, options);
+        let handset = OffNetworkHandset::open(group, interface.as_deref(), settings)
+            .with_context(|| format!("cannot join {group} (see --off-network and --interface)"))?;
+        let mut operator = Self {
+            handset,
+            codecs,
+            conduct: options.conduct.clone(),
+            terminal,
+            talker: None,
+            release_at: None,
+            ask_position_at: None,
+            is_call_over: false,
+        };
+        let Conduct { request, emergency, priority, .. } = options.conduct;
+        let originates = request && !emergency && *call_kind != CallKind::Group;
+        operator.handset.act(if originates {
+            Action::Originate { priority }
+        } else {
+            Action::Join
+        })?;
+        if emergency {
+            operator.declare_emergency()?;
+        } else if request && !originates {
+            operator.handset.act(Action::Request { priority })?;
+        }
+        Ok(operator)
+    }
+
+    fn state(&self) -> State {
+        self.handset.machine().state()
+    }
+
+    /// With the highest priority, because a conflict is settled by priority alone.
+    fn declare_emergency(&mut self) -> Result<(), Refusal> {
+        self.handset.act(Action::SetCallType(CallType::Emergency))?;
+        if matches!(self.state(), State::PendingRequest | State::Queued) {
+            self.handset.act(Action::Release)?;
+        }
+        if self.state() != State::Permitted {
+            self.handset.act(Action::Request { priority: u8::MAX })?;
+        }
+        Ok(())
+    }
+
+    fn react(&mut self, notice: &Notice, screens: Option<&mut Screens>) {
+        let now = Instant::now();
+        let is_broadcast = self.handset.machine().settings().call_type == CallType::Broadcast;
+        match *notice {
+            Notice::GrantOffered if self.conduct.confirm_within.is_none() => {
+                // The grant has set the priority. The offer may have lapsed since.
+                let _ = self.handset.act(Action::Request { priority: self.conduct.priority });
+                return;
+            }
+            Notice::Granted => {
+                self.release_at = self.conduct.release_after.map(|time| now + time);
+                self.play(None, screens);
+            }
+            Notice::Ended(_) => {
+                self.release_at = None;
+                self.is_call_over |= is_broadcast;
+            }
+            Notice::Queued(_) => self.ask_position_at = Some(now + self.conduct.position_every),
+            Notice::Talker { ssrc, .. } => self.play(Some(ssrc), screens),
+            Notice::Idle => {
+                self.is_call_over |= is_broadcast && self.talker.is_some();
+                self.play(None, screens);
+            }
+            _ => {}
+        }
+        self.terminal.say(words::describe(notice));
+    }
+
+    fn play(&mut self, talker: Option<Ssrc>, screens: Option<&mut Screens>) {
+        let last = std::mem::replace(&mut self.talker, talker);
+        let Some(screens) = screens else { return };
+        screens.stop([None, last]);
+        if talker.is_some() {
+            screens.start([None, talker]);
+        }
+    }
+}
+
+impl Operate for OffNetworkOperator {
+    fn obey(&mut self, command: &Command) -> Result<(), String> {
+        let result = match command {
+            Command::Request(priority) => {
+                let priority = priority.unwrap_or(self.conduct.priority);
+                self.handset.act(Action::Request { priority })
+            }
+            Command::Release => self.handset.act(Action::Release),
+            Command::Position => self.handset.act(Action::AskPosition),
+            Command::Emergency => {
+                self.declare_emergency().map(|()| self.terminal.say("declared an emergency"))
+            }
+            Command::Normal => {
+                let result = self.handset.act(Action::SetCallType(CallType::Normal));
+                result.map(|()| self.terminal.say("made it a normal call"))
+            }
+            _ => return Err("there is no such thing off the network".to_owned()),
+        };
+        result.map_err(|refusal| refusal.to_string())
+    }
+
+    fn next_event(&mut self, screens: Option<&mut Screens>) -> io::Result<Option<Event<()>>> {
+        let event = self.handset.next_event()?;
+        Ok(event.map(|event| event.map(|notice| self.react(&notice, screens))))
+    }
+
+    fn codecs(&self) -> &Codecs {
+        &self.codecs
+    }
+
+    fn is_permitted(&self) -> bool {
+        self.state() == State::Permitted
+    }
+
+    fn send_media(&mut self, medium: Medium, packet: &mut [u8]) -> io::Result<bool> {
+        let (Some(codec), Some(header)) = (medium.codec(&self.codecs), RtpHeader::read(packet))
+        else {
+            return Ok(false);
+        };
+        RtpHeader { payload_type: codec.payload_type, ..header }.write(packet);
+        self.handset.send_media(packet)
+    }
+
+    fn sockets(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        self.handset.sockets()
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        [self.handset.deadline(), self.release_at, self.ask_position_at].into_iter().flatten().min()
+    }
+
+    fn handle_timeout(&mut self, now: Instant) {
+        // The user or the group may have got there first.
+        if self.release_at.take_if(|at| *at <= now).is_some() {
+            let _ = self.handset.act(Action::Release);
+        }
+        if self.ask_position_at.take_if(|at| *at <= now).is_some() {
+            let _ = self.handset.act(Action::AskPosition);
+        }
+    }
+
+    /// A handover counts too: whoever leaves in the middle of one may take the queue along.
+    fn awaits_answer(&self) -> bool {
+        matches!(self.state(), State::PendingRequest | State::PendingGranted)
+    }
+
+    fn is_call_over(&self) -> bool {
+        self.is_call_over
+    }
+
+    fn wind_up(&mut self) {
+        let _ = self.handset.act(Action::Release);
+    }
+
+    fn leave(self, counts: &mut Counts) -> anyhow::Result<()> {
+        counts.discarded = self.handset.discarded();
+        counts.unplayed = self.handset.unplayed();
+        Ok(())
+    }
+}
+
+fn settings(user: &str, options: &Options) -> Settings {
+    let (flags, conduct) = (&options.off_network, &options.conduct);
+    let mut settings = Settings::new(user, Ssrc(fastrand::u32(1..)));
+    settings.is_private = flags.call_kind == CallKind::Private;
+    if flags.call_kind == CallKind::Broadcast {
+        settings.call_type = CallType::Broadcast;
+    }
+    if conduct.no_queue {
+        settings.queue_capacity = 0;
+    }
+    settings.confirm_within = conduct.confirm_within.unwrap_or(settings.confirm_within);
+    settings.request.sends = conduct.tries.get();
+    settings.position_request.sends = conduct.tries.get();
+    settings.request.interval = conduct.retry_after;
+    // T204 is two radio periods to T201's one (TS 24.380 11.1.2).
+    settings.position_request.interval = 2 * conduct.retry_after;
+    settings.conflict.take_if(|_| flags.no_conflict_procedure);
+    if let Some(conflict) = &mut settings.conflict {
+        conflict.queue_lost_cause = flags.queue_lost_cause;
+    }
+    settings
+}

@@ -1,0 +1,34 @@
+//! What the client's loop needs from whoever works a handset for the user.
+
+use std::io;
+use std::os::fd::BorrowedFd;
+use std::time::Instant;
+
+use mcdist_client::{Event, Medium};
+use mcdist_protocol::sdp::Codecs;
+
+use super::command::Command;
+use super::counts::Counts;
+use super::screen::Screens;
+
+pub(super) trait Operate {
+    /// Does what was typed, or says why not.
+    fn obey(&mut self, command: &Command) -> Result<(), String>;
+    /// The handset's next event. If that is a notice, it has been acted on.
+    fn next_event(&mut self, screens: Option<&mut Screens>) -> io::Result<Option<Event<()>>>;
+    fn codecs(&self) -> &Codecs;
+    fn is_permitted(&self) -> bool;
+    /// Tells whether the packet was sent.
+    fn send_media(&mut self, medium: Medium, packet: &mut [u8]) -> io::Result<bool>;
+    fn sockets(&self) -> impl Iterator<Item = BorrowedFd<'_>>;
+    /// When the handset or a flag next needs attention.
+    fn deadline(&self) -> Option<Instant>;
+    fn handle_timeout(&mut self, now: Instant);
+    /// Whether a request is on its way. The machines' timers bound how long that lasts.
+    fn awaits_answer(&self) -> bool;
+    fn is_call_over(&self) -> bool;
+    /// Gives up any transmission or place in the queue, and starts nothing new.
+    fn wind_up(&mut self);
+    /// Leaves the call, and adds what the handset dropped to `counts`.
+    fn leave(self, counts: &mut Counts) -> anyhow::Result<()>;
+}
