@@ -1,7 +1,8 @@
 //! The node's recent events, which the control thread appends to and API readers follow.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::num::NonZeroUsize;
+use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use mcdist_protocol::{EventKind, Reason};
@@ -35,6 +36,17 @@ pub(crate) struct EventRecord {
     pub priority: Option<u8>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<Reason>,
+    /// In `call_moved`: the node's new SDP offer to each member.
+    #[serde(skip_serializing_if = "Option::is_none", serialize_with = "shared")]
+    #[schema(value_type = Option<BTreeMap<String, String>>)]
+    pub offers: Option<Arc<BTreeMap<Id, String>>>,
+}
+
+fn shared<T: Serialize, S: Serializer>(
+    value: &Option<Arc<T>>,
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
+    value.as_deref().serialize(serializer)
 }
 
 fn rfc_3339<S: Serializer>(time: &SystemTime, serializer: S) -> Result<S::Ok, S::Error> {

@@ -16,6 +16,7 @@ mod metrics;
 mod model;
 mod operate;
 mod serve;
+mod store;
 
 pub use api_options::ApiOptions;
 pub use cli::main;

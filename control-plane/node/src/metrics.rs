@@ -29,11 +29,12 @@ pub(crate) enum ControlDrop {
     NotAuthentic,
     Replayed,
     KeyExhausted,
+    IndexNotStored,
 }
 
 impl ControlDrop {
     /// In the order of the variants.
-    const LABELS: [&str; 13] = [
+    const LABELS: [&str; 14] = [
         "malformed",
         "keep_alive",
         "unknown_source",
@@ -47,6 +48,7 @@ impl ControlDrop {
         "not_authentic",
         "replayed",
         "key_exhausted",
+        "index_not_stored",
     ];
 }
 
@@ -78,6 +80,8 @@ pub(crate) struct Metrics {
     pub messages_received: IntCounter,
     pub messages_sent: IntCounter,
     pub draining: IntGauge,
+    pub store_writes: IntCounter,
+    pub store_failing: IntGauge,
     pub refused_draining: IntCounter,
     pub refused_full: IntCounter,
     control_drops: [IntCounter; ControlDrop::LABELS.len()],
@@ -104,6 +108,8 @@ impl Metrics {
             messages_received: counter("control_received_total", "Control messages from members.")?,
             messages_sent: counter("control_sent_total", "Control messages to members.")?,
             draining: gauge("draining", "1 while the node drains.")?,
+            store_writes: counter("store_writes_total", "Batches made durable.")?,
+            store_failing: gauge("store_failing", "1 while changes cannot be stored.")?,
             refused_draining: refusals.with_label_values(&["draining"]),
             refused_full: refusals.with_label_values(&["full"]),
             control_drops: ControlDrop::LABELS.map(|label| drops.with_label_values(&[label])),

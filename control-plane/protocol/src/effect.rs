@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::{MemberId, Ssrcs, StreamId};
@@ -109,6 +109,10 @@ pub enum EventKind {
     CallUpdated,
     /// The call was freed.
     CallReleased,
+    /// The call was taken up from the store, and its members need no new SDP.
+    CallRestored,
+    /// The call was taken up from the store at another address or other ports.
+    CallMoved,
     /// A member's offer and answer are complete.
     MemberJoined,
     /// A member's SDP or options changed.
@@ -150,7 +154,7 @@ pub enum EventKind {
 }
 
 /// Why a request was refused, or a transmission or reception ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ToSchema, thiserror::Error)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema, thiserror::Error)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Reason {

@@ -67,7 +67,7 @@ pub(super) async fn get_call(
     State(backend): State<Backend>,
     Ids([call]): Ids<1>,
 ) -> Result<Json<CallView>, Problem> {
-    backend.control.on_call(call, |engine, call| Ok(engine.call(call)?.view())).await.map(Json)
+    backend.control.read_call(call, |engine, call| Ok(engine.call(call)?.view())).await.map(Json)
 }
 
 /// Release step 1: stop all of a call's media and messages.

@@ -31,9 +31,10 @@ pub(super) async fn merge_call(
     let deadline = Instant::now() + PATIENCE;
     while role == Role::Merging && Instant::now() < deadline {
         tokio::time::sleep(LOOK_INTERVAL).await;
-        role = control.on_call(call.clone(), |engine, call| Ok(engine.call(call)?.role())).await?;
+        role =
+            control.read_call(call.clone(), |engine, call| Ok(engine.call(call)?.role())).await?;
     }
-    let view = control.on_call(call, |engine, call| Ok(engine.call(call)?.view())).await?;
+    let view = control.read_call(call, |engine, call| Ok(engine.call(call)?.view())).await?;
     match view.role {
         Role::NonControlling => Ok((StatusCode::OK, Json(view))),
         Role::Merging => Ok((StatusCode::ACCEPTED, Json(view))),

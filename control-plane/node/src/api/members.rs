@@ -51,7 +51,7 @@ pub(super) async fn get_member(
     Ids([call, member]): Ids<2>,
 ) -> Result<Json<MemberView>, Problem> {
     let view = move |engine: &mut Engine, call: &Id| engine.call(call)?.member_view(&member);
-    backend.control.on_call(call, view).await.map(Json)
+    backend.control.read_call(call, view).await.map(Json)
 }
 
 /// Release step 1: stop a member's media and messages.

@@ -7,7 +7,6 @@ use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 
 use super::Backend;
-use crate::control::Engine;
 use crate::model::{NodeState, Problem};
 
 /// The control thread answers in microseconds, so this long means that it is stuck.
@@ -35,8 +34,9 @@ pub(super) async fn healthz() -> &'static str {
     (status = SERVICE_UNAVAILABLE, body = Problem, content_type = "application/problem+json")))]
 pub(super) async fn readyz(State(backend): State<Backend>) -> Result<&'static str, Problem> {
     let unready = |detail: &str| Problem::new(StatusCode::SERVICE_UNAVAILABLE, detail);
-    let state = tokio::time::timeout(PATIENCE, backend.control.read(Engine::state)).await;
-    match state.map_err(|_| unready("the control thread does not answer"))?? {
+    let state = backend.control.read(|engine| engine.check_store().map(|()| engine.state()));
+    let state = tokio::time::timeout(PATIENCE, state).await;
+    match state.map_err(|_| unready("the control thread does not answer"))??? {
         NodeState::Serving => Ok("ready\n"),
         NodeState::Draining | NodeState::Drained => Err(unready("the node is draining")),
     }

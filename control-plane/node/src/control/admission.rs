@@ -68,18 +68,16 @@ impl Engine {
 
     /// The shard for a new call, if the node takes it.
     pub(super) fn admit(&mut self, settings: &CallSettings) -> Result<usize, Problem> {
+        let (shard, load) = self.least_busy_shard();
         let (max_load, metrics) = (self.max_load(), &self.resources.metrics);
         if self.state() != NodeState::Serving {
             metrics.refused_draining.inc();
             let detail = "the node is draining and takes no new calls; use another node";
             return Err(Problem::unavailable(detail, RETRY_AFTER));
         }
-        let shards = self.resources.plane.shards().iter();
-        let loads: Vec<Load> = shards.map(|shard| Load(shard.monitor().load())).collect();
-        let shard = least_busy(&loads, &self.resources.shard_loads, max_load);
         // A shard sheds ordinary media first, so it carries these even when it is full.
         let is_urgent = matches!(settings.call_type, CallType::Emergency | CallType::ImminentPeril);
-        if loads[shard] > max_load && !is_urgent {
+        if load > max_load && !is_urgent {
             metrics.refused_full.inc();
             let detail = format!(
                 "the node is full: every shard is more than {max_load} busy (--max-load), so it \
@@ -88,6 +86,13 @@ impl Engine {
             return Err(Problem::unavailable(detail, RETRY_AFTER));
         }
         Ok(shard)
+    }
+
+    pub(super) fn least_busy_shard(&mut self) -> (usize, Load) {
+        let shards = self.resources.plane.shards().iter();
+        let loads: Vec<Load> = shards.map(|shard| Load(shard.monitor().load())).collect();
+        let shard = least_busy(&loads, &self.resources.shard_loads, self.max_load());
+        (shard, loads[shard])
     }
 }
 

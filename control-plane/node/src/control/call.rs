@@ -12,6 +12,7 @@ use mcdist_protocol::{
 
 use super::effects::{Backlog, Step};
 use super::engine::Resources;
+use super::journal::Notes;
 use super::keys::CallKey;
 use super::member::Member;
 use crate::model::{Counters, Id, Problem};
@@ -47,6 +48,7 @@ pub(crate) struct Call {
     pub(super) streams: Vec<(StreamId, dist_core::StreamId)>,
     /// The traffic of members that have left.
     pub(super) past_traffic: Counters,
+    pub(super) notes: Notes,
 }
 
 impl Call {
@@ -67,6 +69,7 @@ impl Call {
             ssrcs: HashSet::default(),
             streams: Vec::new(),
             past_traffic: Counters::default(),
+            notes: Notes::default(),
         };
         call.then_report(Event::of_call(EventKind::CallCreated));
         call
@@ -146,6 +149,8 @@ impl Call {
     pub(super) fn release_member(&mut self, number: MemberId) {
         if let Some(member) = self.members.get_mut(&number).filter(|member| !member.is_released) {
             member.is_released = true;
+            // Otherwise the call's own record says it of all its members.
+            self.notes.touched.extend((self.stage == Stage::Running).then(|| member.id.clone()));
             self.machines.leave(Instant::now(), number);
             self.then(Step::Disconnect(number));
         }
@@ -154,6 +159,7 @@ impl Call {
     /// Both steps for one member.
     pub(super) fn delete_member(&mut self, id: &Id) {
         let Some(number) = self.numbers.remove(id) else { return };
+        self.notes.touched.push(id.clone());
         self.release_member(number);
         self.then_report(Event::of_member(EventKind::MemberLeft, number));
         self.then(Step::Forget(number));
@@ -183,6 +189,18 @@ impl Call {
 
     pub(super) fn is_finished(&self) -> bool {
         self.stage == Stage::Deleted && self.backlog.is_empty()
+    }
+
+    pub(super) fn insert_member(
+        &mut self,
+        number: MemberId,
+        member: Member,
+        resources: &mut Resources,
+    ) {
+        self.numbers.insert(member.id.clone(), number);
+        self.members.insert(number, Box::new(member));
+        resources.shard_loads[self.shard] += 1;
+        resources.metrics.members.inc();
     }
 
     pub(super) fn forget_member(&mut self, number: MemberId, resources: &mut Resources) {

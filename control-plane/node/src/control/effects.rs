@@ -8,6 +8,7 @@
 //! carry on, and so do this call's machines.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use dist_core::StreamSpec;
@@ -69,6 +70,7 @@ impl Call {
         while !self.backlog.awaits_close {
             let step = self.backlog.steps.pop_front();
             match step.or_else(|| self.machines.poll_effect().map(Step::Effect)) {
+                Some(Step::Effect(_)) if self.notes.is_evicted => {}
                 Some(Step::Effect(effect)) => self.carry_out(effect, resources),
                 Some(Step::Disconnect(number)) => {
                     if let Some(member) = self.members.get_mut(&number) {
@@ -135,7 +137,7 @@ impl Call {
         self.members.get(&member)?.endpoint()
     }
 
-    fn publish(&self, event: &Event, resources: &Resources) {
+    pub(super) fn publish(&self, event: &Event, resources: &Resources) {
         let id = |member: Option<MemberId>| Some(self.members.get(&member?)?.id.clone());
         let record = EventRecord {
             kind: event.kind,
@@ -146,6 +148,7 @@ impl Call {
             transmitter: id(event.transmitter),
             priority: event.priority,
             reason: event.reason,
+            offers: (event.kind == EventKind::CallMoved).then(|| Arc::new(self.offers().collect())),
         };
         log(&record);
         resources.metrics.count_event(record.kind);
@@ -167,7 +170,7 @@ fn log(record: &EventRecord) {
     }
     match record.kind {
         EventKind::MemberUnresponsive => log_at!(warn),
-        EventKind::CallCreated | EventKind::CallReleased => log_at!(info),
+        EventKind::CallCreated | EventKind::CallReleased | EventKind::CallMoved => log_at!(info),
         _ => log_at!(debug),
     }
 }

@@ -6,13 +6,14 @@ use std::time::Instant;
 
 use dist_core::{DataPlane, Report};
 use foldhash::HashMap;
-use mcdist_protocol::srtcp::Keyring;
+use mcdist_protocol::srtcp::{KeyId, Keyring};
 use mcdist_protocol::{CallSettings, MediaReport, MemberId, StreamId};
 
 use super::addresses::Addresses;
 use super::admission::Admission;
 use super::call::Call;
 use super::effects::Step;
+use super::journal::Journal;
 use super::keys::CallKey;
 use super::limits::Limits;
 use super::peers::Peers;
@@ -28,6 +29,8 @@ pub(super) struct Resources {
     pub addresses: Addresses,
     pub peers: Peers,
     pub keyring: Keyring,
+    /// With a store: the keys whose bounds it has yet to be told.
+    pub raised_bounds: Option<BTreeSet<KeyId>>,
     pub limits: Limits,
     pub events: EventLog,
     pub metrics: Arc<Metrics>,
@@ -42,6 +45,8 @@ pub(crate) struct Engine {
     /// A deleted call loses its id at once, but stays in `calls` until its last effect is done.
     pub(super) keys: BTreeMap<Id, CallKey>,
     pub(super) calls: HashMap<CallKey, Box<Call>>,
+    /// `None` without a store.
+    pub(super) journal: Option<Journal>,
     deadlines: BTreeSet<(Instant, CallKey)>,
     last_key: CallKey,
 }
@@ -66,6 +71,7 @@ impl Engine {
                 addresses,
                 peers,
                 keyring,
+                raised_bounds: None,
                 limits,
                 events,
                 metrics,
@@ -74,6 +80,7 @@ impl Engine {
             admission,
             keys: BTreeMap::new(),
             calls: HashMap::default(),
+            journal: None,
             deadlines: BTreeSet::new(),
             last_key: CallKey::default(),
         }
@@ -89,6 +96,12 @@ impl Engine {
     }
 
     pub(super) fn add_call(&mut self, id: &Id, shard: usize, settings: CallSettings) {
+        let key = self.insert_call(id, shard, settings);
+        self.change(key, |_, _| {});
+    }
+
+    /// Follow it with [`Self::change`].
+    pub(super) fn insert_call(&mut self, id: &Id, shard: usize, settings: CallSettings) -> CallKey {
         self.last_key = self.last_key.next();
         while self.calls.contains_key(&self.last_key) {
             self.last_key = self.last_key.next();
@@ -98,7 +111,7 @@ impl Engine {
         self.resources.metrics.calls.inc();
         self.keys.insert(id.clone(), key);
         self.calls.insert(key, Box::new(Call::new(id.clone(), key, shard, settings)));
-        self.change(key, |_, _| {});
+        key
     }
 
     /// The one way to change a call: afterwards its effects are carried out and its timer is set.
@@ -108,8 +121,15 @@ impl Engine {
         change: impl FnOnce(&mut Call, &mut Resources) -> Output,
     ) -> Option<Output> {
         let call = self.calls.get_mut(&key)?;
+        if let Some(journal) = &mut self.journal {
+            journal.before(call);
+        }
         let output = change(call, &mut self.resources);
         call.carry_out_effects(&mut self.resources);
+        let touched = std::mem::take(&mut call.notes.touched);
+        if let Some(journal) = &mut self.journal {
+            journal.after(call, touched);
+        }
         let deadline = call.machines.poll_timeout();
         let before = std::mem::replace(&mut call.deadline, deadline);
         if before != deadline {
@@ -172,7 +192,8 @@ impl Engine {
     }
 
     pub(super) fn next_deadline(&self) -> Option<Instant> {
-        self.deadlines.first().map(|&(deadline, _)| deadline)
+        let of_calls = self.deadlines.first().map(|&(deadline, _)| deadline);
+        of_calls.into_iter().chain(self.journal.as_ref().and_then(Journal::next_deadline)).min()
     }
 
     /// Wakes the shards that have changes, and tells whether every message has been sent.

@@ -10,9 +10,11 @@ use mcdist_protocol::srtcp::Key;
 use mcdist_protocol::{ImplicitOutcome, MemberProfile, Ssrc};
 
 use super::engine::Resources;
+use super::journal::Reservation;
 use super::limits::Allowance;
 use super::peers::Peer;
 use super::port::Destination;
+use crate::metrics::ControlDrop;
 use crate::model::{Counters, Id, MemberOptions};
 
 pub(super) struct Member {
@@ -31,6 +33,7 @@ pub(super) struct Member {
     pub traffic: Counters,
     /// With one, its control messages are SRTCP in both directions.
     pub key: Option<Key>,
+    pub reservation: Option<Box<Reservation>>,
     pub allowance: Allowance,
     connection: Option<Connection>,
 }
@@ -69,6 +72,7 @@ impl Member {
             is_released: false,
             traffic: Counters::default(),
             key: None,
+            reservation: None,
             allowance: Allowance::new(Instant::now()),
             connection: None,
         }
@@ -193,6 +197,9 @@ impl Member {
 
     pub(super) fn send(&mut self, mut datagram: Vec<u8>, resources: &mut Resources) {
         if let Some(Connection { control: Some((destination, _)), .. }) = self.connection {
+            if !self.has_index(resources) {
+                return resources.metrics.count_drops(ControlDrop::IndexNotStored, 1);
+            }
             if let Some(key) = &self.key
                 && let Err(error) = resources.keyring.protect(key, &mut datagram)
             {

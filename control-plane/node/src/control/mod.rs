@@ -8,6 +8,7 @@ mod call;
 mod effects;
 mod engine;
 mod intake;
+mod journal;
 mod keys;
 mod limits;
 mod links;
@@ -31,6 +32,7 @@ use tokio::sync::oneshot;
 pub(crate) use self::addresses::Addresses;
 pub(crate) use self::admission::Admission;
 pub(crate) use self::engine::Engine;
+use self::journal::Change;
 pub(crate) use self::limits::Limits;
 pub(crate) use self::port::ControlPort;
 use crate::model::{Id, Problem};
@@ -69,20 +71,27 @@ pub(crate) fn connect(port: &ControlPort) -> io::Result<(Control, Inbox)> {
 }
 
 impl Control {
-    /// Runs a request about one call. The reply waits until every effect that the call had by then
-    /// has taken hold, so it is as good as a grant or a confirmation on the wire.
+    /// Runs a request that may change one call. The reply waits until every effect that the call had
+    /// by then has taken hold, so it is as good as a grant or a confirmation on the wire. With a
+    /// store, it also waits until the change is durable.
     pub(crate) async fn on_call<Reply: Send + 'static>(
         &self,
         call: Id,
         request: impl FnOnce(&mut Engine, &Id) -> Result<Reply, Problem> + Send + 'static,
     ) -> Result<Reply, Problem> {
-        self.ask(move |engine, reply| {
-            let key_before = engine.key_of(&call);
-            let result = request(engine, &call);
-            let key = engine.key_of(&call).or(key_before);
-            engine.once_settled(key, Box::new(move || drop(reply.send(result))));
-        })
-        .await?
+        let (settled, result) = oneshot::channel();
+        let apply = Box::new(|engine: &mut Engine, call: &Id| engine.run(call, request, settled));
+        self.ask(|engine, reply| engine.take_change(Change { call, apply, reply })).await??;
+        result.await.map_err(|_| stopping())?
+    }
+
+    /// Like [`Self::on_call`], for a request that leaves nothing to store.
+    pub(crate) async fn read_call<Reply: Send + 'static>(
+        &self,
+        call: Id,
+        request: impl FnOnce(&mut Engine, &Id) -> Result<Reply, Problem> + Send + 'static,
+    ) -> Result<Reply, Problem> {
+        self.ask(move |engine, reply| _ = engine.run(&call, request, reply)).await?
     }
 
     /// Runs a request that changes nothing.
@@ -108,9 +117,7 @@ impl Control {
     ) -> Result<Reply, Problem> {
         let (reply, replied) = oneshot::channel();
         self.submit(Job::Run(Box::new(move |engine| job(engine, reply))));
-        replied
-            .await
-            .map_err(|_| Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the node is stopping"))
+        replied.await.map_err(|_| stopping())
     }
 
     pub(crate) fn stop(&self) {
@@ -130,6 +137,27 @@ impl Control {
     }
 }
 
+fn stopping() -> Problem {
+    Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the node is stopping")
+}
+
+impl Engine {
+    /// Runs a request, and replies once its effects have taken hold. Tells whether it was taken.
+    fn run<Reply: Send + 'static>(
+        &mut self,
+        call: &Id,
+        request: impl FnOnce(&mut Engine, &Id) -> Result<Reply, Problem>,
+        reply: oneshot::Sender<Result<Reply, Problem>>,
+    ) -> bool {
+        let key_before = self.key_of(call);
+        let result = request(self, call);
+        let is_taken = result.is_ok();
+        let key = self.key_of(call).or(key_before);
+        self.once_settled(key, Box::new(move || drop(reply.send(result))));
+        is_taken
+    }
+}
+
 impl Inbox {
     /// The control thread's life. Returns once it is told to stop.
     pub(crate) fn run(mut self, mut engine: Engine) {
@@ -142,9 +170,10 @@ impl Inbox {
             has_more |= (0..TURN).all(|_| engine.run_next_timer());
             match self.jobs.try_recv() {
                 Ok(Job::Run(job)) => job(&mut engine),
-                Ok(Job::Stop) | Err(TryRecvError::Disconnected) => return,
+                Ok(Job::Stop) | Err(TryRecvError::Disconnected) => return engine.close_store(),
                 Err(TryRecvError::Empty) => {}
             }
+            has_more |= engine.tend_store();
             let is_flushed = engine.flush();
             if has_more || !self.jobs.is_empty() {
                 continue;

@@ -6,7 +6,9 @@ use std::net::IpAddr;
 use std::time::Instant;
 
 use mcdist_protocol::sdp::{self, Agreement, Codecs, Description, Local};
-use mcdist_protocol::{Event, EventKind, ImplicitOutcome, ImplicitRequest, MemberId, Ssrc, Ssrcs};
+use mcdist_protocol::{
+    Event, EventKind, ImplicitOutcome, ImplicitRequest, MemberId, MemberProfile, Ssrc, Ssrcs,
+};
 
 use super::addresses::{Addresses, OwnAddress};
 use super::call::Call;
@@ -48,6 +50,7 @@ impl Call {
         let options = request.options(known.map(|member| &member.options))?;
         self.check_link(id, &options)?;
         let session = known.and_then(|member| member.session.clone());
+        self.notes.touched.push(id.clone());
         let negotiation = Negotiation { call: self, resources, id, options, session };
         match (&request.offer, &request.answer) {
             (Some(offer), None) => negotiation.answer_offer(offer),
@@ -57,6 +60,27 @@ impl Call {
                 Err(Problem::invalid("answer", "give an offer or an answer, not both"))
             }
         }
+    }
+
+    /// Connects a restored member on the terms that it had, if it had any, and returns its profile.
+    pub(super) fn reconnect(
+        &mut self,
+        id: &Id,
+        resources: &mut Resources,
+    ) -> Result<Option<MemberProfile>, Problem> {
+        let (number, member) = self.member(id)?;
+        let Some(session) = member.session.clone() else { return Ok(None) };
+        let options = member.options.clone();
+        let mut negotiation = Negotiation { call: self, resources, id, options, session: None };
+        let Terms { agreement, own } = negotiation.read_session(&session)?;
+        let (peer, shard) = ((self.key, number), self.shard);
+        let member = self.member_mut(number);
+        // An open offer may be in the other family.
+        if Family::of(member.local.address) == Family::of(own.advertised) {
+            member.local.address = own.advertised;
+        }
+        member.connect(peer, shard, &agreement, own.source, resources);
+        Ok(Some(member.profile(&agreement)))
     }
 }
 
@@ -112,12 +136,9 @@ impl Negotiation<'_> {
             }
         };
         let number = match self.session.clone() {
-            Some(Session { theirs, ours, our_role }) => {
-                let terms = match our_role {
-                    Role::Offerer => self.read_answer(&theirs, &ours)?,
-                    Role::Answerer(_) => self.read_offer(&theirs)?.1,
-                };
-                self.adopt(&theirs, &terms, ImplicitRequest::None).0
+            Some(session) => {
+                let terms = self.read_session(&session)?;
+                self.adopt(&session.theirs, &terms, ImplicitRequest::None).0
             }
             None => self.enrol(address),
         };
@@ -142,6 +163,13 @@ impl Negotiation<'_> {
     fn parse(&self, field: &str, text: &str) -> Result<Description, Problem> {
         Description::parse(text, self.call.settings.service)
             .map_err(|error| Problem::sdp(field, &error))
+    }
+
+    fn read_session(&mut self, session: &Session) -> Result<Terms, Problem> {
+        match session.our_role {
+            Role::Offerer => self.read_answer(&session.theirs, &session.ours),
+            Role::Answerer(_) => Ok(self.read_offer(&session.theirs)?.1),
+        }
     }
 
     fn read_offer(&mut self, text: &str) -> Result<(Description, Terms), Problem> {
@@ -199,11 +227,8 @@ impl Negotiation<'_> {
         };
         let number = MemberId(call.members_so_far);
         call.members_so_far = call.members_so_far.wrapping_add(1);
-        call.numbers.insert(self.id.clone(), number);
-        call.members
-            .insert(number, Box::new(Member::new(self.id.clone(), self.options.clone(), local)));
-        self.resources.shard_loads[call.shard] += 1;
-        self.resources.metrics.members.inc();
+        let member = Member::new(self.id.clone(), self.options.clone(), local);
+        call.insert_member(number, member, self.resources);
         number
     }
 

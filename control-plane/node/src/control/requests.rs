@@ -2,7 +2,6 @@
 
 use std::time::Instant;
 
-use mcdist_protocol::srtcp::Side;
 use mcdist_protocol::{CallSettings, MemberId, Order};
 
 use super::call::Call;
@@ -53,10 +52,7 @@ impl Engine {
             call.negotiate(member, request, resources)?;
             // In time for the messages that joining causes, which are only queued so far.
             if let Some(master) = &request.srtcp {
-                let key = resources.keyring.add(master, Side::Server);
-                if let Some(before) = call.member_mut(call.member(member)?.0).key.replace(key) {
-                    resources.keyring.remove(before);
-                }
+                call.member_mut(call.member(member)?.0).set_key(master, resources);
             }
             Ok(Put { created, view: call.member_view(member)? })
         })

@@ -7,6 +7,7 @@ mod lifetime;
 mod logging;
 mod node;
 mod options;
+mod storage;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 

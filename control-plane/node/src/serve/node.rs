@@ -1,9 +1,11 @@
 //! A running node: its shards, its control thread and its API thread.
 
 use std::ffi::OsString;
-use std::net::TcpListener;
+use std::io::ErrorKind;
+use std::net::{IpAddr, TcpListener, UdpSocket};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use clap::{Args, FromArgMatches};
@@ -14,11 +16,14 @@ use tokio::sync::watch;
 use super::calls_file::CallsFile;
 use super::cpus::Placement;
 use super::options::{Options, explain};
+use super::storage;
 use crate::api::{self, Backend};
 use crate::control::{self, Addresses, Admission, Control, ControlPort, Engine};
 use crate::events::EventLog;
 use crate::metrics::Metrics;
 use crate::model::NodeState;
+
+const PORT_PATIENCE: Duration = Duration::from_secs(3);
 
 /// A media node inside this process. Dropping it stops it.
 pub struct Node {
@@ -66,6 +71,7 @@ impl Node {
         let (control, inbox) = control::connect(&port)?;
 
         let config = options.data_plane(addresses.bound(), placement.shards.clone());
+        await_ports(&config);
         let waker = control.clone();
         let mut plane =
             DataPlane::start(&config, Arc::new(move || waker.wake())).map_err(explain)?;
@@ -82,6 +88,7 @@ impl Node {
         let admission = Admission::new(options.max_load, watcher);
         let mut engine =
             Engine::new(plane, port, addresses, events, metrics, admission, options.limits.clone());
+        let store = storage::open(options, &mut engine, &control)?;
         if let Some(standing_calls) = standing_calls {
             standing_calls.apply(&mut engine)?;
         }
@@ -97,6 +104,9 @@ impl Node {
             stop_api,
             threads: Vec::new(),
         };
+        if let Some(store) = store {
+            node.spawn("store", &placement, store)?;
+        }
         node.spawn("control", &placement, move || inbox.run(engine))?;
         node.spawn(
             "api",
@@ -131,6 +141,21 @@ impl Drop for Node {
         for thread in self.threads.drain(..) {
             // A panic there has already been printed.
             let _ = thread.join();
+        }
+    }
+}
+
+/// The kernel takes a killed process's rings apart after it has gone, and until then they hold its
+/// sockets. If the ports stay taken, it is the data plane that says so.
+fn await_ports(config: &dist_core::Config) {
+    let deadline = Instant::now() + PORT_PATIENCE;
+    let ports = (config.first_port..=u16::MAX).take(4 * config.cpus.len());
+    for port in ports.take_while(|_| config.first_port != 0) {
+        let is_taken = |&address: &IpAddr| {
+            UdpSocket::bind((address, port)).is_err_and(|it| it.kind() == ErrorKind::AddrInUse)
+        };
+        while config.bind.iter().any(is_taken) && Instant::now() < deadline {
+            thread::sleep(Duration::from_millis(2));
         }
     }
 }

@@ -49,6 +49,14 @@ pub(crate) struct Options {
     #[arg(long, env = "MCDIST_CALLS", value_name = "FILE.toml")]
     pub calls: Option<PathBuf>,
 
+    /// Keep calls in this folder, so that they outlive the process
+    #[arg(long, env = "MCDIST_STATE_DIR", value_name = "DIR")]
+    pub state_dir: Option<PathBuf>,
+
+    /// Start even if stored calls cannot have their address and ports, and offer them new SDP
+    #[arg(long, env = "MCDIST_MOVE_CALLS", value_parser = clap::builder::BoolishValueParser::new())]
+    pub move_calls: bool,
+
     /// While every shard is busier than this, take only emergency and imminent-peril calls
     #[arg(long, env = "MCDIST_MAX_LOAD", value_name = "PERCENT", default_value = "80%")]
     pub max_load: Load,

@@ -17,6 +17,7 @@ mod links;
 mod members;
 mod off_network;
 mod operate;
+mod recovery;
 mod serve;
 mod service;
 mod srtp;

@@ -1,6 +1,7 @@
 //! A call as the node sees it, whichever service it belongs to.
 
 mod member;
+mod saved;
 mod settings;
 
 use std::time::Instant;
@@ -9,6 +10,8 @@ use serde::Serialize;
 use utoipa::ToSchema;
 
 pub use self::member::{ControlProfile, Dialect, Link, MemberProfile};
+pub use self::saved::SavedFloor;
+pub(crate) use self::saved::{Behind, Merge, RESTATEMENTS, SavedRequest, SavedTransmission};
 pub use self::settings::{CallSettings, CallType, Limits, Reception, Service, Span, TimerSettings};
 use crate::wire::AppPacket;
 use crate::{Effect, MemberId, Reason, Ssrcs, StreamId, floor, mcptt, mcvideo};
@@ -93,6 +96,19 @@ pub trait CallControl: Sealed + Send {
 
     /// The transmitters whose streams a member receives.
     fn receptions(&self, member: MemberId) -> Vec<MemberId>;
+
+    /// What [`restore`](Self::restore) needs, besides the settings and the members.
+    fn save(&self) -> SavedFloor;
+
+    /// Takes up a saved call, on machines that have had no other input. The routes come back at
+    /// once, and timers start afresh. Soon after, members are told how things stand, in messages
+    /// that change nothing for a client unless `saved` was out of date.
+    fn restore(
+        &mut self,
+        now: Instant,
+        members: Vec<(MemberId, MemberProfile)>,
+        saved: &SavedFloor,
+    );
 }
 
 /// A call's part in a tree of linked calls (TS 24.581 4.2).

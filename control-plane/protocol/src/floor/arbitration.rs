@@ -107,47 +107,53 @@ impl Server {
     }
 
     /// 6.3.4.4.2. Every route is in place before the talker hears of its grant.
-    fn grant(&mut self, Request { member, rank }: Request, delivery: Delivery) {
+    fn grant(&mut self, request: Request, delivery: Delivery) {
+        let Request { member, rank } = request;
         self.call.floor.queue.remove(member);
-        let Some(ssrcs) = self.call.profile(member).map(|profile| profile.ssrcs) else { return };
-        let overrides = !self.call.arbiter().has_free_place();
-        let (silence, max_duration) = self.burst_timers(overrides);
-        let floor = &mut self.call.floor;
-        floor.grants = floor.grants.wrapping_add(1);
-        let stream = StreamId(floor.grants);
-        let talker = Talker {
-            member,
-            stream,
-            rank,
-            ssrcs,
-            max_duration,
-            began_at: None,
-            revoking: None,
-            muted_for: BTreeSet::new(),
-        };
-        if overrides {
-            floor.overrider = Some(talker);
-        } else {
-            floor.talkers.push(talker);
+        if !self.open_burst(request, !self.call.arbiter().has_free_place(), BTreeSet::new()) {
+            return;
         }
         self.forgive_stray_media(member);
-        self.timers.stop(Timer::Inactivity);
-        self.timers.stop(Timer::Idle);
         if delivery == Delivery::Repeated || self.call.settings.request_acks {
             let timers = &self.call.settings.timers;
             let (interval, sends) = (timers.granted_repeat.0, timers.granted_sends.get());
             self.timers.repeat(Timer::Granted(member), self.call.now, interval, sends.into());
         }
-
-        let (silence, urgent) = ((!silence.is_zero()).then_some(silence), self.call.is_urgent());
-        self.route(Route::Open { stream, sender: member, ssrcs, silence, urgent });
-        let audience = self.call.listeners.iter().filter(|&&listener| listener != member);
-        self.effects.extend(audience.map(|&to| Effect::Route(Route::AddReceiver(stream, to))));
         self.confirm_grant(member, delivery);
         self.announce_talker(member);
         self.report(
             Event::of_member(EventKind::TransmissionGranted, member).at_priority(rank.priority),
         );
+    }
+
+    /// Makes a member a talker, with its routes, and tells nobody. False if it is not in the call.
+    pub(super) fn open_burst(
+        &mut self,
+        Request { member, rank }: Request,
+        overrides: bool,
+        muted_for: BTreeSet<MemberId>,
+    ) -> bool {
+        let Some(ssrcs) = self.call.profile(member).map(|it| it.ssrcs) else { return false };
+        let (silence, max_duration) = self.burst_timers(overrides);
+        self.call.floor.grants = self.call.floor.grants.wrapping_add(1);
+        let stream = StreamId(self.call.floor.grants);
+        let (began_at, revoking) = (None, None);
+        let talker =
+            Talker { member, stream, rank, ssrcs, max_duration, began_at, revoking, muted_for };
+        self.timers.stop(Timer::Inactivity);
+        self.timers.stop(Timer::Idle);
+
+        let (silence, urgent) = ((!silence.is_zero()).then_some(silence), self.call.is_urgent());
+        self.route(Route::Open { stream, sender: member, ssrcs, silence, urgent });
+        let is_audience = |&to: &&MemberId| *to != member && !talker.muted_for.contains(to);
+        let audience = self.call.listeners.iter().filter(is_audience);
+        self.effects.extend(audience.map(|&to| Effect::Route(Route::AddReceiver(stream, to))));
+        if overrides {
+            self.call.floor.overrider = Some(talker);
+        } else {
+            self.call.floor.talkers.push(talker);
+        }
+        true
     }
 
     /// T1 and T2, or T11 and T12.

@@ -38,7 +38,7 @@ impl Server {
     }
 
     /// Tells whether the member is new.
-    fn store_profile(&mut self, member: MemberId, profile: MemberProfile) -> bool {
+    pub(super) fn store_profile(&mut self, member: MemberId, profile: MemberProfile) -> bool {
         if let Some(participant) = self.call.participants.get_mut(&member) {
             participant.profile = profile;
             return false;
@@ -97,7 +97,7 @@ impl Server {
     }
 
     /// Makes the routes to a member follow its wishes. Tells whether it has begun to listen.
-    fn update_listening(&mut self, member: MemberId) -> bool {
+    pub(super) fn update_listening(&mut self, member: MemberId) -> bool {
         let participant = self.call.participants.get(&member);
         let listens = participant.is_some_and(|it| it.profile.receives && !it.is_paused);
         let listeners = &mut self.call.listeners;

@@ -18,6 +18,7 @@ mod membership;
 mod protocol;
 mod requests;
 mod revocation;
+mod saving;
 mod state;
 
 use std::collections::VecDeque;
@@ -31,7 +32,7 @@ use crate::timers::{Expiry, Timers};
 use crate::wire::AppPacket;
 use crate::{
     CallControl, CallSettings, CallStatus, Discard, Effect, Event, EventKind, ImplicitOutcome,
-    ImplicitRequest, MediaReport, MemberId, MemberProfile, Order, Reason, Route,
+    ImplicitRequest, MediaReport, MemberId, MemberProfile, Order, Reason, Route, SavedFloor,
 };
 
 /// T1 and T11, the end of media, run in the media distributor, which reports their expiry.
@@ -53,6 +54,8 @@ enum Timer {
     Granted(MemberId),
     /// Repeats a Taken that is not acknowledged.
     Taken(MemberId),
+    /// Tells the members of a restored call how things stand.
+    Restate,
 }
 
 /// Floor control of one call.
@@ -133,6 +136,7 @@ impl Server {
             (Timer::Revoke(member), Expiry::Repeat) => self.send_revoke(member),
             (Timer::Granted(member), Expiry::Repeat) => self.send(member, Notice::Granted),
             (Timer::Taken(member), Expiry::Repeat) => self.send_state(member),
+            (Timer::Restate, _) => self.restate(),
             // At a counter's limit the repeats stop. An unused grant is for T1 to end.
             (_, Expiry::Final) => {}
         }
@@ -243,6 +247,20 @@ impl CallControl for Server {
 
     fn poll_timeout(&self) -> Option<Instant> {
         self.timers.earliest()
+    }
+
+    fn save(&self) -> SavedFloor {
+        self.save_floor()
+    }
+
+    fn restore(
+        &mut self,
+        now: Instant,
+        members: Vec<(MemberId, MemberProfile)>,
+        saved: &SavedFloor,
+    ) {
+        self.call.now = now;
+        self.restore_floor(members, saved);
     }
 
     fn status(&self) -> CallStatus {

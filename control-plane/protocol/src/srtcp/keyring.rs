@@ -91,6 +91,23 @@ impl Keyring {
         }
     }
 
+    /// How many of a key's indexes are spent.
+    pub fn spent(&self, key: &Key) -> u32 {
+        self.ledgers.get(&key.id).map_or(0, |(ledger, _)| ledger.spent)
+    }
+
+    /// A count far ahead of [`spent`](Self::spent) that seldom changes, for a store to keep.
+    pub fn bound(&self, key: &Key) -> u32 {
+        self.ledgers.get(&key.id).map_or(0, |(ledger, _)| ledger.bound)
+    }
+
+    /// Counts at least this many of a key's indexes as spent, as another ring may have.
+    pub fn skip_to(&mut self, key: &Key, spent: u32) {
+        if let Ok(ledger) = self.ledger(key) {
+            ledger.skip_to(spent);
+        }
+    }
+
     /// Turns an RTCP datagram into SRTCP.
     pub fn protect(&mut self, key: &Key, datagram: &mut Vec<u8>) -> Result<(), SrtcpError> {
         let index = self.ledger(key)?.spend_index()?;

@@ -8,6 +8,9 @@ use crate::Ssrc;
 /// Each side has half of the 31-bit indexes.
 pub(super) const INDEXES_PER_SIDE: u32 = 1 << 30;
 
+/// A ledger's bound stays between one and two of these ahead of what it has spent.
+const BLOCK: u32 = 1 << 17;
+
 /// Replay windows kept for a key, besides two for each of its users. Then the stalest are dropped.
 const SPARE_WINDOWS: usize = 8;
 
@@ -36,6 +39,8 @@ pub(super) struct Ledger {
     side: Side,
     /// How many of its side's indexes are spent. One count serves all SSRCs.
     pub spent: u32,
+    /// Ahead of `spent`, and seldom changed.
+    pub bound: u32,
     /// How many [`Key`](super::Key)s are out.
     pub users: usize,
     windows: BTreeMap<Ssrc, Window>,
@@ -54,14 +59,22 @@ struct Window {
 
 impl Ledger {
     pub(super) fn new(side: Side, spent: u32) -> Self {
-        Self { side, spent, users: 0, windows: BTreeMap::new(), accepted: 0 }
+        let bound = spent + 2 * BLOCK;
+        Self { side, spent, bound, users: 0, windows: BTreeMap::new(), accepted: 0 }
+    }
+
+    pub(super) fn skip_to(&mut self, spent: u32) {
+        self.spent = self.spent.max(spent.min(INDEXES_PER_SIDE));
+        if self.bound < self.spent + BLOCK {
+            self.bound = self.spent + 2 * BLOCK;
+        }
     }
 
     pub(super) fn spend_index(&mut self) -> Result<u32, SrtcpError> {
         if self.spent >= INDEXES_PER_SIDE {
             return Err(SrtcpError::Exhausted);
         }
-        self.spent += 1;
+        self.skip_to(self.spent + 1);
         Ok(self.spent - 1 + if self.side == Side::Server { INDEXES_PER_SIDE } else { 0 })
     }
 

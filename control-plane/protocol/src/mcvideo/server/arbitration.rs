@@ -151,27 +151,14 @@ impl Server {
 
     /// Every route is in place before the sender hears of its grant.
     pub(super) fn start_transmission(&mut self, transmission: Transmission, delivery: Delivery) {
-        let Transmission { stream, sender: member, rank, ssrcs, .. } = transmission;
-        self.transmissions.push(transmission);
+        let Transmission { stream, sender: member, rank, .. } = transmission;
+        self.open_transmission(transmission);
         self.forgive_stray_media(member);
-        self.timers.stop(Timer::Inactivity);
-        self.timers.stop(Timer::Idle);
-        self.watch_duration(stream);
-
-        let timers = &self.settings.timers;
-        let silence = if self.is_mirror(member) {
-            timers.link_silence.0
-        } else {
-            timers.silence.map_or(DEFAULT_SILENCE, |span| span.0)
-        };
-        let silence = (!silence.is_zero()).then_some(silence);
-
         if delivery == Delivery::Repeated || self.settings.request_acks {
+            let timers = &self.settings.timers;
             let (interval, sends) = (timers.granted_repeat.0, timers.granted_sends.get());
             self.timers.repeat(Timer::Granted(member), self.now, interval, sends.into());
         }
-        let urgent = self.is_urgent();
-        self.route(Route::Open { stream, sender: self.origin(member), ssrcs, silence, urgent });
         let others = self.everyone_but(member);
         self.add_automatic_receivers(stream, &others);
         self.spread(stream, member);
@@ -182,6 +169,24 @@ impl Server {
         self.report(
             Event::of_member(EventKind::TransmissionGranted, member).at_priority(rank.priority),
         );
+    }
+
+    /// Puts a transmission on the list and opens its route, as yet to nobody.
+    pub(super) fn open_transmission(&mut self, transmission: Transmission) {
+        let Transmission { stream, sender, ssrcs, .. } = transmission;
+        self.transmissions.push(transmission);
+        self.timers.stop(Timer::Inactivity);
+        self.timers.stop(Timer::Idle);
+        self.watch_duration(stream);
+
+        let timers = &self.settings.timers;
+        let silence = if self.is_mirror(sender) {
+            timers.link_silence.0
+        } else {
+            timers.silence.map_or(DEFAULT_SILENCE, |span| span.0)
+        };
+        let (silence, urgent) = ((!silence.is_zero()).then_some(silence), self.is_urgent());
+        self.route(Route::Open { stream, sender: self.origin(sender), ssrcs, silence, urgent });
     }
 
     /// Only the call that arbitrates enforces the Duration.

@@ -79,7 +79,11 @@ impl Server {
     }
 
     /// Returns the profile that it replaces.
-    fn store_profile(&mut self, member: MemberId, profile: MemberProfile) -> Option<MemberProfile> {
+    pub(super) fn store_profile(
+        &mut self,
+        member: MemberId,
+        profile: MemberProfile,
+    ) -> Option<MemberProfile> {
         if let Some(participant) = self.participants.get_mut(&member) {
             return Some(std::mem::replace(&mut participant.profile, profile));
         }

@@ -22,6 +22,7 @@ mod participant;
 mod receiver;
 mod reception;
 mod revocation;
+mod saving;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Instant;
@@ -37,7 +38,7 @@ use crate::wire::{AppPacket, Indicator};
 use crate::{
     CallControl, CallSettings, CallStatus, CallType, ControlProfile, Discard, Effect, Event,
     EventKind, ImplicitOutcome, ImplicitRequest, MediaReport, MemberId, MemberProfile, Order,
-    QueuedStatus, Reason, Role, Route, StreamId, TransmitterStatus,
+    QueuedStatus, Reason, Role, Route, SavedFloor, StreamId, TransmitterStatus,
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -64,6 +65,8 @@ enum Timer {
     Unwatched(StreamId),
     /// Repeats unacknowledged notifications.
     Notices(MemberId),
+    /// Tells the members of a restored call how things stand.
+    Restate,
     Link(LinkTimer),
 }
 
@@ -234,6 +237,7 @@ impl Server {
             }
             (Timer::Unwatched(stream), _) => self.on_unwatched(stream),
             (Timer::Notices(member), _) => self.repeat_notices(member, expiry),
+            (Timer::Restate, _) => self.restate(),
             (Timer::Link(timer), _) => self.on_link_timer(timer, expiry),
             // At a counter's limit the repeats stop, and what was granted stands
             // (6.3.4.4.10, 6.3.6.4.9).
@@ -391,6 +395,20 @@ impl CallControl for Server {
 
     fn poll_timeout(&self) -> Option<Instant> {
         self.timers.earliest()
+    }
+
+    fn save(&self) -> SavedFloor {
+        self.save_floor()
+    }
+
+    fn restore(
+        &mut self,
+        now: Instant,
+        members: Vec<(MemberId, MemberProfile)>,
+        saved: &SavedFloor,
+    ) {
+        self.now = now;
+        self.restore_floor(members, saved);
     }
 
     fn status(&self) -> CallStatus {

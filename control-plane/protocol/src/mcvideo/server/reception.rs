@@ -20,6 +20,12 @@ impl Audience {
         self.handsets.len() + self.endpoints.len()
     }
 
+    /// With their reception priorities.
+    pub(super) fn members(&self) -> impl Iterator<Item = (MemberId, u8)> {
+        let handsets = self.handsets.iter().map(|(&member, &priority)| (member, priority));
+        handsets.chain(self.endpoints.iter().map(|&member| (member, 0)))
+    }
+
     pub(super) fn contains(&self, member: MemberId) -> bool {
         self.handsets.contains_key(&member) || self.endpoints.contains(&member)
     }

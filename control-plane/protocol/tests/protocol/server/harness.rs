@@ -66,7 +66,7 @@ pub(super) fn fields(fill: impl FnOnce(&mut Fields)) -> Fields {
 
 pub(super) struct Call {
     pub machines: Box<dyn CallControl>,
-    now: Instant,
+    pub now: Instant,
     senders: BTreeMap<StreamId, MemberId>,
     links: Vec<MemberId>,
 }

@@ -13,5 +13,6 @@ mod plain_endpoints;
 mod preemption;
 mod queueing;
 mod reception;
+mod restoring;
 mod revocation;
 mod settings;

@@ -15,6 +15,7 @@ macro_rules! trace {
 }
 
 mod clock;
+mod crash;
 mod distributor;
 mod link;
 mod mcptt;
@@ -105,4 +106,14 @@ fn mcvideo_calls_keep_the_guarantees() {
 #[test]
 fn mcptt_calls_keep_the_guarantees() {
     simulate::<mcptt::McPtt>();
+}
+
+#[test]
+fn mcvideo_calls_converge_after_a_crash() {
+    simulate_script("mcvideo_calls_converge", crash::MUST_HAPPEN, crash::run::<mcvideo::McVideo>);
+}
+
+#[test]
+fn mcptt_calls_converge_after_a_crash() {
+    simulate_script("mcptt_calls_converge", crash::MUST_HAPPEN, crash::run::<mcptt::McPtt>);
 }

@@ -17,6 +17,7 @@ pub(super) struct Node<S> {
     pub machines: Box<dyn CallControl>,
     pub distributor: Distributor,
     pub referee: Referee,
+    pub is_refereed: bool,
     /// Datagrams for the link to take.
     pub outbox: Vec<(MemberId, Vec<u8>)>,
     service: PhantomData<S>,
@@ -29,6 +30,7 @@ impl<S: Service> Node<S> {
             machines: start_call(now, settings.clone()),
             distributor: Distributor::default(),
             referee: Referee::new(settings),
+            is_refereed: true,
             outbox: Vec::new(),
             service: PhantomData,
         }
@@ -111,6 +113,11 @@ impl<S: Service> Node<S> {
     fn carry_out(&mut self, now: Instant) {
         while let Some(effect) = self.machines.poll_effect() {
             match effect {
+                Effect::Send { to, datagram } if !self.is_refereed => {
+                    self.outbox.push((to, datagram))
+                }
+                Effect::Route(route) if !self.is_refereed => self.distributor.apply(now, route),
+                _ if !self.is_refereed => {}
                 Effect::Send { to, datagram } => {
                     trace!("    to {to:?}: {}", S::describe(&datagram));
                     self.referee.check_message(to, S::meaning(&datagram), &self.distributor);
@@ -129,6 +136,8 @@ impl<S: Service> Node<S> {
                 other => panic!("the model does not know {other:?}"),
             }
         }
-        self.referee.check_at_rest(now, &self.machines.status(), &self.distributor);
+        if self.is_refereed {
+            self.referee.check_at_rest(now, &self.machines.status(), &self.distributor);
+        }
     }
 }

@@ -63,7 +63,7 @@ fn renegotiate(profile: &mut MemberProfile, rng: &mut Rng) {
 }
 
 impl<S: Service> World<S> {
-    fn add_member(&mut self, id: MemberId) {
+    pub(super) fn add_member(&mut self, id: MemberId) {
         let rng = &mut self.rng;
         let mut profile = handset_profile(id);
         profile.privacy = rng.u8(..8) == 0;
@@ -79,7 +79,7 @@ impl<S: Service> World<S> {
         self.invite(id, profile, implicit);
     }
 
-    fn do_something(&mut self, unused_id: MemberId) {
+    pub(super) fn do_something(&mut self, unused_id: MemberId) {
         let rng = &mut self.rng;
         let Some(&member) = rng.choice(self.members.keys()) else {
             return self.add_member(unused_id);
@@ -138,7 +138,7 @@ impl<S: Service> World<S> {
     ///
     /// Not yet on receptions: a notification whose every copy was lost stays lost. And the server
     /// may still hold a request that its handset gave up on, until it grants it.
-    fn heal(&mut self) {
+    pub(super) fn heal(&mut self) {
         trace!("the link heals");
         self.link = Link::default();
         for member in self.members.values_mut().filter(|it| it.conduct != Conduct::Vanished) {
@@ -159,7 +159,7 @@ impl<S: Service> World<S> {
     }
 
     /// Once those present have let go, those that vanished cannot keep the call busy.
-    fn fall_silent(&mut self) {
+    pub(super) fn fall_silent(&mut self) {
         trace!("everybody lets go");
         for id in self.handset_ids() {
             self.wish(id, Wish::Release);
@@ -179,7 +179,7 @@ impl<S: Service> World<S> {
     }
 
     /// Whatever went before, the next transmission is seen alike by all, and leaves nothing behind.
-    fn hold_a_clean_transmission(&mut self) {
+    pub(super) fn hold_a_clean_transmission(&mut self) {
         trace!("a clean transmission");
         let mut settings = self.node.referee.settings.clone();
         settings.call_type = CallType::Normal;

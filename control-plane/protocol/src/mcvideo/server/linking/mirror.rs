@@ -11,7 +11,7 @@ use crate::wire::Source;
 use crate::{CallType, Discard, MemberId, MemberProfile, Reason, Reception, Ssrcs, StreamId};
 
 /// A sequence number this far behind the latest was overtaken. One further off means a new start.
-const REORDER_WINDOW: u16 = 64;
+pub(super) const REORDER_WINDOW: u16 = 64;
 /// As many transmitters as a call can have.
 const MAX_MIRRORS: usize = u8::MAX as usize;
 

@@ -16,6 +16,7 @@
 //! | `upstream` | The answers to them (6.5.4.6 to 6.5.4.11, 6.5.5) |
 //! | `mirror` | The streams that come from upstream (6.5.4.8, 6.5.4.9, 6.5.4.12) |
 //! | `switch` | Merge, split and loops (6.5.2.3, 6.3.2.3) |
+//! | `saving` | What outlives the process |
 //!
 //! The standard has the non-controlling function keep no state and repeat nothing. But one datagram
 //! lost on a leg would then mislead everybody behind it, so both ends repeat what is unanswered,
@@ -24,6 +25,7 @@
 mod claims;
 mod downstream;
 mod mirror;
+mod saving;
 mod spread;
 mod switch;
 mod upstream;
@@ -125,6 +127,14 @@ impl Server {
             leg.profile = profile;
             return self.enforce_rights();
         }
+        self.add_leg(member, link, profile);
+        if link == Link::Downstream {
+            self.spread_live_streams(member);
+            self.start_heartbeat(member);
+        }
+    }
+
+    pub(super) fn add_leg(&mut self, member: MemberId, link: Link, profile: MemberProfile) {
         if link == Link::Upstream {
             if self.links.upstream.is_some() {
                 return;
@@ -134,10 +144,6 @@ impl Server {
         self.links
             .legs
             .insert(member, Leg { profile, sequence: 0, is_prompt: false, is_silent: false });
-        if link == Link::Downstream {
-            self.spread_live_streams(member);
-            self.start_heartbeat(member);
-        }
     }
 
     pub(super) fn dismiss_leg(&mut self, leg: MemberId) {

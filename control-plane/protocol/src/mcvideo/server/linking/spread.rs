@@ -52,7 +52,7 @@ impl Spread {
 
 impl Server {
     /// The legs that lead away from the root, but for the one that `sender` is behind.
-    fn legs_onward(&self, sender: MemberId) -> Vec<MemberId> {
+    pub(super) fn legs_onward(&self, sender: MemberId) -> Vec<MemberId> {
         let origin = self.origin(sender);
         let downstream =
             self.links.legs.iter().filter(|(_, leg)| leg.profile.link == Some(Link::Downstream));

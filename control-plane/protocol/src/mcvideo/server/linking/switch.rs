@@ -19,7 +19,7 @@ pub(super) struct Upstream {
     leg: MemberId,
     /// For what the call asks on its own account.
     own_reference: u32,
-    role: Role,
+    pub role: Role,
     /// A probe has come back from a root, and nothing since has cast doubt on that.
     pub reaches_root: bool,
     pub claims: BTreeMap<MemberId, Claim>,
@@ -206,7 +206,7 @@ impl Server {
     }
 
     /// T1, T5, T11 and the Duration run only where the call is arbitrated.
-    fn restart_controlling_timers(&mut self) {
+    pub(super) fn restart_controlling_timers(&mut self) {
         self.timers.stop(Timer::Inactivity);
         self.start_inactivity();
         self.watch_reception_inactivity();

@@ -116,3 +116,17 @@ fn at_the_maximum_the_weakest_of_several_gives_way() {
     call.let_go(ENGINE);
     assert_eq!(call.transmitters(), [LADDER, MEDIC]);
 }
+
+#[test]
+fn a_dual_floor_is_restored_whole() {
+    let (mut call, _) = dual_floor();
+    call.order(MEDIC, Order::StopReceiving { transmitter: ENGINE }).unwrap();
+    call.press(MEDIC, 1);
+    let (mut restored, effects) = call.restored(mcptt(json!({"override_priority": 200})));
+    effects.with("->").are(["add engine -> ladder", "add ladder -> engine", "add ladder -> medic"]);
+    assert_eq!(restored.machines.status(), call.machines.status());
+    restored.wait_ms(1000).are([
+        "to medic: Taken by=sip:engine ssrc=engine sequence=1",
+        "to medic: Taken by=sip:ladder ssrc=ladder sequence=2 indicator=8600",
+    ]);
+}

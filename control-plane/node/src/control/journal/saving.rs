@@ -1,0 +1,93 @@
+//! Between the control thread's types and the stored ones.
+
+use std::sync::Arc;
+
+use mcdist_protocol::sdp::Local;
+use mcdist_protocol::{ImplicitOutcome, Ssrc, Ssrcs};
+
+use crate::control::call::{Call, Stage};
+use crate::control::member::{Role, Session};
+use crate::model::Id;
+use crate::store::record::{self, CallRecord, LocalRecord, MemberRecord, OurPart, SessionRecord};
+
+impl Call {
+    pub(super) fn save(&self) -> Arc<str> {
+        record::encode(&CallRecord {
+            settings: self.settings.clone(),
+            audio: self.codecs.audio.clone(),
+            video: self.codecs.video.clone(),
+            releasing: self.stage != Stage::Running,
+            moves: self.notes.moves,
+        })
+    }
+
+    /// `None` if there is no such member.
+    pub(super) fn save_member(&self, id: &Id) -> Option<Arc<str>> {
+        let (number, member) = self.member(id).ok()?;
+        Some(record::encode(&MemberRecord {
+            number: number.0,
+            options: serde_json::to_value(&member.options).expect("the API shows them as JSON"),
+            local: member.local.into(),
+            session: member.session.clone().map(Into::into),
+            open_offer: member.open_offer.clone(),
+            srtcp: member.save_key(),
+            released: member.is_released,
+            moves: self.notes.moves,
+        }))
+    }
+}
+
+impl From<Local> for LocalRecord {
+    fn from(local: Local) -> Self {
+        Self {
+            address: local.address,
+            audio_port: local.audio_port,
+            video_port: local.video_port,
+            control_port: local.control_port,
+            audio_ssrc: local.ssrcs.audio.0,
+            video_ssrc: local.ssrcs.video.0,
+            header_ssrc: local.header_ssrc.0,
+            session_id: local.session_id,
+            version: local.version,
+        }
+    }
+}
+
+impl From<LocalRecord> for Local {
+    fn from(record: LocalRecord) -> Self {
+        Self {
+            address: record.address,
+            audio_port: record.audio_port,
+            video_port: record.video_port,
+            control_port: record.control_port,
+            ssrcs: Ssrcs { audio: Ssrc(record.audio_ssrc), video: Ssrc(record.video_ssrc) },
+            header_ssrc: Ssrc(record.header_ssrc),
+            session_id: record.session_id,
+            version: record.version,
+        }
+    }
+}
+
+impl From<Session> for SessionRecord {
+    fn from(Session { theirs, ours, our_role }: Session) -> Self {
+        let ours_is = match our_role {
+            Role::Offerer => OurPart::Offer,
+            Role::Answerer(ImplicitOutcome::NotTaken) => OurPart::Answer,
+            Role::Answerer(ImplicitOutcome::Taken) => OurPart::AnswerTakingRequest,
+            Role::Answerer(ImplicitOutcome::Granted) => OurPart::AnswerGrantingRequest,
+        };
+        Self { theirs, ours, ours_is }
+    }
+}
+
+impl From<SessionRecord> for Session {
+    fn from(SessionRecord { theirs, ours, ours_is }: SessionRecord) -> Self {
+        let our_role = match ours_is {
+            OurPart::Offer => Role::Offerer,
+            OurPart::Answer => Role::Answerer(ImplicitOutcome::NotTaken),
+            OurPart::AnswerTakingRequest => Role::Answerer(ImplicitOutcome::Taken),
+            OurPart::AnswerGrantingRequest => Role::Answerer(ImplicitOutcome::Granted),
+        };
+        Self { theirs, ours, our_role }
+    }
+}

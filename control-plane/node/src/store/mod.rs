@@ -1,0 +1,86 @@
+//! Where calls outlive the process. A store runs on a thread of its own, takes one [`Batch`] at a
+//! time from the control thread, and answers with [`News`]. It never looks inside a record.
+
+mod disk;
+pub(crate) mod record;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use crossbeam::channel::{self, Receiver, Sender};
+use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
+
+pub(crate) use self::disk::Disk;
+use crate::control::Control;
+use crate::model::Id;
+
+/// One call's records by name, each a JSON text.
+pub(crate) type Records = BTreeMap<String, Arc<str>>;
+
+/// New texts for some of them. `None` removes a record.
+pub(crate) type Edits = BTreeMap<String, Option<Arc<str>>>;
+
+/// Writes that take effect together or not at all.
+pub(crate) type Batch = BTreeMap<Id, Write>;
+
+/// What is to happen to one call.
+pub(crate) enum Write {
+    Create(Edits),
+    Update(Edits),
+    Erase,
+    /// Takes back an `Erase` that failed, in case it got through all the same.
+    Reinstate(Edits),
+}
+
+impl Write {
+    pub(crate) fn edits(&self) -> impl Iterator<Item = (&String, &Option<Arc<str>>)> {
+        let edits = match self {
+            Self::Create(edits) | Self::Update(edits) | Self::Reinstate(edits) => Some(edits),
+            Self::Erase => None,
+        };
+        edits.into_iter().flatten()
+    }
+
+    pub(crate) fn names(&self) -> impl Iterator<Item = &str> {
+        self.edits().map(|(name, _)| name.as_str())
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        self.edits().flat_map(|(_, text)| text).map(|text| text.len()).sum()
+    }
+}
+
+pub(crate) enum News {
+    /// The batch is durable.
+    Written,
+    /// The batch may or may not have been written, for this reason.
+    Failed(String),
+}
+
+/// The control thread's end of a store. Dropping it ends the store's thread.
+pub(crate) struct Store {
+    pub batches: UnboundedSender<Arc<Batch>>,
+    pub news: Receiver<News>,
+}
+
+/// The way back from the store's thread.
+pub(crate) struct Reporter {
+    news: Sender<News>,
+    control: Control,
+}
+
+impl Store {
+    pub(crate) fn connect(control: Control) -> (Self, UnboundedReceiver<Arc<Batch>>, Reporter) {
+        let (batches, inbox) = mpsc::unbounded_channel();
+        let (sender, news) = channel::unbounded();
+        (Self { batches, news }, inbox, Reporter { news: sender, control })
+    }
+}
+
+impl Reporter {
+    pub(crate) fn tell(&self, news: News) {
+        // The control thread goes first when the node stops.
+        let _ = self.news.send(news);
+        self.control.wake();
+    }
+}

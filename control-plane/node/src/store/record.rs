@@ -1,0 +1,151 @@
+//! The stored format. Every later release must read what this one writes.
+//!
+//! So a field is never renamed, removed or given another meaning, and a new one is optional.
+//! Settings and options are kept as the API spells them, which is bound by the same promise.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use anyhow::{Context, ensure};
+use mcdist_protocol::CallSettings;
+use mcdist_protocol::sdp::Codec;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::model::Id;
+
+/// Raised only for a change that an earlier release would misread.
+const VERSION: u32 = 1;
+
+/// The key of the store's [`Format`].
+pub(crate) const FORMAT: &str = "format";
+/// What the key of each call's record starts with.
+pub(crate) const CALLS: &str = "calls/";
+/// The name of a call's [`CallRecord`].
+pub(crate) const CALL: &str = "call";
+/// The name of a call's [`SavedFloor`](mcdist_protocol::SavedFloor).
+pub(crate) const FLOOR: &str = "floor";
+/// What the name of each [`MemberRecord`] starts with.
+const MEMBERS: &str = "members/";
+
+pub(crate) fn member_name(member: &Id) -> String {
+    format!("{MEMBERS}{member}")
+}
+
+/// Undoes [`member_name`].
+pub(crate) fn member_named(name: &str) -> Option<Id> {
+    name.strip_prefix(MEMBERS)?.to_owned().try_into().ok()
+}
+
+/// The key of one of a call's records. With an empty name, what all of them start with.
+pub(crate) fn key(call: &Id, name: &str) -> String {
+    format!("{CALLS}{call}/{name}")
+}
+
+/// The first key after all that start with `prefix`, which ends in a slash.
+pub(crate) fn end_of(prefix: &str) -> String {
+    format!("{}0", prefix.trim_end_matches('/'))
+}
+
+/// Undoes [`key`].
+pub(crate) fn split_key(key: &str) -> Option<(Id, &str)> {
+    let (call, name) = key.strip_prefix(CALLS)?.split_once('/')?;
+    Some((Id::try_from(call.to_owned()).ok()?, name))
+}
+
+pub(crate) fn encode(record: &impl Serialize) -> Arc<str> {
+    serde_json::to_string(record).expect("a record has only strings for keys").into()
+}
+
+pub(crate) fn decode<Record: DeserializeOwned>(name: &str, text: &str) -> anyhow::Result<Record> {
+    serde_json::from_str(text)
+        .with_context(|| format!("the record {name} is damaged, or from a later release"))
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Format {
+    version: u32,
+}
+
+impl Format {
+    pub(crate) const CURRENT: Self = Self { version: VERSION };
+
+    pub(crate) fn check(text: &str) -> anyhow::Result<()> {
+        let Self { version } = decode(FORMAT, text)?;
+        ensure!(
+            version <= VERSION,
+            "a later release wrote it in format version {version}, and this one reads up to \
+             version {VERSION}"
+        );
+        Ok(())
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct CallRecord {
+    pub settings: CallSettings,
+    /// The codecs that its members have agreed on.
+    pub audio: Option<Codec>,
+    pub video: Option<Codec>,
+    /// It has been through release step 1, and so have all its members.
+    pub releasing: bool,
+    /// How often its members have been given new addresses or ports.
+    pub moves: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct MemberRecord {
+    /// What the call's floor record knows it by.
+    pub number: u32,
+    /// The fields of a `PUT` that would give it its options.
+    pub options: serde_json::Value,
+    pub local: LocalRecord,
+    pub session: Option<SessionRecord>,
+    /// An offer of the node's that has no answer yet.
+    pub open_offer: Option<Box<str>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub srtcp: Option<SrtcpRecord>,
+    pub released: bool,
+    /// The call's `moves` when this was written. A move need not wait for every member's record.
+    pub moves: u64,
+}
+
+/// The node's side of a member's SDP.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct LocalRecord {
+    pub address: IpAddr,
+    pub audio_port: u16,
+    pub video_port: u16,
+    pub control_port: u16,
+    pub audio_ssrc: u32,
+    pub video_ssrc: u32,
+    pub header_ssrc: u32,
+    pub session_id: u64,
+    pub version: u64,
+}
+
+/// A complete offer and answer.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct SessionRecord {
+    pub theirs: Box<str>,
+    pub ours: Box<str>,
+    pub ours_is: OurPart,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum OurPart {
+    Offer,
+    Answer,
+    AnswerTakingRequest,
+    AnswerGrantingRequest,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct SrtcpRecord {
+    /// The `key`, `salt` and `mki`.
+    pub master: BTreeMap<String, String>,
+    /// The node has used fewer of its indexes than this.
+    pub bound: u32,
+}
