@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Instant;
 
+use crate::io::BlockIndex;
 use crate::routes::{Endpoint, Owner, Routes};
 use crate::spec::Media;
 use crate::{DropReason, EndpointId, EndpointSpec, StreamId, StreamSpec};
@@ -19,7 +20,7 @@ pub struct Table(Routes);
 impl Table {
     /// The number of receivers of the stream that an audio packet belongs to, if any.
     #[must_use]
-    pub fn look_up(&self, from: SocketAddr, ssrc: u32) -> Option<usize> {
+    pub fn look_up(&mut self, from: SocketAddr, ssrc: u32) -> Option<usize> {
         match self.0.look_up(Media::Audio, from, ssrc) {
             Owner::Stream(stream) => Some(self.0.streams[stream].receivers.len()),
             _ => None,
@@ -28,7 +29,7 @@ impl Table {
 
     pub fn add_endpoint(&mut self, spec: EndpointSpec) -> EndpointId {
         let id = EndpointId::fresh();
-        self.0.add_endpoint(id, Box::new(Endpoint::new(&spec)));
+        self.0.add_endpoint(id, Box::new(Endpoint::new(&spec, BlockIndex::SHARED)));
         id
     }
 

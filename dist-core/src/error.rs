@@ -7,6 +7,9 @@ use std::net::SocketAddr;
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum StartError {
+    /// A shard has as many blocks of ports as it can, or finds no free one.
+    #[error("the shard has no free ports for another link")]
+    NoPorts,
     /// A field of [`Config`](crate::Config) is out of range.
     #[error("the setting {setting} needs {needs}")]
     Setting {

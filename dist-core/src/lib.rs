@@ -35,6 +35,7 @@ mod error;
 mod io;
 mod mailbox;
 mod meter;
+mod own_ports;
 mod plane;
 mod routes;
 mod rtp;

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use crossbeam::queue::ArrayQueue;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
+use crate::io::BlockIndex;
 use crate::routes::Endpoint;
 use crate::xdp::{Hop, Pair};
 use crate::{EndpointId, EndpointSpec, Report, StreamId, StreamSpec};
@@ -19,12 +20,14 @@ pub(crate) type Wake = Arc<dyn Fn() + Send + Sync>;
 
 pub(crate) enum Command {
     AddEndpoint(EndpointId, Box<Endpoint>),
-    UpdateEndpoint(EndpointId, Box<EndpointSpec>),
+    UpdateEndpoint(EndpointId, Box<EndpointSpec>, BlockIndex),
     RemoveEndpoint(EndpointId),
     OpenStream(StreamId, StreamSpec),
     SetUrgent(StreamId, bool),
     AddReceiver(StreamId, EndpointId),
     RemoveReceiver(StreamId, EndpointId),
+    WatchSequence(StreamId, u16),
+    PlayOut(StreamId),
     CloseStream(StreamId),
     /// From the resolver: how the endpoint's paths with this pair are reached through AF_XDP.
     SetHop(EndpointId, Pair, Option<Hop>),

@@ -5,8 +5,9 @@ use std::thread;
 
 use core_affinity::CoreId;
 
-use crate::io::{PORTS_PER_SHARD, Sockets};
+use crate::io::{Block, PORTS_PER_SHARD, Sockets};
 use crate::mailbox::{Mailbox, Wake};
+use crate::own_ports::OwnPorts;
 use crate::worker::{Parts, Worker};
 use crate::xdp::Xdp;
 use crate::{Config, Monitor, Shard, StartError};
@@ -55,10 +56,10 @@ impl DataPlane {
 
     fn start_shard(&mut self, index: usize, config: &Config, wake: Wake) -> Result<(), StartError> {
         let cpu = config.cpus[index];
-        let sockets = Arc::new(match config.first_port {
-            0 => Sockets::bind_anywhere(config)?,
-            first => Sockets::bind(config, first + PORTS_PER_SHARD * index as u16)?,
-        });
+        let sockets = Arc::new(Sockets::new(match config.first_port {
+            0 => Block::bind_anywhere(config)?,
+            first => Block::bind(config, first + PORTS_PER_SHARD * index as u16)?,
+        }));
         let mailbox = Arc::new(Mailbox::new().map_err(StartError::system("create an eventfd"))?);
         let counters = Arc::default();
         let mut warnings: Vec<_> = sockets.warnings(config).collect();
@@ -85,7 +86,8 @@ impl DataPlane {
         }
         let backend = started.backend;
         let monitor = Monitor { cpu, backend, counters, sockets: Arc::downgrade(&sockets) };
-        self.shards.push(Shard::new(sockets.ports(), monitor, mailbox, watcher, thread));
+        let (ports, own_ports) = (sockets.ports(), OwnPorts::new(sockets, config.clone()));
+        self.shards.push(Shard::new(ports, own_ports, monitor, mailbox, watcher, thread));
         Ok(())
     }
 }

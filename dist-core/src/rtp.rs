@@ -11,6 +11,7 @@ const FIXED_HEADER_BYTES: usize = 12;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Header {
     pub(crate) ssrc: u32,
+    pub(crate) sequence: u16,
     /// In video, set on the last packet of a frame.
     pub(crate) marker: bool,
 }
@@ -27,13 +28,16 @@ pub(crate) fn parse(datagram: &[u8]) -> Result<Header, DropReason> {
 
 /// RFC 3550 5.1 and 5.3.1.
 fn header_and_length(datagram: &[u8]) -> Option<(Header, usize)> {
-    let &[first, second, .., a, b, c, d] = datagram.first_chunk::<FIXED_HEADER_BYTES>()?;
+    let &[first, second, high, low, .., a, b, c, d] =
+        datagram.first_chunk::<FIXED_HEADER_BYTES>()?;
+    let sequence = u16::from_be_bytes([high, low]);
     let mut length = FIXED_HEADER_BYTES + 4 * usize::from(first & 0x0f);
     if first & 0x10 != 0 {
         let &[_, _, high, low] = datagram.get(length..)?.first_chunk()?;
         length += 4 + 4 * usize::from(u16::from_be_bytes([high, low]));
     }
-    let header = Header { ssrc: u32::from_be_bytes([a, b, c, d]), marker: second & 0x80 != 0 };
+    let header =
+        Header { ssrc: u32::from_be_bytes([a, b, c, d]), sequence, marker: second & 0x80 != 0 };
     (first >> 6 == VERSION && length <= datagram.len()).then_some((header, length))
 }
 
@@ -72,8 +76,14 @@ mod tests {
 
     #[test]
     fn reads_ssrc_and_marker() {
-        assert_eq!(parse(&packet(0x80, 96, b"x")), Ok(Header { ssrc: 0xdead_beef, marker: false }));
-        assert_eq!(parse(&packet(0x80, 224, b"x")), Ok(Header { ssrc: 0xdead_beef, marker: true }));
+        assert_eq!(
+            parse(&packet(0x80, 96, b"x")),
+            Ok(Header { ssrc: 0xdead_beef, sequence: 1, marker: false })
+        );
+        assert_eq!(
+            parse(&packet(0x80, 224, b"x")),
+            Ok(Header { ssrc: 0xdead_beef, sequence: 1, marker: true })
+        );
     }
 
     #[test]

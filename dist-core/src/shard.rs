@@ -6,11 +6,14 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
+use crate::io::BlockIndex;
 use crate::mailbox::{Command, Event, Mailbox};
+use crate::own_ports::OwnPorts;
 use crate::routes::Endpoint;
 use crate::xdp::Watcher;
 use crate::{
-    EndpointCounters, EndpointId, EndpointSpec, Monitor, Ports, Report, StreamId, StreamSpec,
+    EndpointCounters, EndpointId, EndpointSpec, Monitor, Ports, Report, StartError, StreamId,
+    StreamSpec,
 };
 
 /// Writes one shard's routes and reads its reports.
@@ -23,6 +26,7 @@ use crate::{
 /// whenever the data plane's `wake` function has been called.
 pub struct Shard {
     ports: Ports,
+    own_ports: OwnPorts,
     monitor: Monitor,
     mailbox: Arc<Mailbox>,
     /// Present if the shard sends through AF_XDP.
@@ -38,6 +42,7 @@ pub struct Shard {
 impl Shard {
     pub(crate) fn new(
         ports: Ports,
+        own_ports: OwnPorts,
         monitor: Monitor,
         mailbox: Arc<Mailbox>,
         watcher: Option<Watcher>,
@@ -45,6 +50,7 @@ impl Shard {
     ) -> Self {
         Self {
             ports,
+            own_ports,
             monitor,
             mailbox,
             watcher,
@@ -61,6 +67,22 @@ impl Shard {
         self.ports
     }
 
+    /// Opens ports for [`EndpointSpec::own_ports`]: any, or the `wanted` ones that an endpoint had
+    /// before a restart. They follow the shards' shared ports, unless those were found freely.
+    ///
+    /// # Errors
+    ///
+    /// If they cannot be bound, or the shard already has 254 such blocks.
+    pub fn reserve_ports(&mut self, wanted: Option<Ports>) -> Result<Ports, StartError> {
+        // A sleeping shard would not hear them.
+        self.own_ports.reserve(wanted).inspect(|_| self.mailbox.bell.ring())
+    }
+
+    /// Gives ports back once their endpoint has been removed.
+    pub fn release_ports(&mut self, ports: Ports) {
+        self.own_ports.release(ports);
+    }
+
     /// A view of its counters for other threads.
     #[must_use]
     pub fn monitor(&self) -> Monitor {
@@ -70,7 +92,7 @@ impl Shard {
     /// Makes an endpoint known. It neither transmits nor receives until a stream says so.
     pub fn add_endpoint(&mut self, spec: EndpointSpec) -> (EndpointId, Arc<EndpointCounters>) {
         let id = EndpointId::fresh();
-        let endpoint = Box::new(Endpoint::new(&spec));
+        let endpoint = Box::new(Endpoint::new(&spec, self.block_of(&spec)));
         let counters = Arc::clone(&endpoint.counters);
         self.send(Command::AddEndpoint(id, endpoint));
         self.watch(id, Some(&spec));
@@ -80,7 +102,7 @@ impl Shard {
     /// Replaces an endpoint's tag and paths. Its streams and receptions follow.
     pub fn update_endpoint(&mut self, id: EndpointId, spec: EndpointSpec) {
         self.await_closes_of(id);
-        self.send(Command::UpdateEndpoint(id, Box::new(spec)));
+        self.send(Command::UpdateEndpoint(id, Box::new(spec), self.block_of(&spec)));
         self.watch(id, Some(&spec));
     }
 
@@ -112,6 +134,16 @@ impl Shard {
     /// Stops copying a stream to `receiver`.
     pub fn remove_receiver(&mut self, stream: StreamId, receiver: EndpointId) {
         self.send(Command::RemoveReceiver(stream, receiver));
+    }
+
+    /// Asks for [`Report::Reached`] once the stream's audio has got to this sequence number or past it.
+    pub fn watch_sequence(&mut self, stream: StreamId, sequence: u16) {
+        self.send(Command::WatchSequence(stream, sequence));
+    }
+
+    /// Forwards what [`StreamSpec::hold`] kept back, in order, and from then on all as it comes.
+    pub fn play_out(&mut self, stream: StreamId) {
+        self.send(Command::PlayOut(stream));
     }
 
     /// Forwards what has reached the shard's sockets by now, removes the route, and then reports
@@ -163,6 +195,12 @@ impl Shard {
                 None => self.let_shard_run(),
             }
         }
+    }
+
+    fn block_of(&self, spec: &EndpointSpec) -> BlockIndex {
+        spec.own_ports
+            .and_then(|ports| self.own_ports.index_of(ports))
+            .unwrap_or(BlockIndex::SHARED)
     }
 
     fn watch(&self, id: EndpointId, spec: Option<&EndpointSpec>) {

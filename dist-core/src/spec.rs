@@ -75,13 +75,16 @@ pub struct EndpointSpec {
     pub audio: Option<Path>,
     /// Its video, if it has any.
     pub video: Option<Path>,
+    /// Makes it a link to another node, on ports from [`Shard::reserve_ports`](crate::Shard::reserve_ports).
+    /// Several links between two shards would otherwise have the same addresses.
+    pub own_ports: Option<Ports>,
 }
 
 impl EndpointSpec {
     /// An endpoint with no media.
     #[must_use]
     pub fn new(tag: u64) -> Self {
-        Self { tag, audio: None, video: None }
+        Self { tag, audio: None, video: None, own_ports: None }
     }
 
     /// By [`Media`].
@@ -147,13 +150,16 @@ pub struct StreamSpec {
     pub silence: Option<Duration>,
     /// Send it first and shed it last.
     pub urgent: bool,
+    /// Unless zero: forward nothing until [`Shard::play_out`](crate::Shard::play_out), and keep the
+    /// first this many packets for then.
+    pub hold: usize,
 }
 
 impl StreamSpec {
     /// A stream that is not urgent and never reported silent, with SSRCs of 0.
     #[must_use]
     pub fn new(tag: u64, sender: EndpointId) -> Self {
-        Self { tag, sender, audio_ssrc: 0, video_ssrc: 0, silence: None, urgent: false }
+        Self { tag, sender, audio_ssrc: 0, video_ssrc: 0, silence: None, urgent: false, hold: 0 }
     }
 
     pub(crate) fn ssrc(&self, media: Media) -> u32 {
@@ -175,6 +181,11 @@ pub enum Report {
     },
     /// No packet with a payload for [`StreamSpec::silence`].
     Silent {
+        /// The stream's tag.
+        stream: u64,
+    },
+    /// The answer to [`Shard::watch_sequence`](crate::Shard::watch_sequence).
+    Reached {
         /// The stream's tag.
         stream: u64,
     },

@@ -52,6 +52,8 @@ drop_reasons! {
     WrongDirection = "wrong_direction",
     /// Media of a stream that nobody receives.
     NoReceivers = "no_receivers",
+    /// Media sent ahead of a grant that did not fit, or whose grant never came.
+    HeldBack = "held_back",
     /// Media shed by an overloaded shard.
     Overload = "overload",
     /// A copy for the address that the packet came from.

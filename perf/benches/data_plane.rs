@@ -63,7 +63,7 @@ fn rtp(criterion: &mut Criterion) {
 fn look_up(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("route/look up among calls");
     for count in [10, 10_000] {
-        let (table, calls) = shard(count, 10);
+        let (mut table, calls) = shard(count, 10);
         let keys: Vec<_> = calls.iter().map(|call| (call.source, call.ssrc)).collect();
         assert!(keys.iter().all(|&(source, ssrc)| table.look_up(source, ssrc) == Some(9)));
         let mut keys = keys.iter().cycle();

@@ -12,41 +12,53 @@ use super::address::ADDRESS_BYTES;
 use super::outbox::empty_header;
 use super::pool::{ADDRESS_OFFSET, PAYLOAD_OFFSET};
 use super::{
-    Backend, Datagram, MAX_SOCKETS, Outbox, Pool, RECEIVE_BATCH, Refusal, SocketIndex, Sockets,
+    BLOCK_SOCKETS, Backend, Datagram, MAX_BLOCKS, Outbox, Pool, RECEIVE_BATCH, Refusal,
+    SocketIndex, Sockets,
 };
 use crate::mailbox::Mailbox;
 
 /// Datagrams asked for in one call. Each is a header to prepare, whether it is filled or not.
 const READ_BATCH: usize = 32;
+/// Every socket and the bell, rounded up to a size that `SmallVec` has.
+const MAX_FILES: usize = (MAX_BLOCKS * BLOCK_SOCKETS + 1).next_power_of_two();
 
 pub(super) struct Mmsg {
     sockets: Arc<Sockets>,
     mailbox: Arc<Mailbox>,
     headers: Vec<libc::mmsghdr>,
+    readable: Vec<SocketIndex>,
     /// Moves on at each call, so that a flooded socket cannot take every free buffer every time.
     first_to_read: usize,
 }
 
 impl Mmsg {
     pub(super) fn new(sockets: Arc<Sockets>, mailbox: Arc<Mailbox>) -> Self {
-        Self { sockets, mailbox, headers: Vec::with_capacity(Outbox::CAPACITY), first_to_read: 0 }
+        Self {
+            sockets,
+            mailbox,
+            headers: Vec::with_capacity(Outbox::CAPACITY),
+            readable: Vec::with_capacity(MAX_FILES),
+            first_to_read: 0,
+        }
     }
 
-    /// Waits, silences the bell, and returns the sockets that can be read.
-    fn wait(&self, timeout: Option<Duration>) -> SmallVec<[SocketIndex; MAX_SOCKETS]> {
-        let files = self.sockets.iter().map(|(_, socket)| socket.as_fd());
-        let mut polled: SmallVec<[_; MAX_SOCKETS + 1]> = files
-            .chain([self.mailbox.bell.as_fd()])
-            .map(|file| PollFd::new(file, PollFlags::POLLIN))
-            .collect();
+    /// Waits, silences the bell, and lists the sockets that can be read.
+    fn wait(&self, timeout: Option<Duration>, readable: &mut Vec<SocketIndex>) {
+        let bell = PollFd::new(self.mailbox.bell.as_fd(), PollFlags::POLLIN);
+        let sockets =
+            self.sockets.iter().map(|(_, socket)| PollFd::new(socket.as_fd(), PollFlags::POLLIN));
+        // Filled in place, on the stack: a packet must not allocate.
+        let mut polled = SmallVec::<[_; MAX_FILES]>::new();
+        polled.extend([bell].into_iter().chain(sockets));
         // After a signal nothing is marked ready, and the shard comes round again.
         let _ = ppoll(&mut polled, timeout.map(Into::into), None);
         let is_ready = |file: &PollFd<'_>| file.any() != Some(false);
-        if polled.last().is_some_and(is_ready) {
+        if is_ready(&polled[0]) {
             self.mailbox.bell.silence();
         }
-        let indices = self.sockets.iter().map(|(index, _)| index);
-        indices.filter(|index| is_ready(&polled[index.get()])).collect()
+        let sockets = self.sockets.iter().zip(&polled[1..]);
+        readable.clear();
+        readable.extend(sockets.filter(|(_, file)| is_ready(file)).map(|((index, _), _)| index));
     }
 
     /// Reads one batch, and says whether the socket may hold more.
@@ -90,13 +102,15 @@ impl Backend for Mmsg {
     }
 
     fn receive(&mut self, pool: &mut Pool, inbox: &mut Vec<Datagram>, timeout: Option<Duration>) {
-        let mut readable = self.wait(timeout);
+        let mut readable = std::mem::take(&mut self.readable);
+        self.wait(timeout, &mut readable);
         self.first_to_read = self.first_to_read.wrapping_add(1);
         let first = self.first_to_read % readable.len().max(1);
         readable.rotate_left(first);
         while !readable.is_empty() && inbox.len() < RECEIVE_BATCH {
             readable.retain(|socket| self.read(*socket, pool, inbox));
         }
+        self.readable = readable;
     }
 
     fn send(&mut self, outbox: &Outbox<'_>, refusals: &mut Vec<Refusal>) {

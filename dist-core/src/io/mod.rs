@@ -20,7 +20,8 @@ use self::mmsg::Mmsg;
 pub(crate) use self::outbox::{Message, Outbox, Run};
 pub(crate) use self::pool::{Datagram, Pool};
 pub(crate) use self::sockets::{
-    MAX_SOCKETS, PORTS_PER_SHARD, SocketIndex, Sockets, size_send_buffer,
+    BLOCK_SOCKETS, Block, BlockIndex, MAX_BLOCKS, PORTS_PER_SHARD, SocketIndex, Sockets,
+    size_send_buffer,
 };
 use self::uring::Uring;
 use crate::mailbox::Mailbox;

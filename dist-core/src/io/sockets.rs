@@ -1,8 +1,9 @@
-//! A shard's block of UDP ports.
+//! A shard's UDP ports: one block that its endpoints share, and one for each link.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::AsFd;
+use std::sync::OnceLock;
 
 use nix::poll::{PollFd, PollFlags, PollTimeout};
 use nix::sys::socket::{getsockopt, setsockopt, sockopt};
@@ -14,15 +15,33 @@ use crate::spec::Media;
 use crate::{Config, Ports, StartError};
 
 pub(crate) const PORTS_PER_SHARD: u16 = 4;
-pub(crate) const MAX_SOCKETS: usize = 2 * PORTS_PER_SHARD as usize;
+pub(crate) const BLOCK_SOCKETS: usize = 2 * PORTS_PER_SHARD as usize;
+pub(crate) const MAX_BLOCKS: usize = 255;
 
 /// Less than the kernel charges to a socket's buffer for even an empty datagram.
 const LEAST_CHARGE_BYTES: usize = 256;
 const SEARCH_ATTEMPTS: usize = 200;
 
-/// A socket's place in [`Sockets`]: the four ports of the first address, then of the second.
+/// A block's place in [`Sockets`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct SocketIndex(pub(super) u8);
+pub(crate) struct BlockIndex(u8);
+
+impl BlockIndex {
+    pub(crate) const SHARED: Self = Self(0);
+
+    pub(crate) fn get(self) -> usize {
+        self.0.into()
+    }
+
+    fn socket(self, place: usize) -> SocketIndex {
+        SocketIndex((self.get() * BLOCK_SOCKETS + place) as u16)
+    }
+}
+
+/// A socket's place in [`Sockets`]: block by block, the four ports of the first address and then of
+/// the second.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct SocketIndex(pub(super) u16);
 
 impl SocketIndex {
     pub(crate) fn get(self) -> usize {
@@ -38,21 +57,22 @@ impl SocketIndex {
     }
 }
 
+/// Four ports, on each of the node's addresses.
 #[derive(Debug)]
-pub(crate) struct Sockets {
+pub(crate) struct Block {
     sockets: Vec<Socket>,
     addresses: Vec<IpAddr>,
     first_port: u16,
 }
 
-impl Sockets {
+impl Block {
     pub(crate) fn bind(config: &Config, first_port: u16) -> Result<Self, StartError> {
         let addresses: Vec<_> = config.bind.iter().map(IpAddr::to_canonical).collect();
         let mut sockets = Vec::new();
         for &ip in &addresses {
             for offset in 0..PORTS_PER_SHARD {
                 let socket = open((ip, first_port + offset).into())?;
-                if !SocketIndex(offset as u8).is_rtcp() {
+                if !SocketIndex(offset).is_rtcp() {
                     size_buffers(&socket, config).map_err(StartError::system("size a socket"))?;
                 }
                 sockets.push(socket);
@@ -83,52 +103,101 @@ impl Sockets {
         Ports { audio: self.first_port, video: self.first_port + 2 }
     }
 
+    pub(crate) fn sockets(
+        &self,
+        index: BlockIndex,
+    ) -> impl Iterator<Item = (SocketIndex, &Socket)> {
+        self.sockets.iter().enumerate().map(move |(place, socket)| (index.socket(place), socket))
+    }
+}
+
+/// The control thread adds blocks, in order, and none goes before the shard does.
+#[derive(Debug)]
+pub(crate) struct Sockets(Box<[OnceLock<Block>]>);
+
+impl Sockets {
+    pub(crate) fn new(shared: Block) -> Self {
+        let others = (1..MAX_BLOCKS).map(|_| OnceLock::new());
+        Self([shared.into()].into_iter().chain(others).collect())
+    }
+
+    pub(crate) fn add(&self, block: Block) -> Result<Ports, StartError> {
+        let place = self.0.iter().find(|place| place.get().is_none()).ok_or(StartError::NoPorts)?;
+        Ok(place.get_or_init(|| block).ports())
+    }
+
+    pub(crate) fn blocks(&self) -> impl Iterator<Item = (BlockIndex, &Block)> {
+        self.blocks_from(0)
+    }
+
+    pub(crate) fn blocks_from(&self, first: usize) -> impl Iterator<Item = (BlockIndex, &Block)> {
+        (first..MAX_BLOCKS).map_while(|index| Some((BlockIndex(index as u8), self.0[index].get()?)))
+    }
+
+    fn block(&self, index: usize) -> &Block {
+        self.0[index].get().expect("an index is made only for a block that is there")
+    }
+
+    /// The shared ports.
+    pub(crate) fn ports(&self) -> Ports {
+        self.block(0).ports()
+    }
+
     pub(crate) fn get(&self, index: SocketIndex) -> &Socket {
-        &self.sockets[index.get()]
+        &self.block(index.get() / BLOCK_SOCKETS).sockets[index.get() % BLOCK_SOCKETS]
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (SocketIndex, &Socket)> {
-        (0..).map(SocketIndex).zip(&self.sockets)
+        self.blocks().flat_map(|(index, block)| block.sockets(index))
     }
 
     /// The RTP socket that can send `media` to `remote`, and the address that it is bound to.
-    pub(crate) fn toward(&self, remote: SocketAddr, media: Media) -> Option<(SocketIndex, IpAddr)> {
+    pub(crate) fn toward(
+        &self,
+        block: BlockIndex,
+        remote: SocketAddr,
+        media: Media,
+    ) -> Option<(SocketIndex, IpAddr)> {
         // Linux would deliver a packet for the unspecified address to this host.
         if remote.ip().is_unspecified() || remote.port() == 0 {
             return None;
         }
-        let family = self.addresses.iter().position(|ip| ip.is_ipv4() == remote.is_ipv4())?;
-        let index = family as u8 * PORTS_PER_SHARD as u8 + 2 * media as u8;
-        Some((SocketIndex(index), self.addresses[family]))
+        let addresses = &self.block(block.get()).addresses;
+        let family = addresses.iter().position(|ip| ip.is_ipv4() == remote.is_ipv4())?;
+        Some((
+            block.socket(family * usize::from(PORTS_PER_SHARD) + 2 * media as usize),
+            addresses[family],
+        ))
     }
 
     pub(crate) fn supports_gso(&self) -> bool {
-        getsockopt(&self.sockets[0], sockopt::UdpGsoSegment).is_ok()
+        getsockopt(self.get(SocketIndex(0)), sockopt::UdpGsoSegment).is_ok()
     }
 
-    /// Which sockets are for RTP and have datagrams waiting, by [`SocketIndex`].
-    pub(crate) fn holding_media(&self) -> [bool; MAX_SOCKETS] {
-        let mut polled: SmallVec<[_; MAX_SOCKETS]> = self
+    /// Which of a block's sockets are for RTP and have datagrams waiting.
+    pub(crate) fn holding_media(&self, block: BlockIndex) -> [bool; BLOCK_SOCKETS] {
+        let mut polled: SmallVec<[_; BLOCK_SOCKETS]> = self
+            .block(block.get())
             .sockets
             .iter()
             .map(|socket| PollFd::new(socket.as_fd(), PollFlags::POLLIN))
             .collect();
         let failed = nix::poll::poll(&mut polled, PollTimeout::ZERO).is_err();
         std::array::from_fn(|index| {
-            !SocketIndex(index as u8).is_rtcp()
+            !block.socket(index).is_rtcp()
                 && polled.get(index).is_some_and(|socket| failed || socket.any() != Some(false))
         })
     }
 
     /// More datagrams than an RTP socket can hold.
     pub(crate) fn datagram_limit(&self) -> u64 {
-        let bytes = self.sockets[0].recv_buffer_size().unwrap_or(i32::MAX as usize);
+        let bytes = self.get(SocketIndex(0)).recv_buffer_size().unwrap_or(i32::MAX as usize);
         (bytes / LEAST_CHARGE_BYTES + 1) as u64
     }
 
     pub(crate) fn kernel_drops(&self) -> u64 {
-        let drops = |socket| memory_figure(socket, libc::SK_MEMINFO_DROPS);
-        self.sockets.iter().filter_map(drops).map(u64::from).sum()
+        let drops = |(_, socket)| memory_figure(socket, libc::SK_MEMINFO_DROPS);
+        self.iter().filter_map(drops).map(u64::from).sum()
     }
 
     /// Whether all that was sent through the socket has left the host's queues.
@@ -138,7 +207,7 @@ impl Sockets {
 
     /// Says which buffers the kernel made smaller than `config` asks.
     pub(crate) fn warnings(&self, config: &Config) -> impl Iterator<Item = String> {
-        let socket = &self.sockets[0];
+        let socket = self.get(SocketIndex(0));
         [
             ("receive", "rmem_max", config.receive_buffer_bytes, socket.recv_buffer_size()),
             ("send", "wmem_max", config.send_buffer_bytes, socket.send_buffer_size()),

@@ -6,44 +6,66 @@
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
+use std::sync::Arc;
 use std::time::Duration;
 
-use io_uring::types::{CancelBuilder, Fixed, SubmitArgs, Timespec};
+use io_uring::types::{CancelBuilder, Fd, Fixed, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
 use nix::errno::Errno;
 
 use super::buffer_ring::BufferRing;
 use super::outbox::empty_header;
 use super::pool::{ADDRESS_OFFSET, PAYLOAD_OFFSET};
-use super::{Backend, Datagram, Outbox, Pool, RECEIVE_BATCH, Refusal, SocketIndex, Sockets};
+use super::{
+    BLOCK_SOCKETS, Backend, Datagram, MAX_BLOCKS, Outbox, Pool, RECEIVE_BATCH, Refusal,
+    SocketIndex, Sockets,
+};
 use crate::mailbox::Mailbox;
 
 /// Where `io_uring_recvmsg_out` keeps the datagram's real length.
 const LENGTH_OFFSET: usize = 8;
+const BELL: u16 = u16::MAX;
+
+/// Builds a request for a socket, which is a registered file if it is in the shared block. The two
+/// ways to name a file are different types.
+macro_rules! on_socket {
+    ($sockets:expr, $index:expr, |$socket:ident| $request:expr) => {
+        if $index.get() < BLOCK_SOCKETS {
+            let $socket = Fixed($index.0.into());
+            $request
+        } else {
+            let $socket = Fd($sockets.get($index).as_raw_fd());
+            $request
+        }
+    };
+}
 
 pub(super) struct Uring {
     ring: IoUring,
     buffers: BufferRing,
     /// Tells a multishot receive how much room to leave for the source address.
     receive_layout: Box<libc::msghdr>,
-    /// The registered files are the sockets and then the bell. A multishot request has its file's
-    /// index as user data, and a send its message's.
-    bell: u32,
-    /// A bit for each file that has no multishot request.
-    unarmed: u32,
+    sockets: Arc<Sockets>,
+    /// How many blocks have been given their receives.
+    blocks: usize,
+    /// The registered files are the shared block's sockets and then the bell.
+    bell: Fixed,
+    /// The multishot requests that are not running, by their user data: a socket's index, or
+    /// [`BELL`]. A send has its message's.
+    unarmed: Vec<u16>,
     headers: Vec<libc::msghdr>,
 }
 
 impl Uring {
     /// Fails unless this thread can really use everything that the back end needs.
-    pub(super) fn new(sockets: &Sockets, mailbox: &Mailbox, pool: &Pool) -> io::Result<Self> {
+    pub(super) fn new(sockets: &Arc<Sockets>, mailbox: &Mailbox, pool: &Pool) -> io::Result<Self> {
         let ring = IoUring::builder()
             .setup_single_issuer()
             .setup_defer_taskrun()
             .setup_taskrun_flag()
             .setup_submit_all()
             // Room for a completion for every buffer and every file, so that it cannot overflow.
-            .setup_cqsize(2 * pool.capacity().max(Outbox::CAPACITY) as u32)
+            .setup_cqsize(2 * pool.capacity().max(MAX_BLOCKS * BLOCK_SOCKETS + 1) as u32)
             .build(Outbox::CAPACITY as u32)?;
         let mut files: Vec<_> = sockets.iter().map(|(_, socket)| socket.as_raw_fd()).collect();
         files.push(mailbox.bell.as_fd().as_raw_fd());
@@ -55,8 +77,10 @@ impl Uring {
             ring,
             buffers,
             receive_layout,
-            bell: files.len() as u32 - 1,
-            unarmed: (1 << files.len()) - 1,
+            sockets: Arc::clone(sockets),
+            blocks: 0,
+            bell: Fixed(files.len() as u32 - 1),
+            unarmed: vec![BELL],
             headers: Vec::with_capacity(Outbox::CAPACITY),
         };
         uring.ring.submitter().register_files(&files)?;
@@ -64,23 +88,31 @@ impl Uring {
         Ok(uring)
     }
 
-    /// Starts a multishot request on each file whose last one has ended, for whatever reason.
+    /// Starts a multishot request on each file that is new, or whose last one has ended.
     fn arm(&mut self) {
-        while self.unarmed != 0 {
-            let file = self.unarmed.trailing_zeros();
-            self.unarmed &= self.unarmed - 1;
-            let request = if file == self.bell {
+        for (index, block) in self.sockets.blocks_from(self.blocks) {
+            self.blocks += 1;
+            self.unarmed.reserve(self.blocks * BLOCK_SOCKETS);
+            self.unarmed.extend(block.sockets(index).map(|(socket, _)| socket.0));
+        }
+        while let Some(file) = self.unarmed.pop() {
+            let request = if file == BELL {
                 // Each write completes this once, so the bell need never be read.
-                opcode::PollAdd::new(Fixed(file), libc::POLLIN as u32).multi(true).build()
+                opcode::PollAdd::new(self.bell, libc::POLLIN as u32).multi(true).build()
             } else {
                 // MSG_TRUNC asks for each datagram's real length.
-                opcode::RecvMsgMulti::new(Fixed(file), &*self.receive_layout, BufferRing::GROUP)
-                    .flags(libc::MSG_TRUNC as u32)
-                    .build()
+                on_socket!(self.sockets, SocketIndex(file), |socket| {
+                    opcode::RecvMsgMulti::new(socket, &*self.receive_layout, BufferRing::GROUP)
+                        .flags(libc::MSG_TRUNC as u32)
+                        .build()
+                })
             };
+            if self.ring.submission().is_full() {
+                self.submit();
+            }
             // SAFETY: the layout and the buffers live until `drop` has cancelled the request.
             unsafe { self.ring.submission().push(&request.user_data(file.into())) }
-                .expect("the submission queue is empty between calls");
+                .expect("the submission queue has just been given room");
         }
     }
 
@@ -121,9 +153,9 @@ impl Uring {
 
     fn reap(&mut self, pool: &mut Pool, inbox: &mut Vec<Datagram>) {
         for completion in self.ring.completion() {
-            let file = completion.user_data() as u8;
+            let file = completion.user_data() as u16;
             if !cqueue::more(completion.flags()) {
-                self.unarmed |= 1 << file;
+                self.unarmed.push(file);
             }
             let Some(buffer) = cqueue::buffer_select(completion.flags()) else { continue };
             if completion.result() < 0 {
@@ -171,18 +203,18 @@ impl Backend for Uring {
         self.headers.extend(outbox.headers());
         let mut queue = self.ring.submission();
         for (index, (message, header)) in outbox.messages.iter().zip(&self.headers).enumerate() {
-            let socket = Fixed(message.socket.0.into());
-            let request = if header.msg_controllen == 0 {
-                // This spares the kernel copying a `msghdr` and an `iovec`.
-                let packet = &outbox.packets[message.run.packets.start];
-                opcode::Send::new(socket, packet.as_ptr(), packet.len() as u32)
-                    .dest_addr(header.msg_name.cast())
-                    .dest_addr_len(header.msg_namelen)
-                    .flags(libc::MSG_DONTWAIT)
-                    .build()
-            } else {
-                opcode::SendMsg::new(socket, header).flags(libc::MSG_DONTWAIT as u32).build()
-            };
+            let request =
+                on_socket!(self.sockets, message.socket, |socket| if header.msg_controllen == 0 {
+                    // This spares the kernel copying a `msghdr` and an `iovec`.
+                    let packet = &outbox.packets[message.run.packets.start];
+                    opcode::Send::new(socket, packet.as_ptr(), packet.len() as u32)
+                        .dest_addr(header.msg_name.cast())
+                        .dest_addr_len(header.msg_namelen)
+                        .flags(libc::MSG_DONTWAIT)
+                        .build()
+                } else {
+                    opcode::SendMsg::new(socket, header).flags(libc::MSG_DONTWAIT as u32).build()
+                });
             let request = request.flags(squeue::Flags::SKIP_SUCCESS).user_data(index as u64);
             // SAFETY: the request points into `headers` and `outbox`, and ends within `submit`.
             unsafe { queue.push(&request) }.expect("the submission queue holds a whole outbox");

@@ -4,6 +4,7 @@
 
 mod arena;
 mod sources;
+mod trunk;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -14,6 +15,8 @@ use smallvec::SmallVec;
 
 pub(crate) use self::arena::{Arena, Slot};
 use self::sources::{Claim, Source, Sources};
+use self::trunk::{Identity, Retired};
+use crate::io::{BlockIndex, Datagram};
 use crate::spec::Media;
 use crate::worker::{Activity, Flow};
 use crate::xdp::{Hop, Lane, Pair};
@@ -24,6 +27,9 @@ pub(crate) struct Endpoint {
     /// Both by [`Media`].
     paths: [Option<Path>; 2],
     pub(crate) lanes: [Lane; 2],
+    pub(crate) block: BlockIndex,
+    /// Only for a link to another node.
+    retired: Option<Box<Retired>>,
     pub(crate) counters: Arc<EndpointCounters>,
     pub(crate) last_stray: Option<Instant>,
     /// The streams that it sends.
@@ -38,11 +44,13 @@ struct Reception {
 }
 
 impl Endpoint {
-    pub(crate) fn new(spec: &EndpointSpec) -> Self {
+    pub(crate) fn new(spec: &EndpointSpec, block: BlockIndex) -> Self {
         Self {
             tag: spec.tag,
             paths: spec.canonical_paths(),
             lanes: Default::default(),
+            block,
+            retired: spec.own_ports.map(|_| Box::default()),
             counters: Arc::default(),
             last_stray: None,
             streams: SmallVec::new(),
@@ -67,6 +75,9 @@ pub(crate) struct Stream {
     pub(crate) activity: Activity,
     /// The packets that wait to be sent, by [`Media`].
     pub(crate) flows: [Flow; 2],
+    /// The packets that wait for it to be played out, while it is held.
+    pub(crate) held: Option<Vec<Datagram>>,
+    identities: [Identity; 2],
 }
 
 /// Whose a packet is.
@@ -91,10 +102,11 @@ pub(crate) struct Routes {
 }
 
 impl Routes {
-    pub(crate) fn look_up(&self, media: Media, from: SocketAddr, ssrc: u32) -> Owner {
+    pub(crate) fn look_up(&mut self, media: Media, from: SocketAddr, ssrc: u32) -> Owner {
         let source = Source::new(media, from);
         let stream_claim = self.stream_sources.find(source, Some(ssrc));
         if let Claim::One(stream) = stream_claim {
+            self.streams[stream].identities[media as usize] = Identity::Granted;
             return Owner::Stream(stream);
         }
         let claim = match (stream_claim, self.endpoint_sources.find(source, Some(ssrc))) {
@@ -105,6 +117,9 @@ impl Routes {
         match claim {
             Claim::Nobody => Owner::Unknown,
             Claim::Several => Owner::Ambiguous,
+            Claim::One(link) if self.endpoints[link].retired.is_some() => {
+                self.adopt(link, media, ssrc)
+            }
             Claim::One(endpoint) => match self.endpoints[endpoint].streams[..] {
                 [] => Owner::Stray(endpoint),
                 [stream] => Owner::Stream(stream),
@@ -131,11 +146,18 @@ impl Routes {
         self.index_endpoint(slot, true);
     }
 
-    pub(crate) fn update_endpoint(&mut self, id: EndpointId, spec: &EndpointSpec) {
+    pub(crate) fn update_endpoint(
+        &mut self,
+        id: EndpointId,
+        spec: &EndpointSpec,
+        block: BlockIndex,
+    ) {
         let Some(slot) = self.endpoint_slot(id) else { return };
         self.index_endpoint(slot, false);
         let endpoint = &mut self.endpoints[slot];
         endpoint.tag = spec.tag;
+        endpoint.block = block;
+        endpoint.retired = spec.own_ports.map(|_| endpoint.retired.take().unwrap_or_default());
         let before = std::mem::replace(&mut endpoint.paths, spec.canonical_paths());
         let addresses = |path: Option<Path>| path.map(|path| (path.remote, path.local));
         for ((lane, old), new) in endpoint.lanes.iter_mut().zip(before).zip(endpoint.paths) {
@@ -182,6 +204,8 @@ impl Routes {
             receivers: Vec::new(),
             activity: Activity::new(now),
             flows: Default::default(),
+            held: (spec.hold > 0).then(|| Vec::with_capacity(spec.hold)),
+            identities: Default::default(),
         }));
         self.stream_slots.insert(id, slot);
         self.endpoints[sender].streams.push(slot);
@@ -197,7 +221,11 @@ impl Routes {
         self.index_stream(slot, false);
         let stream = self.streams.remove(slot);
         self.stream_slots.remove(&stream.id);
-        self.endpoints[stream.sender].streams.retain(|open| *open != slot);
+        let sender = &mut self.endpoints[stream.sender];
+        sender.streams.retain(|open| *open != slot);
+        if let Some(retired) = &mut sender.retired {
+            retired.push(Media::ALL.map(|media| stream.spec.ssrc(media)));
+        }
     }
 
     pub(crate) fn add_receiver(&mut self, stream: StreamId, receiver: EndpointId) {

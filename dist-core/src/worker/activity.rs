@@ -1,4 +1,4 @@
-//! Notices when a stream starts and stops carrying media.
+//! Notices when a stream starts and stops carrying media, and when it gets to a given packet.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -10,6 +10,8 @@ use crate::{Report, StreamId};
 
 /// The least time between two looks at one stream.
 const TICK: Duration = Duration::from_millis(1);
+/// A sequence number further behind than this is a new start, not a late packet (RFC 3550 A.1).
+const MAX_MISORDER: u16 = 100;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Phase {
@@ -22,11 +24,39 @@ pub(crate) struct Activity {
     phase: Phase,
     /// When the stream last carried media, or was opened.
     last: Instant,
+    /// The highest sequence number of its audio, and the one to report.
+    sequence: Option<u16>,
+    awaited: Option<u16>,
 }
 
 impl Activity {
     pub(crate) fn new(now: Instant) -> Self {
-        Self { phase: Phase::Opened, last: now }
+        Self { phase: Phase::Opened, last: now, sequence: None, awaited: None }
+    }
+}
+
+impl Stream {
+    pub(super) fn await_sequence(&mut self, sequence: u16, reporter: &mut Reporter) {
+        self.activity.awaited = Some(sequence);
+        self.report_if_reached(reporter);
+    }
+
+    pub(super) fn note_sequence(&mut self, sequence: u16, reporter: &mut Reporter) {
+        if self
+            .activity
+            .sequence
+            .is_none_or(|highest| highest.wrapping_sub(sequence) > MAX_MISORDER)
+        {
+            self.activity.sequence = Some(sequence);
+            self.report_if_reached(reporter);
+        }
+    }
+
+    fn report_if_reached(&mut self, reporter: &mut Reporter) {
+        let Activity { sequence: Some(highest), awaited, .. } = &mut self.activity else { return };
+        if awaited.take_if(|awaited| highest.wrapping_sub(*awaited).cast_signed() >= 0).is_some() {
+            reporter.report(Report::Reached { stream: self.id.tag });
+        }
     }
 }
 

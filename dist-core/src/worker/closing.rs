@@ -3,25 +3,31 @@
 use std::collections::VecDeque;
 
 use crate::StreamId;
-use crate::io::{MAX_SOCKETS, SocketIndex};
+use crate::io::{BLOCK_SOCKETS, BlockIndex, MAX_BLOCKS, SocketIndex};
 
 struct Close {
     stream: StreamId,
-    /// For each socket, the count of datagrams read at which the close no longer waits for it.
-    until: [u64; MAX_SOCKETS],
+    /// Where its sender's media arrives.
+    block: BlockIndex,
+    /// For each socket of that block, the count of datagrams read at which the close no longer waits for it.
+    until: [u64; BLOCK_SOCKETS],
 }
 
 /// A close waits for each socket until that has been seen empty, which is prompt on a quiet shard,
 /// or has yielded more than it can hold, which bounds the wait under a flood.
 pub(super) struct Closing {
     waiting: VecDeque<Close>,
-    read: [u64; MAX_SOCKETS],
+    read: Box<[[u64; BLOCK_SOCKETS]]>,
     socket_limit: u64,
 }
 
 impl Closing {
     pub(super) fn new(socket_limit: u64) -> Self {
-        Self { waiting: VecDeque::new(), read: [0; MAX_SOCKETS], socket_limit }
+        Self {
+            waiting: VecDeque::new(),
+            read: vec![[0; BLOCK_SOCKETS]; MAX_BLOCKS].into(),
+            socket_limit,
+        }
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -29,17 +35,21 @@ impl Closing {
     }
 
     pub(super) fn count_read(&mut self, socket: SocketIndex) {
-        self.read[socket.get()] += 1;
+        self.read.as_flattened_mut()[socket.get()] += 1;
     }
 
-    pub(super) fn begin(&mut self, stream: StreamId) {
-        let until = self.read.map(|read| read + self.socket_limit);
-        self.waiting.push_back(Close { stream, until });
+    pub(super) fn begin(&mut self, stream: StreamId, block: BlockIndex) {
+        let until = self.read[block.get()].map(|read| read + self.socket_limit);
+        self.waiting.push_back(Close { stream, block, until });
     }
 
     /// Takes note of which sockets still hold media.
-    pub(super) fn observe(&mut self, holds_media: [bool; MAX_SOCKETS]) {
+    pub(super) fn observe(&mut self, look: impl Fn(BlockIndex) -> [bool; BLOCK_SOCKETS]) {
+        let mut seen = None;
         for close in &mut self.waiting {
+            seen.take_if(|(block, _)| *block != close.block);
+            let &mut (_, holds_media) =
+                seen.get_or_insert_with(|| (close.block, look(close.block)));
             for (until, holds_media) in close.until.iter_mut().zip(holds_media) {
                 if !holds_media {
                     *until = 0;
@@ -51,7 +61,7 @@ impl Closing {
     /// The oldest close, if it waits no longer.
     pub(super) fn pop_due(&mut self) -> Option<StreamId> {
         let is_due = |close: &mut Close| {
-            self.read.iter().zip(close.until).all(|(read, until)| *read >= until)
+            self.read[close.block.get()].iter().zip(close.until).all(|(read, until)| *read >= until)
         };
         self.waiting.pop_front_if(is_due).map(|close| close.stream)
     }

@@ -12,7 +12,7 @@ use nix::poll::{PollFd, PollFlags, ppoll};
 use smallvec::SmallVec;
 
 use super::backlog::FlowKey;
-use crate::io::{Backend, Message, Outbox, Refusal, Run, Sockets};
+use crate::io::{Backend, BlockIndex, Message, Outbox, Refusal, Run, Sockets};
 use crate::routes::{Arena, Endpoint, Routes};
 use crate::stats::ShardCounters;
 use crate::xdp::{Bypass, Payload, XdpSocket};
@@ -117,12 +117,14 @@ impl Egress {
                 self.counters.lost(&endpoint.counters, DropReason::Loop, count);
                 continue;
             }
-            let Some((socket, bound)) = self.sockets.toward(path.remote, key.media) else {
+            let Some((socket, bound)) = self.sockets.toward(endpoint.block, path.remote, key.media)
+            else {
                 self.counters.lost(&endpoint.counters, DropReason::Unreachable, count);
                 continue;
             };
             let lane = &mut endpoint.lanes[key.media as usize];
             if let Some(bypass) = &mut self.bypass
+                && endpoint.block == BlockIndex::SHARED
                 && bypass.claims(lane, segment_bytes, &self.sockets, socket)
             {
                 bypass.send(lane, &payloads, &self.counters, &endpoint.counters);

@@ -19,6 +19,12 @@ impl Worker {
         match self.admit(&datagram, now) {
             Ok((key, header)) => {
                 let stream = &mut self.routes.streams[key.stream];
+                if key.media == Media::Audio {
+                    stream.note_sequence(header.sequence, &mut self.reporter);
+                }
+                if stream.held.is_some() {
+                    return self.hold(key.stream, datagram);
+                }
                 let wait = self.gather_wait.get();
                 let frame_goes_on = key.media == Media::Video && !header.marker;
                 let hold = frame_goes_on

@@ -10,6 +10,7 @@ mod activity;
 mod backlog;
 mod closing;
 mod egress;
+mod holding;
 mod ingress;
 mod load;
 mod schedule;
@@ -27,7 +28,7 @@ pub(crate) use self::backlog::Flow;
 use self::closing::Closing;
 use self::egress::{Egress, ROUND_PACKETS, Share};
 use self::load::{GatherWait, WorkTime, thread_cpu_time};
-use crate::io::{self, Backend, Datagram, Pool, Sockets};
+use crate::io::{self, Backend, BlockIndex, Datagram, Pool, Sockets};
 use crate::mailbox::{Command, Event, Mailbox, Reporter, Wake};
 use crate::routes::Routes;
 use crate::stats::ShardCounters;
@@ -59,6 +60,8 @@ pub(crate) struct Worker {
     silence: SilenceTimers,
     closing: Closing,
     backlog: Backlog,
+    /// How many packets wait for their streams to be played out.
+    held: usize,
     /// The packets of the round that is being put together, and whose they are.
     round: Vec<Datagram>,
     shares: Vec<Share>,
@@ -97,6 +100,7 @@ impl Worker {
             silence: SilenceTimers::default(),
             closing: Closing::new(sockets.datagram_limit()),
             backlog: Backlog::new(config.buffers),
+            held: 0,
             round: Vec::with_capacity(ROUND_PACKETS),
             shares: Vec::with_capacity(ROUND_PACKETS),
             egress: Egress::new(&config, Arc::clone(&sockets), xdp, Arc::clone(&counters)),
@@ -134,9 +138,7 @@ impl Worker {
             let Some(command) = self.mailbox.commands.pop() else { break };
             self.apply(command)?;
         }
-        if !self.closing.is_empty() {
-            self.closing.observe(self.sockets.holding_media());
-        }
+        self.closing.observe(|block| self.sockets.holding_media(block));
         let had_input = commands > 0 || !inbox.is_empty();
         inbox.drain(..).for_each(|datagram| self.route(datagram, now));
         self.finish_closes();
@@ -176,9 +178,12 @@ impl Worker {
     fn apply(&mut self, command: Command) -> ControlFlow<()> {
         match command {
             Command::AddEndpoint(id, endpoint) => self.routes.add_endpoint(id, endpoint),
-            Command::UpdateEndpoint(id, spec) => self.routes.update_endpoint(id, &spec),
+            Command::UpdateEndpoint(id, spec, block) => {
+                self.routes.update_endpoint(id, &spec, block)
+            }
             Command::RemoveEndpoint(id) => self.remove_endpoint(id),
-            Command::OpenStream(id, spec) => {
+            Command::OpenStream(id, mut spec) => {
+                spec.hold = spec.hold.min(self.pool.capacity());
                 if let Some(stream) = self.routes.open_stream(id, spec, Instant::now()) {
                     self.silence.opened(&self.routes, stream);
                 }
@@ -192,7 +197,23 @@ impl Worker {
             Command::RemoveReceiver(stream, receiver) => {
                 self.routes.remove_receiver(stream, receiver);
             }
-            Command::CloseStream(id) => self.closing.begin(id),
+            Command::WatchSequence(id, sequence) => {
+                if let Some(stream) = self.routes.stream_slot(id) {
+                    self.routes.streams[stream].await_sequence(sequence, &mut self.reporter);
+                }
+            }
+            Command::PlayOut(id) => {
+                if let Some(stream) = self.routes.stream_slot(id) {
+                    self.play_out(stream);
+                }
+            }
+            Command::CloseStream(id) => {
+                let sender = self.routes.endpoint_slot(id.sender);
+                self.closing.begin(
+                    id,
+                    sender.map_or(BlockIndex::SHARED, |it| self.routes.endpoints[it].block),
+                );
+            }
             Command::SetHop(id, pair, hop) => {
                 self.routes.set_hop(id, pair, hop.as_ref(), self.sockets.ports());
             }

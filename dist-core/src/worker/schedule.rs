@@ -37,6 +37,7 @@ impl Worker {
 
     /// Sends all that a stream has waiting, out of turn, and removes it.
     pub(super) fn finish_stream(&mut self, stream: Slot) {
+        self.discard_held(stream);
         for media in Media::ALL {
             let key = FlowKey { stream, media };
             while self.backlog.withdraw(&mut self.routes.streams[stream], key) {

@@ -57,7 +57,7 @@ fn on_each_backend(mut config: Config, refuses_gso: bool, test: impl Fn(Bench)) 
         config.io = io;
         let parts = Parts {
             config: config.clone(),
-            sockets: Arc::new(Sockets::bind_anywhere(&config).unwrap()),
+            sockets: Arc::new(Sockets::new(io::Block::bind_anywhere(&config).unwrap())),
             mailbox: Arc::new(Mailbox::new().unwrap()),
             counters: Arc::default(),
             xdp: None,
@@ -81,7 +81,7 @@ impl Bench {
     fn endpoint(&mut self, address: std::net::SocketAddr) -> EndpointId {
         let (id, mut spec) = (EndpointId::fresh(), EndpointSpec::new(0));
         (spec.audio, spec.video) = (Some(Path::new(address)), Some(Path::new(address)));
-        self.worker.routes.add_endpoint(id, Box::new(Endpoint::new(&spec)));
+        self.worker.routes.add_endpoint(id, Box::new(Endpoint::new(&spec, BlockIndex::SHARED)));
         id
     }
 

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use super::XdpSocket;
 use super::frame::{Headers, Hop, Payload};
-use crate::io::{MAX_SOCKETS, SocketIndex, Sockets};
+use crate::io::{BLOCK_SOCKETS, SocketIndex, Sockets};
 use crate::stats::ShardCounters;
 use crate::{DropReason, EndpointCounters};
 
@@ -48,8 +48,8 @@ pub(crate) struct Bypass {
     /// Whatever AF_XDP was given before this round has left.
     settled_before: Round,
     /// The same for each socket, and the round in which it was last asked.
-    drained_before: [Round; MAX_SOCKETS],
-    asked: [Round; MAX_SOCKETS],
+    drained_before: [Round; BLOCK_SOCKETS],
+    asked: [Round; BLOCK_SOCKETS],
 }
 
 impl Bypass {
@@ -60,8 +60,8 @@ impl Bypass {
             round: 1,
             stalled: false,
             settled_before: 1,
-            drained_before: [1; MAX_SOCKETS],
-            asked: [0; MAX_SOCKETS],
+            drained_before: [1; BLOCK_SOCKETS],
+            asked: [0; BLOCK_SOCKETS],
         }
     }
 

@@ -1,9 +1,11 @@
 //! The data plane through real sockets. Most tests run once for each back end.
 
 mod allocation;
+mod bursts;
 mod closing;
 mod forwarding;
 mod kernel;
+mod links;
 mod look_up;
 mod reports;
 mod rig;

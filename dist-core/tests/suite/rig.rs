@@ -127,6 +127,17 @@ impl Rig {
         self.network.as_ref().expect("a wired setup")
     }
 
+    pub(crate) fn reserve_ports(
+        &mut self,
+        wanted: Option<Ports>,
+    ) -> Result<Ports, dist_core::StartError> {
+        let shard = &mut self.plane.shards()[0];
+        match &self.network {
+            Some(network) => network.node.enter(|| shard.reserve_ports(wanted)),
+            None => shard.reserve_ports(wanted),
+        }
+    }
+
     /// A socket that the shard does not know.
     pub(crate) fn stranger(&mut self) -> Phone {
         self.phone_at(if self.network.is_some() { "10.0.0.2" } else { "127.0.0.1" })

@@ -210,6 +210,9 @@ impl Call {
         for ssrc in [local.ssrcs.audio, local.ssrcs.video, local.header_ssrc] {
             self.ssrcs.remove(&ssrc);
         }
+        if let Some(ports) = member.own_ports() {
+            resources.plane.shards()[self.shard].release_ports(ports);
+        }
         resources.shard_loads[self.shard] -= 1;
         resources.metrics.members.dec();
         if let Some(key) = member.key {

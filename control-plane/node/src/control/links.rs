@@ -2,10 +2,13 @@
 
 use std::time::Instant;
 
+use axum::http::StatusCode;
+use dist_core::Ports;
 use mcdist_protocol::{Link, Role, Service};
 
 use super::call::Call;
-use super::engine::Engine;
+use super::engine::{Engine, Resources};
+use super::member::Member;
 use crate::model::{CallView, Id, MemberOptions, Problem};
 
 impl Engine {
@@ -33,6 +36,12 @@ impl Call {
         self.machines.role()
     }
 
+    /// Each link has ports of its own, or two between the same shards could not be told apart.
+    pub(super) fn reserve_ports(&self, resources: &mut Resources) -> Result<Ports, Problem> {
+        let reserved = resources.plane.shards()[self.shard].reserve_ports(None);
+        reserved.map_err(|error| Problem::new(StatusCode::SERVICE_UNAVAILABLE, error.to_string()))
+    }
+
     /// Whether a member may have the `link` of these options.
     pub(super) fn check_link(&self, id: &Id, options: &MemberOptions) -> Result<(), Problem> {
         let upstream = || {
@@ -53,5 +62,13 @@ impl Call {
             _ => return Ok(()),
         };
         Err(Problem::conflict(fault).in_field("link"))
+    }
+}
+
+impl Member {
+    pub(super) fn own_ports(&self) -> Option<Ports> {
+        self.options
+            .link
+            .map(|_| Ports { audio: self.local.audio_port, video: self.local.video_port })
     }
 }

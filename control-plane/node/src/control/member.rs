@@ -157,6 +157,7 @@ impl Member {
         };
         let (call, number) = peer;
         let mut spec = EndpointSpec::new(call.tag(number.0));
+        spec.own_ports = self.own_ports();
         spec.audio = agreement.audio.as_ref().and_then(|leg| path(leg, self.local.ssrcs.audio));
         spec.video = agreement.video.as_ref().and_then(|leg| path(leg, self.local.ssrcs.video));
 

@@ -5,6 +5,7 @@
 use std::net::IpAddr;
 use std::time::Instant;
 
+use dist_core::Ports;
 use mcdist_protocol::sdp::{self, Agreement, Codecs, Description, Local};
 use mcdist_protocol::{
     Event, EventKind, ImplicitOutcome, ImplicitRequest, MemberId, MemberProfile, Ssrc, Ssrcs,
@@ -31,6 +32,8 @@ struct Negotiation<'a> {
     options: MemberOptions,
     /// The member's offer and answer before this request.
     session: Option<Session>,
+    /// Reserved for a new link.
+    own_ports: Option<Ports>,
 }
 
 impl Call {
@@ -50,16 +53,22 @@ impl Call {
         let options = request.options(known.map(|member| &member.options))?;
         self.check_link(id, &options)?;
         let session = known.and_then(|member| member.session.clone());
+        let is_new_link = known.is_none() && options.link.is_some();
         self.notes.touched.push(id.clone());
-        let negotiation = Negotiation { call: self, resources, id, options, session };
-        match (&request.offer, &request.answer) {
+        let own_ports = is_new_link.then(|| self.reserve_ports(resources)).transpose()?;
+        let negotiation = Negotiation { call: self, resources, id, options, session, own_ports };
+        let outcome = match (&request.offer, &request.answer) {
             (Some(offer), None) => negotiation.answer_offer(offer),
             (None, Some(answer)) => negotiation.take_answer(answer),
             (None, None) => negotiation.make_offer(request.family),
             (Some(_), Some(_)) => {
                 Err(Problem::invalid("answer", "give an offer or an answer, not both"))
             }
+        };
+        if let (Err(_), Some(ports)) = (&outcome, own_ports) {
+            resources.plane.shards()[self.shard].release_ports(ports);
         }
+        outcome
     }
 
     /// Connects a restored member on the terms that it had, if it had any, and returns its profile.
@@ -71,7 +80,8 @@ impl Call {
         let (number, member) = self.member(id)?;
         let Some(session) = member.session.clone() else { return Ok(None) };
         let options = member.options.clone();
-        let mut negotiation = Negotiation { call: self, resources, id, options, session: None };
+        let mut negotiation =
+            Negotiation { call: self, resources, id, options, session: None, own_ports: None };
         let Terms { agreement, own } = negotiation.read_session(&session)?;
         let (peer, shard) = ((self.key, number), self.shard);
         let member = self.member_mut(number);
@@ -214,7 +224,7 @@ impl Negotiation<'_> {
             return number;
         }
         let call = &mut *self.call;
-        let ports = self.resources.plane.shards()[call.shard].ports();
+        let ports = self.own_ports.unwrap_or(self.resources.plane.shards()[call.shard].ports());
         let local = Local {
             address,
             audio_port: ports.audio,

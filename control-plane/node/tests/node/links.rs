@@ -109,6 +109,28 @@ fn a_live_merge_and_a_split_cost_the_local_viewers_nothing() {
 }
 
 #[test]
+fn links_between_the_same_shards_keep_their_calls_apart() {
+    let [region, station] = [(); 2].map(|()| Node::start(&[]));
+    // The last link is within one node.
+    let pairs = [(&station, "a", "fire"), (&station, "b", "flood"), (&region, "c", "storm")];
+    let members = pairs.map(|(below, call, above)| {
+        below.put_call(call, patient(json!({})));
+        region.put_call(above, patient(json!({})));
+        link((below, call), (&region, above));
+        merge(below, call);
+        let talker = Member::handset().join(below, call, "talker");
+        let recorder = Member::plain().join(&region, above, "recorder");
+        talker.transmit();
+        (talker, recorder)
+    });
+    for (number, (talker, recorder)) in (0..6).zip(members.iter().cycle()) {
+        // The same SSRC everywhere, and not the granted one.
+        talker.send_video(&rtp(7, number));
+        assert_eq!(recorder.next_video(), rtp(7, number));
+    }
+}
+
+#[test]
 fn a_link_that_would_close_a_loop_is_refused() {
     let [root, _middle, leaf] = &chain(&json!({}));
     let mut events = root.events(None);
