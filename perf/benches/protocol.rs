@@ -41,6 +41,7 @@ fn codecs(criterion: &mut Criterion) {
         audio_port: 40_000,
         video_port: 40_002,
         control_port: 40_004,
+        message: None,
         ssrcs: Ssrcs { audio: Ssrc(2), video: Ssrc(3) },
         header_ssrc: Ssrc(1),
         session_id: 1,

@@ -132,6 +132,7 @@ fn offer(member: usize, media: Media, address: SocketAddr, ports: &Ports) -> (St
         audio_port: address.port(),
         video_port: address.port(),
         control_port: control.port(),
+        message: None,
         ssrcs,
         header_ssrc,
         session_id: member as u64,

@@ -258,6 +258,7 @@ impl Ports {
             audio_port: self.media[Medium::Audio as usize].number(),
             video_port: self.media[Medium::Video as usize].number(),
             control_port: self.control.number,
+            message: None,
             ssrcs: Ssrcs { audio: random(), video: random() },
             header_ssrc: random(),
             session_id: fastrand::u32(..).into(),

@@ -36,6 +36,9 @@ pub(crate) struct EventRecord {
     pub priority: Option<u8>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<Reason>,
+    /// At the end of a PoC burst: how many seconds its talker wants it stored.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub media_lifetime: Option<u32>,
     /// In `call_moved`: the node's new SDP offer to each member.
     #[serde(skip_serializing_if = "Option::is_none", serialize_with = "shared")]
     #[schema(value_type = Option<BTreeMap<String, String>>)]

@@ -14,6 +14,7 @@ mod demo;
 mod events;
 mod metrics;
 mod model;
+mod msrp;
 mod operate;
 mod serve;
 mod store;

@@ -84,6 +84,7 @@ pub(crate) struct Metrics {
     pub store_failing: IntGauge,
     pub refused_draining: IntCounter,
     pub refused_full: IntCounter,
+    pub msrp: crate::msrp::Counters,
     control_drops: [IntCounter; ControlDrop::LABELS.len()],
     events: IntCounterVec,
     registry: Registry,
@@ -112,6 +113,7 @@ impl Metrics {
             store_failing: gauge("store_failing", "1 while changes cannot be stored.")?,
             refused_draining: refusals.with_label_values(&["draining"]),
             refused_full: refusals.with_label_values(&["full"]),
+            msrp: crate::msrp::Counters::new(&registry)?,
             control_drops: ControlDrop::LABELS.map(|label| drops.with_label_values(&[label])),
             events: counters("events_total", "Events, such as grants and rejections.", "type")?,
             registry,
@@ -221,7 +223,7 @@ fn new_registry() -> prometheus::Result<Registry> {
     Registry::new_custom(Some("mcdist".to_owned()), None)
 }
 
-fn register<Metric: Collector + Clone + 'static>(
+pub(crate) fn register<Metric: Collector + Clone + 'static>(
     registry: &Registry,
     metric: prometheus::Result<Metric>,
 ) -> prometheus::Result<Metric> {

@@ -84,7 +84,7 @@ impl<H: Holder> Arbiter<'_, H> {
     }
 
     fn preempts(&self, rank: Rank, holder: &H) -> bool {
-        rank.preempts(holder.rank(), self.settings.preempt_priority)
+        rank.preempts(holder.rank(), self.settings.preempt_threshold())
     }
 
     fn staying(&self) -> impl DoubleEndedIterator<Item = &H> {

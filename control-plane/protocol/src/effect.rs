@@ -45,7 +45,17 @@ pub enum Route {
         silence: Option<Duration>,
         /// Under overload, shed other streams first.
         urgent: bool,
+        /// Unless this is 0, forward nothing before [`Route::PlayOut`], and keep this many packets.
+        hold: u16,
     },
+    /// Forward what has been held of a stream, and then go live.
+    PlayOut(StreamId),
+    /// Report [`MediaReport::Reached`](crate::MediaReport::Reached) once the stream's audio has had
+    /// this sequence number, or a later one.
+    WatchSequence(StreamId, u16),
+    /// Report [`MediaReport::MessagesDone`](crate::MediaReport::MessagesDone) once the stream's
+    /// sender has no MSRP message under way.
+    WatchMessages(StreamId),
     /// Say anew whether a stream is urgent.
     SetUrgent(StreamId, bool),
     /// Start copying a stream to a member.
@@ -72,12 +82,22 @@ pub struct Event {
     pub priority: Option<u8>,
     /// Why, where there can be several reasons.
     pub reason: Option<Reason>,
+    /// At the end of a PoC burst: how many seconds its talker wants it stored.
+    pub media_lifetime: Option<u32>,
 }
 
 impl Event {
     /// An event about the whole call.
     pub fn of_call(kind: EventKind) -> Self {
-        Self { kind, member: None, user: None, transmitter: None, priority: None, reason: None }
+        Self {
+            kind,
+            member: None,
+            user: None,
+            transmitter: None,
+            priority: None,
+            reason: None,
+            media_lifetime: None,
+        }
     }
 
     /// An event about one member.
@@ -151,6 +171,8 @@ pub enum EventKind {
     LinkSilent,
     /// A silent link is heard again.
     LinkRestored,
+    /// A member will not get one or more MSRP messages.
+    MessageMissed,
 }
 
 /// Why a request was refused, or a transmission or reception ended.

@@ -73,6 +73,15 @@ impl RequestQueue {
         }
     }
 
+    /// Moves a request ahead of the first of its rank that `gives_way`, if that is ahead of it.
+    pub(crate) fn overtake(&mut self, member: MemberId, gives_way: impl Fn(MemberId) -> bool) {
+        let Some((place, request)) = self.find(member) else { return };
+        let is_passed = |other: &Request| other.rank == request.rank && gives_way(other.member);
+        if let Some(first) = self.0[..place].iter().position(is_passed) {
+            self.0[first..=place].rotate_right(1);
+        }
+    }
+
     pub(crate) fn remove(&mut self, member: MemberId) -> Option<Request> {
         self.find(member).map(|(place, _)| self.0.remove(place))
     }

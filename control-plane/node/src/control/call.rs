@@ -46,6 +46,8 @@ pub(crate) struct Call {
     /// The SSRCs of the members, for media and for control.
     pub(super) ssrcs: HashSet<Ssrc>,
     pub(super) streams: Vec<(StreamId, dist_core::StreamId)>,
+    /// The sender of each stream whose floor the MSRP thread has been told of.
+    pub(super) message_senders: Vec<(StreamId, MemberId)>,
     /// The traffic of members that have left.
     pub(super) past_traffic: Counters,
     pub(super) notes: Notes,
@@ -68,6 +70,7 @@ impl Call {
             members_so_far: 0,
             ssrcs: HashSet::default(),
             streams: Vec::new(),
+            message_senders: Vec::new(),
             past_traffic: Counters::default(),
             notes: Notes::default(),
         };

@@ -16,6 +16,7 @@ use mcdist_protocol::{Effect, Event, EventKind, MemberId, Route, StreamId};
 
 use super::call::Call;
 use super::engine::Resources;
+use super::selection::Change;
 use crate::events::{EventRecord, api_name};
 
 /// An effect of the machines, or something of the node's own that must wait its turn among them.
@@ -91,7 +92,10 @@ impl Call {
                     member.send(datagram, resources);
                 }
             }
-            Effect::Route(change) => _ = self.change_route(change, resources),
+            Effect::Route(change) => {
+                self.gate_messages(change, &resources.msrp);
+                self.change_route(change, resources);
+            }
             Effect::Event(event) => self.publish(&event, resources),
             _ => {}
         }
@@ -107,19 +111,28 @@ impl Call {
                 spec.video_ssrc = ssrcs.video.0;
                 spec.silence = silence;
                 spec.urgent = urgent;
-                self.streams.push((stream, shard.open_stream(spec)));
+                let opened = shard.open_stream(spec);
+                self.streams.push((stream, opened));
+                self.tell_selection(opened, Change::Opened { sender }, resources);
                 resources.metrics.transmitters.inc();
             }
             Route::SetUrgent(stream, urgent) => shard.set_urgent(self.stream(stream)?, urgent),
+            Route::AddReceiver(stream, member)
+                if resources.selection.has_seat((self.key, member)) =>
+            {
+                self.tell_selection(self.stream(stream)?, Change::Offered(member), resources);
+            }
             Route::AddReceiver(stream, member) => {
                 shard.add_receiver(self.stream(stream)?, self.endpoint(member)?);
             }
             Route::RemoveReceiver(stream, member) => {
                 shard.remove_receiver(self.stream(stream)?, self.endpoint(member)?);
+                self.tell_selection(self.stream(stream)?, Change::Withdrawn(member), resources);
             }
             Route::Close(stream) => {
                 shard.close_stream(self.stream(stream)?);
                 shard.flush();
+                self.tell_selection(self.stream(stream)?, Change::Closed, resources);
                 self.streams.retain(|&(open, _)| open != stream);
                 self.backlog.awaits_close = true;
                 resources.metrics.transmitters.dec();
@@ -127,6 +140,16 @@ impl Call {
             _ => {}
         }
         Some(())
+    }
+
+    fn tell_selection(
+        &self,
+        stream: dist_core::StreamId,
+        change: Change,
+        resources: &mut Resources,
+    ) {
+        let hold = self.settings.timers.session_hold.0;
+        resources.selection.follow(self.key, stream, change, hold, &mut resources.plane);
     }
 
     fn stream(&self, stream: StreamId) -> Option<dist_core::StreamId> {
@@ -149,6 +172,7 @@ impl Call {
             priority: event.priority,
             reason: event.reason,
             offers: (event.kind == EventKind::CallMoved).then(|| Arc::new(self.offers().collect())),
+            media_lifetime: event.media_lifetime,
         };
         log(&record);
         resources.metrics.count_event(record.kind);

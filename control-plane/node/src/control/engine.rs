@@ -18,14 +18,18 @@ use super::keys::CallKey;
 use super::limits::Limits;
 use super::peers::Peers;
 use super::port::ControlPort;
+use super::selection::Selection;
 use crate::events::EventLog;
 use crate::metrics::Metrics;
 use crate::model::{Id, Problem};
+use crate::msrp::Switchboard;
 
 /// What the calls share and act on.
 pub(super) struct Resources {
     pub plane: DataPlane,
     pub port: ControlPort,
+    pub msrp: Switchboard,
+    pub selection: Selection,
     pub addresses: Addresses,
     pub peers: Peers,
     pub keyring: Keyring,
@@ -54,7 +58,7 @@ pub(crate) struct Engine {
 impl Engine {
     pub(crate) fn new(
         mut plane: DataPlane,
-        port: ControlPort,
+        (port, msrp): (ControlPort, Switchboard),
         addresses: Addresses,
         events: EventLog,
         metrics: Arc<Metrics>,
@@ -68,6 +72,8 @@ impl Engine {
             resources: Resources {
                 plane,
                 port,
+                msrp,
+                selection: Selection::default(),
                 addresses,
                 peers,
                 keyring,
@@ -186,6 +192,9 @@ impl Engine {
     /// Runs the timers of the call that has been due longest. Tells whether any was due.
     pub(super) fn run_next_timer(&mut self) -> bool {
         let now = Instant::now();
+        if self.resources.selection.run_next_timer(now, &mut self.resources.plane) {
+            return true;
+        }
         let due = self.deadlines.first().copied().filter(|&(deadline, _)| deadline <= now);
         due.and_then(|(_, key)| self.change(key, |call, _| call.machines.handle_timeout(now)))
             .is_some()
@@ -193,7 +202,8 @@ impl Engine {
 
     pub(super) fn next_deadline(&self) -> Option<Instant> {
         let of_calls = self.deadlines.first().map(|&(deadline, _)| deadline);
-        of_calls.into_iter().chain(self.journal.as_ref().and_then(Journal::next_deadline)).min()
+        let of_journal = self.journal.as_ref().and_then(Journal::next_deadline);
+        [of_calls, of_journal, self.resources.selection.next_deadline()].into_iter().flatten().min()
     }
 
     /// Wakes the shards that have changes, and tells whether every message has been sent.

@@ -4,6 +4,18 @@
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct CallKey(u32);
 
+impl From<CallKey> for u32 {
+    fn from(key: CallKey) -> Self {
+        key.0
+    }
+}
+
+impl From<u32> for CallKey {
+    fn from(number: u32) -> Self {
+        Self(number)
+    }
+}
+
 impl CallKey {
     pub(super) fn next(self) -> Self {
         Self(self.0.wrapping_add(1))

@@ -161,6 +161,7 @@ impl Member {
         spec.audio = agreement.audio.as_ref().and_then(|leg| path(leg, self.local.ssrcs.audio));
         spec.video = agreement.video.as_ref().and_then(|leg| path(leg, self.local.ssrcs.video));
 
+        self.set_messages(peer, Some(agreement), &resources.msrp);
         self.is_handset = agreement.control.is_some();
         self.leave_control_port(peer, resources);
         let control = agreement.control.as_ref().and_then(|leg| {
@@ -182,7 +183,26 @@ impl Member {
         }
     }
 
+    /// Ranks its call among those of its user, if its service hears one call at a time.
+    pub(super) fn take_seat(
+        &self,
+        peer: Peer,
+        shard: usize,
+        agreement: &Agreement,
+        Resources { selection, plane, .. }: &mut Resources,
+    ) {
+        match agreement.control.as_ref().and_then(|leg| leg.preference).zip(self.endpoint()) {
+            Some((preference, endpoint)) => {
+                let user = self.options.user.as_str();
+                selection.seat(peer, user, (shard, endpoint), preference, plane);
+            }
+            None => selection.unseat(peer, plane),
+        }
+    }
+
     pub(super) fn disconnect(&mut self, peer: Peer, shard: usize, resources: &mut Resources) {
+        self.set_messages(peer, None, &resources.msrp);
+        resources.selection.unseat(peer, &mut resources.plane);
         self.leave_control_port(peer, resources);
         self.traffic = self.counters();
         if let Some(connection) = self.connection.take() {

@@ -13,11 +13,13 @@ mod keys;
 mod limits;
 mod links;
 mod member;
+mod messages;
 mod negotiation;
 mod own_ports;
 mod peers;
 mod port;
 mod requests;
+mod selection;
 mod views;
 
 use std::io;
@@ -167,6 +169,7 @@ impl Inbox {
             // Every source is asked on every turn, so which one woke us does not matter.
             let mut has_more = (0..TURN).all(|_| engine.receive_datagram(&mut datagram));
             has_more |= (0..TURN).all(|_| engine.receive_reports());
+            has_more |= (0..TURN).all(|_| engine.receive_message_report());
             has_more |= (0..TURN).all(|_| engine.run_next_timer());
             match self.jobs.try_recv() {
                 Ok(Job::Run(job)) => job(&mut engine),

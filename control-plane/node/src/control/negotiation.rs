@@ -8,7 +8,8 @@ use std::time::Instant;
 use dist_core::Ports;
 use mcdist_protocol::sdp::{self, Agreement, Codecs, Description, Local};
 use mcdist_protocol::{
-    Event, EventKind, ImplicitOutcome, ImplicitRequest, MemberId, MemberProfile, Ssrc, Ssrcs,
+    Event, EventKind, ImplicitOutcome, ImplicitRequest, MemberId, MemberProfile, Service, Ssrc,
+    Ssrcs,
 };
 
 use super::addresses::{Addresses, OwnAddress};
@@ -90,6 +91,7 @@ impl Call {
             member.local.address = own.advertised;
         }
         member.connect(peer, shard, &agreement, own.source, resources);
+        member.take_seat(peer, shard, &agreement, resources);
         Ok(Some(member.profile(&agreement)))
     }
 }
@@ -212,6 +214,10 @@ impl Negotiation<'_> {
             return Err(refuse("a link needs an m=application line".to_owned()));
         }
         keep_off_own_ports(&mut agreement, is_link, self.resources).map_err(refuse)?;
+        if agreement.message.as_ref().is_some_and(|leg| leg.listens_at.is_some()) {
+            let fault = "the node opens no MSRP connection: m=message needs a=setup:active";
+            return Err(refuse(fault.to_owned()));
+        }
         let so_far = self.member().map(|member| member.local.address);
         let own = own_address(&self.resources.addresses, theirs, &agreement, so_far);
         Ok(Terms { own: own.map_err(refuse)?, agreement })
@@ -230,6 +236,7 @@ impl Negotiation<'_> {
             audio_port: ports.audio,
             video_port: ports.video,
             control_port: self.resources.port.number(),
+            message: (call.settings.service == Service::Poc).then(|| self.resources.msrp.new_end()),
             ssrcs: Ssrcs { audio: call.draw_ssrc(), video: call.draw_ssrc() },
             header_ssrc: call.draw_ssrc(),
             session_id: fastrand::u32(..).into(),
@@ -269,6 +276,9 @@ impl Negotiation<'_> {
         let member = call.member_mut(number);
         member.local.address = own.advertised;
         member.connect(peer, shard, agreement, own.source, self.resources);
+        if news.is_some() {
+            member.take_seat(peer, shard, agreement, self.resources);
+        }
         let profile = member.profile(agreement);
         if news.is_none() && implicit == ImplicitRequest::None {
             return (number, ImplicitOutcome::NotTaken);

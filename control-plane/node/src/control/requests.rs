@@ -14,6 +14,9 @@ impl Engine {
         id: &Id,
         settings: CallSettings,
     ) -> Result<Put<CallView>, Problem> {
+        if let Some((field, fault)) = settings.fault() {
+            return Err(Problem::invalid(field, fault));
+        }
         let created = self.key_of(id).is_none();
         if created {
             self.resources.limits.check_new_call(&self.resources.metrics)?;

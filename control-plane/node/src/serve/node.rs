@@ -22,6 +22,7 @@ use crate::control::{self, Addresses, Admission, Control, ControlPort, Engine};
 use crate::events::EventLog;
 use crate::metrics::Metrics;
 use crate::model::NodeState;
+use crate::msrp::Switchboard;
 
 const PORT_PATIENCE: Duration = Duration::from_secs(3);
 
@@ -77,6 +78,14 @@ impl Node {
             DataPlane::start(&config, Arc::new(move || waker.wake())).map_err(explain)?;
         log_shards(plane.shards());
         let metrics = Arc::new(Metrics::new(plane.shards().iter().map(Shard::monitor).collect())?);
+        let waker = control.clone();
+        let (msrp, msrp_worker) = Switchboard::bind(
+            &addresses.bound(),
+            if options.base_port == 0 { 0 } else { options.base_port + 1 },
+            &options.msrp,
+            metrics.msrp.clone(),
+            Box::new(move || waker.wake()),
+        )?;
         let events = EventLog::new(options.event_backlog);
         let backend = Backend {
             control: control.clone(),
@@ -86,8 +95,15 @@ impl Node {
         let shard_backend = plane.shards()[0].monitor().backend();
         let (watcher, states) = channel::unbounded();
         let admission = Admission::new(options.max_load, watcher);
-        let mut engine =
-            Engine::new(plane, port, addresses, events, metrics, admission, options.limits.clone());
+        let mut engine = Engine::new(
+            plane,
+            (port, msrp),
+            addresses,
+            events,
+            metrics,
+            admission,
+            options.limits.clone(),
+        );
         let store = storage::open(options, &mut engine, &control)?;
         if let Some(standing_calls) = standing_calls {
             standing_calls.apply(&mut engine)?;
@@ -108,6 +124,7 @@ impl Node {
             node.spawn("store", &placement, store)?;
         }
         node.spawn("control", &placement, move || inbox.run(engine))?;
+        node.spawn("msrp", &placement, move || msrp_worker.run())?;
         node.spawn(
             "api",
             &placement,

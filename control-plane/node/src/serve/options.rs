@@ -24,7 +24,7 @@ pub(crate) struct Options {
     #[arg(long, env = "MCDIST_ADVERTISE", value_name = "ADDR", value_delimiter = ',')]
     pub advertise: Vec<IpAddr>,
 
-    /// The control port, an even number. Shard i has the four from N + 2 + 4i. 0 finds free ports
+    /// The control port, an even number. MSRP has TCP N + 1. Shard i has the four from N + 2 + 4i. 0 finds free ports
     #[arg(long, env = "MCDIST_BASE_PORT", value_name = "N", default_value_t = 20000)]
     #[arg(value_parser = parse_base_port)]
     pub base_port: u16,
@@ -73,6 +73,9 @@ pub(crate) struct Options {
 
     #[command(flatten)]
     pub limits: Limits,
+
+    #[command(flatten)]
+    pub msrp: crate::msrp::Options,
 
     #[command(flatten)]
     tuning: Tuning,

@@ -118,6 +118,8 @@ pub(crate) struct LocalRecord {
     pub audio_port: u16,
     pub video_port: u16,
     pub control_port: u16,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub message: Option<mcdist_protocol::sdp::MessageEnd>,
     pub audio_ssrc: u32,
     pub video_ssrc: u32,
     pub header_ssrc: u32,
@@ -140,6 +142,7 @@ pub(crate) enum OurPart {
     Answer,
     AnswerTakingRequest,
     AnswerGrantingRequest,
+    AnswerAllowingSegment(u16),
 }
 
 #[derive(Serialize, Deserialize)]

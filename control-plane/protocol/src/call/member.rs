@@ -19,6 +19,8 @@ pub struct MemberProfile {
     pub max_priority: u8,
     /// Whether it may transmit at all.
     pub sends: bool,
+    /// Whether MSRP messages are among what it may send.
+    pub sends_messages: bool,
     /// Whether it can receive at present.
     pub receives: bool,
     /// Keep its identity from the other members.
@@ -45,6 +47,7 @@ impl MemberProfile {
             ssrcs,
             max_priority: u8::MAX,
             sends: true,
+            sends_messages: false,
             receives: true,
             privacy: false,
             initiator: false,
@@ -73,6 +76,10 @@ pub enum Link {
 pub struct ControlProfile {
     /// Its requests may wait in the queue (`mc_queueing`).
     pub queueing: bool,
+    /// PoC: the times in its requests order the queue (`timestamp`).
+    pub timestamps: bool,
+    /// PoC: how many packets it would like to send ahead of its first grant (`mb_seg_preload`).
+    pub preload: u16,
     /// Its highest reception priority (`mc_reception_priority`).
     pub max_reception_priority: u8,
     /// For the header of messages to it: the `mc_transmission_ssrc` that it gave, or else ours.

@@ -14,7 +14,7 @@ pub use self::saved::SavedFloor;
 pub(crate) use self::saved::{Behind, Merge, RESTATEMENTS, SavedRequest, SavedTransmission};
 pub use self::settings::{CallSettings, CallType, Limits, Reception, Service, Span, TimerSettings};
 use crate::wire::AppPacket;
-use crate::{Effect, MemberId, Reason, Ssrcs, StreamId, floor, mcptt, mcvideo};
+use crate::{Effect, MemberId, Reason, Ssrcs, StreamId, floor, mcptt, mcvideo, poc};
 
 /// Starts the server machines of a new call, for the service that `settings` names.
 pub fn start_call(now: Instant, settings: CallSettings) -> Box<dyn CallControl> {
@@ -22,6 +22,9 @@ pub fn start_call(now: Instant, settings: CallSettings) -> Box<dyn CallControl> 
         Service::McVideo => Box::new(mcvideo::Server::new(now, settings)),
         Service::McPtt => {
             Box::new(floor::Server::new(now, settings, Box::<mcptt::FloorMessages>::default()))
+        }
+        Service::Poc => {
+            Box::new(floor::Server::new(now, settings, Box::<poc::BurstMessages>::default()))
         }
     }
 }
@@ -146,6 +149,8 @@ pub enum ImplicitOutcome {
     Taken,
     /// The SDP answer is the grant.
     Granted,
+    /// PoC: it was taken, and this many packets may be sent ahead of the grant.
+    Preload(u16),
 }
 
 /// What the media distributor saw.
@@ -158,6 +163,12 @@ pub enum MediaReport {
     Silent(StreamId),
     /// A member without a stream sent media. Repeated, at some interval, while it goes on.
     Stray(MemberId),
+    /// The answer to [`Route::WatchSequence`](crate::Route::WatchSequence).
+    Reached(StreamId),
+    /// A stream's sender sent MSRP content. Repeated, at some interval, while it goes on.
+    Content(StreamId),
+    /// The answer to [`Route::WatchMessages`](crate::Route::WatchMessages).
+    MessagesDone(StreamId),
 }
 
 /// What signalling may do about a member.

@@ -84,6 +84,28 @@ impl CallSettings {
         Codecs { audio: self.audio.clone(), video: self.video.clone() }
     }
 
+    /// The lowest priority that pre-empts. PoC's highest level always does.
+    pub fn preempt_threshold(&self) -> u8 {
+        match self.service {
+            Service::Poc => self.preempt_priority.min(crate::poc::priority::PREEMPTIVE),
+            _ => self.preempt_priority,
+        }
+    }
+
+    /// The first field that the service cannot honour, and why.
+    pub fn fault(&self) -> Option<(&'static str, &'static str)> {
+        const ONE_TALKER: &str = "a PoC session has one talker at a time";
+        match self.service {
+            Service::Poc if self.max_transmitters.get() > 1 => {
+                Some(("max_transmitters", ONE_TALKER))
+            }
+            Service::Poc if self.override_priority.is_some() => {
+                Some(("override_priority", ONE_TALKER))
+            }
+            _ => None,
+        }
+    }
+
     /// The reception mode in force (TS 24.581 6.3.6.3.3).
     pub fn reception_mode(&self) -> Reception {
         if self.service != Service::McVideo {
@@ -105,6 +127,8 @@ pub enum Service {
     McVideo,
     /// 3GPP TS 24.380.
     McPtt,
+    /// OMA Push to talk over Cellular.
+    Poc,
 }
 
 /// The kind of a call.
@@ -186,6 +210,10 @@ pub struct TimerSettings {
     /// MCPTT: `max_duration` for an overriding talker, if it is to differ.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub override_max_duration: Option<Span>,
+    /// PoC: how long before the end of `max_duration` a talker is warned (Alert-Margin).
+    pub alert_margin: Span,
+    /// PoC: how long a user in several sessions stays with this one after a burst.
+    pub session_hold: Span,
 }
 
 impl Default for TimerSettings {
@@ -213,6 +241,8 @@ impl Default for TimerSettings {
             retry_after: None,
             override_silence: None,
             override_max_duration: None,
+            alert_margin: seconds(5),
+            session_hold: seconds(4),
         }
     }
 }
@@ -233,6 +263,8 @@ pub struct Limits {
     /// C7: receptions in the whole call. Unlimited by default.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub receptions: Option<u32>,
+    /// PoC: packets held for a call's first talker until somebody answers. 0 holds none.
+    pub preload: u16,
 }
 
 impl Default for Limits {
@@ -243,6 +275,8 @@ impl Default for Limits {
             streams_per_member: const { NonZeroU8::new(4).unwrap() },
             receivers_per_stream: None,
             receptions: None,
+            // Two seconds of speech.
+            preload: 100,
         }
     }
 }

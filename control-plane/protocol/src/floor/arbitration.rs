@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use super::edges::Edges;
 use super::{Notice, Server, Talker, Timer};
 use crate::arbiter::Move;
 use crate::queue::{Rank, Request, Urgency};
@@ -33,9 +34,13 @@ impl Server {
             return Ok(());
         }
         let may_queue = self.call.may_queue(member);
+        if self.rules.is_poc && !may_queue {
+            return Err(Reason::LimitReached);
+        }
         if self.call.floor.queue.find(member).map(|(_, queued)| queued) != Some(request) {
             self.call.arbiter().check_it_may_wait(request, may_queue)?;
             self.call.floor.queue.insert(request);
+            self.call.sort_by_time(member);
             self.report(
                 Event::of_member(EventKind::RequestQueued, member).at_priority(rank.priority),
             );
@@ -135,16 +140,26 @@ impl Server {
     ) -> bool {
         let Some(ssrcs) = self.call.profile(member).map(|it| it.ssrcs) else { return false };
         let (silence, max_duration) = self.burst_timers(overrides);
+        let hold = self.segment_for(member);
         self.call.floor.grants = self.call.floor.grants.wrapping_add(1);
         let stream = StreamId(self.call.floor.grants);
-        let (began_at, revoking) = (None, None);
-        let talker =
-            Talker { member, stream, rank, ssrcs, max_duration, began_at, revoking, muted_for };
+        let (began_at, revoking, edges) = (None, None, Edges::holding(hold));
+        let talker = Talker {
+            member,
+            stream,
+            rank,
+            ssrcs,
+            max_duration,
+            began_at,
+            revoking,
+            muted_for,
+            edges,
+        };
         self.timers.stop(Timer::Inactivity);
         self.timers.stop(Timer::Idle);
 
         let (silence, urgent) = ((!silence.is_zero()).then_some(silence), self.call.is_urgent());
-        self.route(Route::Open { stream, sender: member, ssrcs, silence, urgent });
+        self.route(Route::Open { stream, sender: member, ssrcs, silence, urgent, hold });
         let is_audience = |&to: &&MemberId| *to != member && !talker.muted_for.contains(to);
         let audience = self.call.listeners.iter().filter(is_audience);
         self.effects.extend(audience.map(|&to| Effect::Route(Route::AddReceiver(stream, to))));
@@ -157,7 +172,7 @@ impl Server {
     }
 
     /// T1 and T2, or T11 and T12.
-    fn burst_timers(&self, overrides: bool) -> (Duration, Duration) {
+    pub(super) fn burst_timers(&self, overrides: bool) -> (Duration, Duration) {
         let timers = &self.call.settings.timers;
         let choose = |overriding: Option<Span>, ordinary: Option<Span>, default| {
             overriding.filter(|_| overrides).or(ordinary).map_or(default, |span| span.0)
@@ -207,7 +222,9 @@ impl Server {
         self.idle_is_news = true;
         self.timers.stop(Timer::Granted(member));
         self.timers.stop(Timer::StopTalking(member));
+        self.timers.stop(Timer::ContentSilence(member));
         self.note_end_of_media(member);
+        let end = if talker.edges.ending.is_some() { Reason::Released } else { end };
         let is_forgiven = end == Reason::Released && self.rules.forgives_release;
         if talker.revoking == Some(Reason::TooLong) && !is_forgiven {
             self.start_retry_after(member);
@@ -218,6 +235,8 @@ impl Server {
         }
         self.announce_end(&talker, was_overriding);
         let reason = talker.revoking.unwrap_or(end);
-        self.report(Event::of_member(EventKind::TransmissionEnded, member).because(reason));
+        let media_lifetime = talker.edges.ending.and_then(|ending| ending.media_lifetime);
+        let event = Event::of_member(EventKind::TransmissionEnded, member).because(reason);
+        self.report(Event { media_lifetime, ..event });
     }
 }

@@ -26,7 +26,12 @@ impl Server {
         if profile.initiator || (self.call.initiator.is_none() && profile.sends && is_handset) {
             self.call.initiator = Some(member);
         }
+        let invites = self.rules.is_poc && is_handset && profile.initiator;
         let is_new = self.store_profile(member, profile);
+        let implicit = match implicit {
+            ImplicitRequest::None if invites && is_new => ImplicitRequest::AnswerByMessage,
+            _ => implicit,
+        };
         self.enforce_rights();
         let resumes = self.update_listening(member);
         let outcome = self.on_implicit_request(member, implicit, is_new);
@@ -34,6 +39,7 @@ impl Server {
         if is_new || (resumes && !self.call.floor.is_idle()) {
             self.announce_state(member);
         }
+        self.play_out_segment();
         outcome
     }
 
@@ -46,6 +52,7 @@ impl Server {
         let participant = Participant {
             profile,
             declared: Urgency::Normal,
+            asked_at: None,
             is_paused: false,
             must_wait: false,
             stray: Stray::default(),

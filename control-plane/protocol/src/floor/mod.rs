@@ -8,12 +8,14 @@
 //! |---|---|---|
 //! | General floor control (G), and dual floor | 6.3.4, 6.3.6 | `arbitration`, `announcements` |
 //! | Floor control towards a participant (U) | 6.3.5 | `membership`, `requests`, `revocation` |
+//! | PoC's limited segment and pending release | | `edges` |
 //!
 //! Their states are read off the [`Floor`](state::Floor) and not stored a second time, so they
 //! cannot disagree: G is Idle when it has no talker, and a participant is permitted when it is one.
 
 mod announcements;
 mod arbitration;
+mod edges;
 mod membership;
 mod protocol;
 mod requests;
@@ -25,6 +27,7 @@ use std::collections::VecDeque;
 use std::time::Instant;
 
 use self::arbitration::Delivery;
+pub(crate) use self::edges::Ending;
 pub(crate) use self::protocol::{Cancellation, Input, Notice, Protocol, Rules};
 pub(crate) use self::state::{Call, Talker};
 use crate::call::Sealed;
@@ -56,6 +59,8 @@ enum Timer {
     Taken(MemberId),
     /// Tells the members of a restored call how things stand.
     Restate,
+    /// T1, for MSRP content.
+    ContentSilence(MemberId),
 }
 
 /// Floor control of one call.
@@ -105,7 +110,9 @@ impl Server {
 
     fn on_input(&mut self, from: MemberId, input: Input) -> Result<(), Discard> {
         match input {
-            Input::Request { priority } => self.on_request(from, priority),
+            Input::Request { priority } => self.on_request(from, priority, None),
+            Input::TimedRequest { priority, time } => self.on_request(from, priority, Some(time)),
+            Input::ReleaseAfter(ending) => self.on_release_after(from, ending),
             Input::Release => self.on_release(from),
             Input::AskPosition => self.send_position(from),
             Input::GrantAcknowledged => _ = self.timers.stop(Timer::Granted(from)),
@@ -132,6 +139,7 @@ impl Server {
                 self.start_inactivity();
             }
             (Timer::RetryAfter(member), _) => self.end_retry_after(member),
+            (Timer::ContentSilence(member), _) => self.on_content_silence(member),
             (Timer::Idle, Expiry::Repeat) => self.send_idle(),
             (Timer::Revoke(member), Expiry::Repeat) => self.send_revoke(member),
             (Timer::Granted(member), Expiry::Repeat) => self.send(member, Notice::Granted),
@@ -213,8 +221,14 @@ impl CallControl for Server {
     fn handle_media(&mut self, now: Instant, report: MediaReport) {
         self.call.now = now;
         match report {
-            MediaReport::Active(stream) => self.on_first_media(stream),
-            MediaReport::Silent(stream) => self.on_silence(stream),
+            MediaReport::Active(stream) => {
+                self.on_first_media(stream);
+                self.note_rtp(stream, false);
+            }
+            MediaReport::Silent(stream) => self.note_rtp(stream, true),
+            MediaReport::Reached(stream) => self.on_last_packet(stream),
+            MediaReport::Content(stream) => self.on_content(stream),
+            MediaReport::MessagesDone(stream) => self.on_last_message(stream),
             MediaReport::Stray(member) => self.on_stray_media(member),
         }
     }

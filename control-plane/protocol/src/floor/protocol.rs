@@ -3,7 +3,7 @@
 use std::fmt::Debug;
 use std::time::Duration;
 
-use super::Call;
+use super::{Call, Ending};
 use crate::wire::AppPacket;
 use crate::{ControlProfile, Discard, MemberId, Reason, Ssrc};
 
@@ -47,6 +47,10 @@ pub(crate) struct Rules {
     pub default_priority: u8,
     /// Whether a talker that is revoked for this reason is still forwarded during T3.
     pub has_grace: fn(Reason) -> bool,
+    /// Only a handset that negotiated queueing ever waits, since any other drops its request on
+    /// hearing the talker. An initiator's INVITE is a request without saying so. Stray media is
+    /// revoked on an idle floor too.
+    pub is_poc: bool,
 }
 
 /// What a handset's message asks for.
@@ -55,7 +59,14 @@ pub(crate) enum Input {
     Request {
         priority: Option<u8>,
     },
+    /// A request that is queued by the NTP time at which its user made it.
+    TimedRequest {
+        priority: Option<u8>,
+        time: u64,
+    },
     Release,
+    /// A release that may have overtaken the end of its media.
+    ReleaseAfter(Ending),
     AskPosition,
     GrantAcknowledged,
     TakenAcknowledged,

@@ -8,7 +8,12 @@ use crate::{Event, EventKind, ImplicitOutcome, ImplicitRequest, MemberId, Reason
 impl Server {
     /// 6.3.5.3.4, 6.3.5.4.4. Also taken while the participant is thought to send stray media,
     /// where the standard has no procedure: late packets must not cost it its next request.
-    pub(super) fn on_request(&mut self, member: MemberId, priority: Option<u8>) {
+    pub(super) fn on_request(&mut self, member: MemberId, priority: Option<u8>, time: Option<u64>) {
+        // Its next burst begins, so the rest of its last one is not coming.
+        if self.stop_waiting(member) {
+            self.arbitrate();
+        }
+        self.call.participants.entry(member).and_modify(|it| it.asked_at = time);
         let priority = priority.unwrap_or(self.rules.default_priority);
         let result = self.check_company(member);
         if let Err(reason) = result.and_then(|()| self.request(member, priority, Delivery::Reply)) {
@@ -45,7 +50,9 @@ impl Server {
         if let Err(reason) = result.and_then(|()| self.request(member, priority, delivery)) {
             self.deny(member, reason);
         }
+        let held = self.call.floor.talker(member).map_or(0, |talker| talker.edges.held);
         match delivery {
+            _ if held > 0 => ImplicitOutcome::Preload(held),
             Delivery::InAnswer if self.call.floor.is_permitted(member) => ImplicitOutcome::Granted,
             _ => ImplicitOutcome::Taken,
         }

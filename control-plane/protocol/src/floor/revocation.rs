@@ -24,7 +24,8 @@ pub(super) struct Stray {
 impl Server {
     /// Tells a talker to stop (6.3.4.5.2). Follow it with [`Self::arbitrate`].
     pub(super) fn revoke(&mut self, member: MemberId, reason: Reason) {
-        if !self.call.floor.is_permitted(member) {
+        let is_revoked = self.call.floor.talker(member).is_none_or(|it| it.revoking.is_some());
+        if is_revoked || self.stop_waiting(member) {
             return;
         }
         let has_grace = self.call.control(member).is_some()
@@ -91,6 +92,9 @@ impl Server {
     /// others are not kept waiting.
     pub(super) fn give_up_revoking(&mut self, member: MemberId) {
         self.stop_revoking(member);
+        if self.stop_waiting(member) {
+            return self.arbitrate();
+        }
         self.report_once(member, |it| &mut it.is_unresponsive, EventKind::MemberUnresponsive);
         if let Some(reason) = self.call.floor.talker(member).and_then(|talker| talker.revoking) {
             self.end_burst(member, reason, None);
@@ -128,7 +132,8 @@ impl Server {
         }
         let since = |stopped_at| self.call.now.saturating_duration_since(stopped_at);
         let quiet_for = participant.stray.stopped_at.map(since);
-        if quiet_for.map_or(!self.call.floor.is_idle(), |time| time >= MEDIA_IN_FLIGHT)
+        let is_at_fault = self.rules.is_poc || !self.call.floor.is_idle();
+        if quiet_for.map_or(is_at_fault, |time| time >= MEDIA_IN_FLIGHT)
             && !self.timers.is_running(Timer::RevokeGrace(member))
         {
             self.start_revoking(member);

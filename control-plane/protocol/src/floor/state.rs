@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
+use super::edges::Edges;
 use super::revocation::Stray;
 use crate::arbiter::{Arbiter, Holder};
 use crate::queue::{Rank, Request, RequestQueue, Urgency};
@@ -51,6 +52,7 @@ pub(crate) struct Talker {
     pub revoking: Option<Reason>,
     /// The members that signalling has taken out of this burst's audience.
     pub muted_for: BTreeSet<MemberId>,
+    pub edges: Edges,
 }
 
 #[derive(Debug)]
@@ -59,6 +61,8 @@ pub(crate) struct Participant {
     /// The emergency or imminent peril that it declared, until it gets to talk. T101 repeats an
     /// implicit request as an explicit one, which would otherwise lose its rank.
     pub declared: Urgency,
+    /// The NTP time in its latest request.
+    pub asked_at: Option<u64>,
     /// It has asked for no media for now.
     pub is_paused: bool,
     /// Its T9 is running.
@@ -118,9 +122,9 @@ impl Floor {
         self.overrider.as_ref().is_some_and(|talker| talker.member == member)
     }
 
-    /// It talks, and has not been told to stop.
+    /// It talks, and has neither been told to stop nor said that it has.
     pub(super) fn is_permitted(&self, member: MemberId) -> bool {
-        self.talker(member).is_some_and(|talker| talker.revoking.is_none())
+        self.talker(member).is_some_and(|it| it.revoking.is_none() && it.edges.ending.is_none())
     }
 
     pub(super) fn remove_talker(&mut self, member: MemberId) -> Option<Talker> {
@@ -193,6 +197,15 @@ impl Call {
 
     pub(super) fn everyone_but(&self, member: MemberId) -> Vec<MemberId> {
         self.participants.keys().copied().filter(|&other| other != member).collect()
+    }
+
+    /// Puts a queued request ahead of those of its rank that were made later.
+    pub(super) fn sort_by_time(&mut self, member: MemberId) {
+        let asked_at = |member| self.participants.get(&member)?.asked_at;
+        let Some(time) = asked_at(member) else { return };
+        // NTP time wraps in 2036.
+        let is_later = |other: u64| other.wrapping_sub(time).cast_signed() > 0;
+        self.floor.queue.overtake(member, |other| asked_at(other).is_some_and(is_later));
     }
 
     /// Once an emergency is over, those who declared it rank like everybody else.

@@ -35,6 +35,7 @@ impl Protocol for FloorMessages {
             forgives_release: false,
             default_priority: 0,
             has_grace: |_| true,
+            is_poc: false,
         }
     }
 

@@ -4,6 +4,8 @@ use std::fmt;
 use std::hash::{BuildHasher, RandomState};
 use std::net::SocketAddr;
 
+use serde::{Deserialize, Serialize};
+
 /// A number that no peer can predict: the standard library keys each hasher from the system's
 /// random source.
 pub(super) fn unguessable() -> u64 {
@@ -11,7 +13,7 @@ pub(super) fn unguessable() -> u64 {
 }
 
 /// The secret part of one of our own URIs. Whoever knows it can bind the session (RFC 4975 14.1).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SessionId(pub [u64; 2]);
 
 impl SessionId {

@@ -5,12 +5,16 @@
 mod client;
 mod items;
 mod message;
+mod selection;
+mod server;
 
 pub use self::client::{
     Action, Client, ClientSettings, Focus, Notice, Output, Refusal, Sessions, State, Terms,
 };
 pub use self::items::{ItemCode, NtpTime};
 pub use self::message::{Acceptance, Connect, Granted, Message, Release, Request, Taken};
+pub use self::selection::{Activity, Preference, Selector};
+pub(crate) use self::server::BurstMessages;
 
 /// The levels of a request. As a negotiated maximum, `NONE` means listen only.
 pub mod priority {

@@ -3,8 +3,9 @@
 use std::net::SocketAddr;
 
 use super::description::{Details, Role};
-use super::{Codec, Codecs, ControlParameters, Description, Local, SdpError};
-use crate::{ControlProfile, ImplicitRequest, MemberProfile, Ssrc};
+use super::{Codec, Codecs, ControlParameters, Description, Local, MessageLeg, SdpError};
+use crate::poc::{Preference, priority};
+use crate::{ControlProfile, ImplicitRequest, MemberProfile, Service, Ssrc};
 
 /// What signalling allows a member, whatever its SDP asks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,6 +42,8 @@ pub struct Agreement {
     pub video: Option<MediaLeg>,
     /// `None` for a plain RTP endpoint.
     pub control: Option<ControlLeg>,
+    /// The peer's MSRP session, if it has one.
+    pub message: Option<MessageLeg>,
 }
 
 /// A peer's audio or video.
@@ -73,6 +76,8 @@ pub struct ControlLeg {
     pub implicit: ImplicitRequest,
     /// Its parameters, with the priorities capped by the [`Policy`].
     pub parameters: ControlParameters,
+    /// How this call ranks among the user's, in a service whose users hear one call at a time.
+    pub preference: Option<Preference>,
 }
 
 impl Agreement {
@@ -91,12 +96,16 @@ impl Agreement {
     ) -> MemberProfile {
         let legs = || self.audio.iter().chain(&self.video);
         let control = self.control.as_ref();
+        let sends_messages = self.message.as_ref().is_some_and(|leg| leg.sends);
         MemberProfile {
             max_priority: control.map_or(policy.max_priority, |leg| leg.parameters.priority),
-            sends: legs().any(|leg| leg.sends),
+            sends: sends_messages || legs().any(|leg| leg.sends),
+            sends_messages,
             receives: legs().any(|leg| leg.receives),
             control: control.map(|leg| ControlProfile {
                 queueing: leg.parameters.queueing,
+                timestamps: leg.parameters.timestamps,
+                preload: leg.parameters.preload,
                 max_reception_priority: leg.parameters.reception_priority,
                 header_ssrc: leg.header_ssrc.unwrap_or(local.header_ssrc),
                 ..ControlProfile::default()
@@ -113,8 +122,9 @@ impl Description {
         let leg = |role| {
             self.media_leg(role, call.of(role), policy, "offer that, or join without an offer")
         };
-        let control = self.control_leg(policy);
-        with_media(Agreement { audio: leg(Role::Audio)?, video: leg(Role::Video)?, control })
+        let (control, message) = (self.control_leg(policy), self.message_leg(policy));
+        let (audio, video) = (leg(Role::Audio)?, leg(Role::Video)?);
+        with_media(Agreement { audio, video, control, message })
     }
 
     /// Takes this as a member's answer to the node's offer.
@@ -135,7 +145,9 @@ impl Description {
         };
         let control = our_offer.active(Role::Control).and(self.control_leg(policy));
         let control = control.map(|leg| ControlLeg { implicit: ImplicitRequest::None, ..leg });
-        with_media(Agreement { audio: leg(Role::Audio)?, video: leg(Role::Video)?, control })
+        let message = our_offer.active(Role::Message).and(self.message_leg(policy));
+        let (audio, video) = (leg(Role::Audio)?, leg(Role::Video)?);
+        with_media(Agreement { audio, video, control, message })
     }
 
     /// Takes this at its word, as a handset takes the node's offer or answer.
@@ -174,11 +186,24 @@ impl Description {
         Ok(Some(MediaLeg {
             remote: details.remote,
             rtcp: details.rtcp,
-            sends: details.direction.sends() && !policy.receive_only,
+            sends: details.direction.sends() && self.may_send(policy),
             receives: details.direction.receives(),
             codec: codec.clone(),
             ssrc: details.ssrc,
         }))
+    }
+
+    /// In PoC a highest priority of 0 means listen only.
+    fn may_send(&self, policy: &Policy) -> bool {
+        let listens_only = |leg: ControlLeg| leg.parameters.priority == priority::NONE;
+        let listens_only =
+            self.service == Service::Poc && self.control_leg(policy).is_some_and(listens_only);
+        !policy.receive_only && !listens_only
+    }
+
+    fn message_leg(&self, policy: &Policy) -> Option<MessageLeg> {
+        let leg = self.active(Role::Message)?.1.message.clone()?;
+        Some(MessageLeg { sends: leg.sends && self.may_send(policy), ..leg })
     }
 
     fn control_leg(&self, policy: &Policy) -> Option<ControlLeg> {
@@ -188,6 +213,8 @@ impl Description {
             remote: details.remote,
             header_ssrc: asked.header_ssrc,
             implicit: asked.implicit(),
+            preference: (self.service == Service::Poc)
+                .then_some(Preference { primary: asked.primary, locked: asked.locked }),
             parameters: ControlParameters {
                 priority: asked.priority.min(policy.transmission_priority()),
                 reception_priority: asked.reception_priority.min(policy.max_reception_priority),
@@ -211,7 +238,7 @@ fn choose_codec<'a>(details: &'a Details, required: Option<&'a Codec>) -> Option
 }
 
 fn with_media(agreement: Agreement) -> Result<Agreement, SdpError> {
-    if agreement.audio.is_none() && agreement.video.is_none() {
+    if agreement.audio.is_none() && agreement.video.is_none() && agreement.message.is_none() {
         let fault = "no media in common: an m= line needs a port, and RTP/AVP(F) or RTP/SAVP(F)";
         return Err(SdpError::impossible(None, fault));
     }

@@ -104,9 +104,12 @@ pub struct Codecs {
 }
 
 impl Codecs {
-    /// Fills the gaps with AMR-WB and, if the service has video, H.264.
+    /// Fills the gaps with AMR-WB, or AMR for PoC, and, if the service has video, H.264.
     pub fn or_defaults(self, service: Service) -> Self {
-        let audio = Codec::new(96, "AMR-WB/16000/1", Some("mode-change-capability=2;max-red=0"));
+        let audio = match service {
+            Service::Poc => Codec::new(97, "AMR/8000", Some("octet-align=1")),
+            _ => Codec::new(96, "AMR-WB/16000/1", Some("mode-change-capability=2;max-red=0")),
+        };
         let video =
             Codec::new(97, "H264/90000", Some("packetization-mode=1;profile-level-id=42e01f"));
         Self {
@@ -119,7 +122,7 @@ impl Codecs {
         match role {
             Role::Audio => self.audio.as_ref(),
             Role::Video => self.video.as_ref(),
-            Role::Control => None,
+            Role::Control | Role::Message => None,
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::str::FromStr;
 
+use crate::poc::priority;
 use crate::{ImplicitRequest, Service, Ssrc};
 
 /// What a service calls things in SDP.
@@ -51,6 +52,21 @@ impl Vocabulary {
                     ("mc_floor_ssrc", Parameter::HeaderSsrc),
                 ],
             },
+            Service::Poc => &Self {
+                format: "TBCP",
+                audio_title: "speech",
+                video_title: None,
+                volunteers_header_ssrc: false,
+                parameters: &[
+                    ("queuing", Parameter::Queueing),
+                    ("tb_priority", Parameter::Priority),
+                    ("timestamp", Parameter::Timestamps),
+                    ("tb_granted", Parameter::Granted),
+                    ("poc_sess_priority", Parameter::Primary),
+                    ("poc_lock", Parameter::Locked),
+                    ("mb_seg_preload", Parameter::Preload),
+                ],
+            },
         }
     }
 }
@@ -65,6 +81,10 @@ enum Parameter {
     AudioSsrc,
     VideoSsrc,
     HeaderSsrc,
+    Timestamps,
+    Primary,
+    Locked,
+    Preload,
 }
 
 /// The parameters of an `m=application` line. The names in brackets are MCVideo's.
@@ -87,15 +107,32 @@ pub struct ControlParameters {
     pub video_ssrc: Option<Ssrc>,
     /// The SSRC that the writer wants in the header of messages to it (`mc_transmission_ssrc`).
     pub header_ssrc: Option<Ssrc>,
+    /// PoC: the times in requests order the queue (`timestamp`).
+    pub timestamps: bool,
+    /// PoC: this is the user's primary session (`poc_sess_priority`).
+    pub primary: bool,
+    /// PoC: the user is locked in to this session (`poc_lock`).
+    pub locked: bool,
+    /// PoC: how many RTP packets may precede the grant (`mb_seg_preload`).
+    pub preload: u16,
+    /// PoC: the names begin with version 2's `mb_`, and not with `tb_`.
+    pub says_media_burst: bool,
 }
 
 impl ControlParameters {
+    /// What a line without parameters means.
+    pub(super) fn unspoken(service: Service) -> Self {
+        let priority = if service == Service::Poc { priority::NORMAL } else { 0 };
+        Self { priority, ..Self::default() }
+    }
+
     /// Adds the parameters of one `a=fmtp` line. Unknown ones are skipped.
     pub(super) fn read(&mut self, text: &str, service: Service) -> Result<(), String> {
         // Peers separate them with `;`, the ABNF with `:`.
         for item in text.split([';', ':']) {
             let (name, value) = item.split_once('=').unwrap_or((item, ""));
             let (name, value) = (name.trim(), value.trim());
+            let name = &*if service == Service::Poc { self.respell(name) } else { name.into() };
             let mut known = Vocabulary::of(service).parameters.iter();
             if let Some((name, parameter)) = known.find(|(it, _)| it.eq_ignore_ascii_case(name)) {
                 self.set(*parameter, value).map_err(|highest| {
@@ -103,7 +140,25 @@ impl ControlParameters {
                 })?;
             }
         }
+        if service == Service::Poc {
+            self.priority = self.priority.min(priority::PREEMPTIVE);
+            self.timestamps &= self.queueing;
+            // Both are about the request that an originating INVITE is.
+            self.implicit_request = self.granted || self.preload > 0;
+        }
         Ok(())
+    }
+
+    /// A PoC parameter's name as the vocabulary has it.
+    fn respell(&mut self, name: &str) -> String {
+        let name = name.to_ascii_lowercase();
+        self.says_media_burst |= matches!(&*name, "mb_priority" | "mb_granted");
+        match &*name {
+            "mb_priority" | "priority" => "tb_priority".into(),
+            "mb_granted" => "tb_granted".into(),
+            "tb_seg_preload" => "mb_seg_preload".into(),
+            _ => name,
+        }
     }
 
     /// Fails with the highest value allowed.
@@ -124,18 +179,29 @@ impl ControlParameters {
             Parameter::AudioSsrc => self.audio_ssrc = ssrc()?,
             Parameter::VideoSsrc => self.video_ssrc = ssrc()?,
             Parameter::HeaderSsrc => self.header_ssrc = ssrc()?,
+            Parameter::Timestamps => self.timestamps = flag,
+            Parameter::Primary => self.primary = flag,
+            Parameter::Locked => self.locked = flag,
+            Parameter::Preload => {
+                let count: u32 = value.parse().map_err(|_| u32::MAX)?;
+                self.preload = count.try_into().unwrap_or(u16::MAX);
+            }
         }
         Ok(())
     }
 
     /// The value of an `a=fmtp` line, which may be empty.
     pub(super) fn write(&self, service: Service) -> String {
+        let is_poc = service == Service::Poc;
         let written = Vocabulary::of(service).parameters.iter().filter_map(|(name, parameter)| {
-            let flag = |set: bool| set.then(|| name.to_string());
+            let flag = |set: bool| set.then(|| format!("{name}{}", if is_poc { "=1" } else { "" }));
             let priority = |level: u8| (level > 0).then(|| format!("{name}={level}"));
             let ssrc = |ssrc: Option<Ssrc>| ssrc.map(|ssrc| format!("{name}={ssrc}"));
             match parameter {
                 Parameter::Queueing => flag(self.queueing),
+                Parameter::Priority if is_poc => {
+                    Some(format!("{name}={}", self.priority.min(priority::PREEMPTIVE)))
+                }
                 Parameter::Priority => priority(self.priority),
                 Parameter::ReceptionPriority => priority(self.reception_priority),
                 Parameter::ImplicitRequest => flag(self.implicit_request),
@@ -143,9 +209,16 @@ impl ControlParameters {
                 Parameter::AudioSsrc => ssrc(self.audio_ssrc),
                 Parameter::VideoSsrc => ssrc(self.video_ssrc),
                 Parameter::HeaderSsrc => ssrc(self.header_ssrc),
+                Parameter::Timestamps => flag(self.timestamps),
+                Parameter::Primary => flag(self.primary),
+                Parameter::Locked => flag(self.locked),
+                Parameter::Preload => {
+                    (self.preload > 0).then(|| format!("{name}={}", self.preload))
+                }
             }
         });
-        written.collect::<Vec<_>>().join(";")
+        let text = written.collect::<Vec<_>>().join(";");
+        if self.says_media_burst { text.replace("tb_", "mb_") } else { text }
     }
 
     /// What they ask for, read as an offer (TS 24.581 14.2.4, 14.2.5).

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use super::control::Vocabulary;
-use super::{Codec, ControlParameters};
+use super::{Codec, ControlParameters, MessageLeg};
 use crate::{Service, Ssrc};
 
 /// An SDP that has been read.
@@ -51,6 +51,7 @@ pub(super) struct Details {
     pub(super) codecs: Vec<Codec>,
     pub(super) ssrc: Option<Ssrc>,
     pub(super) parameters: ControlParameters,
+    pub(super) message: Option<MessageLeg>,
 }
 
 /// What a section is for.
@@ -59,10 +60,11 @@ pub(super) enum Role {
     Audio,
     Video,
     Control,
+    Message,
 }
 
 impl Role {
-    pub(super) const ALL: [Self; 3] = [Self::Audio, Self::Video, Self::Control];
+    pub(super) const ALL: [Self; 4] = [Self::Audio, Self::Video, Self::Control, Self::Message];
 
     /// The first word of its `m=` line.
     pub(super) fn media(self) -> &'static str {
@@ -70,11 +72,16 @@ impl Role {
             Self::Audio => "audio",
             Self::Video => "video",
             Self::Control => "application",
+            Self::Message => "message",
         }
     }
 
     pub(super) fn exists_in(self, service: Service) -> bool {
-        self != Self::Video || Vocabulary::of(service).video_title.is_some()
+        match self {
+            Self::Audio | Self::Control => true,
+            Self::Video => Vocabulary::of(service).video_title.is_some(),
+            Self::Message => service == Service::Poc,
+        }
     }
 
     /// The transports that it can use, the usual one first. Secure RTP passes through unopened.
@@ -82,6 +89,7 @@ impl Role {
         match self {
             Self::Audio | Self::Video => &["RTP/AVP", "RTP/AVPF", "RTP/SAVP", "RTP/SAVPF"],
             Self::Control => &["udp"],
+            Self::Message => &["TCP/MSRP"],
         }
     }
 }

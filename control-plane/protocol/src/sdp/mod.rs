@@ -12,6 +12,7 @@ mod codec;
 mod control;
 mod description;
 mod error;
+mod message;
 mod parse;
 mod write;
 
@@ -20,4 +21,5 @@ pub use self::codec::{Codec, Codecs};
 pub use self::control::ControlParameters;
 pub use self::description::{Description, Direction};
 pub use self::error::SdpError;
+pub use self::message::{MessageEnd, MessageLeg};
 pub use self::write::{Local, handset, offer, player};

@@ -7,11 +7,14 @@ use sdp_types::{Attribute, Connection, Media, ParserError, Rtcp, Session};
 use super::codec::{Encoding, static_rtpmap};
 use super::control::Vocabulary;
 use super::description::{Details, Role, Section};
-use super::{Codec, ControlParameters, Description, Direction, SdpError};
+use super::{Codec, ControlParameters, Description, Direction, MessageLeg, SdpError};
+use crate::msrp::Path;
 use crate::{Service, Ssrc};
 
 /// Bounds the work that one SDP can cause.
 const LONGEST_OCTETS: usize = 32 * 1024;
+/// It is repeated in every MSRP frame.
+const LONGEST_PATH: usize = 1024;
 
 impl Description {
     /// Reads an offer or an answer for a call of `service`.
@@ -30,6 +33,7 @@ impl Description {
             let details = role.filter(|_| media.port != 0).map(|role| match role {
                 Role::Audio | Role::Video => reader.rtp(&mut family),
                 Role::Control => reader.control(service, &mut family),
+                Role::Message => reader.message(&mut family),
             });
             sections.push(Section {
                 line,
@@ -195,11 +199,33 @@ impl SectionReader<'_> {
 
     fn control(&self, service: Service, family: &mut Family) -> Result<Details, SdpError> {
         let remote = self.remote(family)?;
-        let mut parameters = ControlParameters::default();
+        let mut parameters = ControlParameters::unspoken(service);
         for (text, line) in self.own.values_for("fmtp", Vocabulary::of(service).format) {
             parameters.read(text, service).map_err(|fault| SdpError::malformed(line, fault))?;
         }
         Ok(Details { remote, parameters, ..Details::default() })
+    }
+
+    /// RFC 4975 8. Its addresses are not used: whoever knows the node's URI connects to the node.
+    fn message(&self, family: &mut Family) -> Result<Details, SdpError> {
+        let remote = self.remote(family)?;
+        let first = |name| self.own.values(name).next();
+        let (uris, line) = first("path").unwrap_or(("", self.line));
+        let mut path = Path::new(uris).filter(|_| uris.len() <= LONGEST_PATH).ok_or_else(|| {
+            SdpError::malformed(line, "m=message needs an a=path:msrp://HOST:PORT/SESSION;tcp")
+        })?;
+        if let Some((types, _)) = first("accept-types") {
+            types.clone_into(&mut path.accept_types);
+        }
+        if let Some((size, line)) = first("max-size") {
+            let fault = |_| SdpError::malformed(line, "a=max-size takes a number of octets");
+            path.max_size = Some(size.parse().map_err(fault)?);
+        }
+        let is_passive = first("setup").is_some_and(|(it, _)| it.eq_ignore_ascii_case("passive"));
+        let direction = self.own.direction().or(self.shared.direction()).unwrap_or_default();
+        let (sends, receives) = (direction.sends(), direction.receives());
+        let leg = MessageLeg { path, listens_at: remote.filter(|_| is_passive), sends, receives };
+        Ok(Details { remote, message: Some(leg), ..Details::default() })
     }
 
     fn remote(&self, family: &mut Family) -> Result<Option<SocketAddr>, SdpError> {

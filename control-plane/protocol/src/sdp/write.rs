@@ -5,7 +5,9 @@ use std::net::IpAddr;
 
 use super::control::Vocabulary;
 use super::description::{Role, Section};
-use super::{Agreement, Codec, Codecs, ControlParameters, Description, Direction, Policy};
+use super::{
+    Agreement, Codec, Codecs, ControlParameters, Description, Direction, MessageEnd, Policy,
+};
 use crate::{ImplicitOutcome, Service, Ssrc, Ssrcs};
 
 /// The writer's own side of a session. RTCP is on the port above each RTP port.
@@ -19,6 +21,8 @@ pub struct Local {
     pub video_port: u16,
     /// Its port for control messages.
     pub control_port: u16,
+    /// Its end of an MSRP session, if it can have one.
+    pub message: Option<MessageEnd>,
     /// The SSRCs that the member is to transmit with.
     pub ssrcs: Ssrcs,
     /// The SSRC that it wants in the header of control messages to it.
@@ -55,8 +59,18 @@ impl Description {
                         audio_ssrc: taken.then_some(local.ssrcs.audio),
                         video_ssrc: taken.then_some(local.ssrcs.video),
                         header_ssrc: names_ssrc.then_some(local.header_ssrc),
+                        preload: if let ImplicitOutcome::Preload(size) = outcome {
+                            size
+                        } else {
+                            0
+                        },
                         ..leg.parameters
                     });
+                }
+                (Some(Role::Message), Agreement { message: Some(leg), .. })
+                    if let Some(end) = &local.message =>
+                {
+                    writer.message(end, "passive", Direction::new(leg.receives, leg.sends));
                 }
                 _ => writer.declined(section),
             }
@@ -85,11 +99,14 @@ pub fn offer(
         if role == Some(Role::Control) {
             writer.control(&ControlParameters {
                 queueing: true,
+                timestamps: true,
                 priority: policy.transmission_priority(),
                 reception_priority: policy.max_reception_priority,
                 header_ssrc: Some(local.header_ssrc),
                 ..ControlParameters::default()
             });
+        } else if let (Some(Role::Message), Some(end)) = (role, &local.message) {
+            writer.message(end, "passive", Direction::new(true, !policy.receive_only));
         } else if let Some(role) = role
             && let Some(codec) = codecs.of(role)
         {
@@ -123,6 +140,9 @@ pub fn handset(
     if let Some(control) = control {
         writer.control(&ControlParameters { header_ssrc: Some(local.header_ssrc), ..*control });
     }
+    if let Some(end) = &local.message {
+        writer.message(end, "active", direction);
+    }
     writer.text
 }
 
@@ -139,6 +159,7 @@ pub fn player(
         audio_port,
         video_port,
         control_port: 0,
+        message: None,
         ssrcs: Ssrcs::default(),
         header_ssrc: Ssrc::default(),
         session_id: 0,
@@ -195,6 +216,17 @@ impl<'a> Writer<'a> {
         if !parameters.is_empty() {
             self.line(format_args!("a=fmtp:{format} {parameters}"));
         }
+    }
+
+    /// RFC 4975 8, with RFC 6135's word for who connects.
+    fn message(&mut self, end: &MessageEnd, setup: &str, direction: Direction) {
+        let path = end.path(self.local.address);
+        self.line(format_args!("m=message {} TCP/MSRP *", end.port));
+        self.line(format_args!("a=accept-types:{}", path.accept_types));
+        self.line(format_args!("a=max-size:{}", end.max_size));
+        self.line(format_args!("a=path:{}", path.uris));
+        self.line(format_args!("a=setup:{setup}"));
+        self.line(format_args!("a={}", direction.attribute()));
     }
 
     /// RFC 3264 6: a refused `m=` line keeps its place, with port 0.

@@ -2,6 +2,8 @@
 
 mod codec;
 mod mcptt;
+mod msrp;
+mod poc;
 mod sdp;
 mod server;
 mod simulation;

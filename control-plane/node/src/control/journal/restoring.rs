@@ -154,6 +154,7 @@ impl Call {
             let ports = resources.plane.shards()[self.shard].ports();
             (local.audio_port, local.video_port) = (ports.audio, ports.video);
             local.control_port = resources.port.number();
+            local.message.iter_mut().for_each(|end| end.port = resources.msrp.port());
             let ours = resources.addresses.for_offer(Some(Family::of(local.address)));
             local.address = ours.map_or(local.address, |ours| ours.advertised);
         }

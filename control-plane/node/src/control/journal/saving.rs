@@ -44,6 +44,7 @@ impl From<Local> for LocalRecord {
             audio_port: local.audio_port,
             video_port: local.video_port,
             control_port: local.control_port,
+            message: local.message,
             audio_ssrc: local.ssrcs.audio.0,
             video_ssrc: local.ssrcs.video.0,
             header_ssrc: local.header_ssrc.0,
@@ -60,6 +61,7 @@ impl From<LocalRecord> for Local {
             audio_port: record.audio_port,
             video_port: record.video_port,
             control_port: record.control_port,
+            message: record.message,
             ssrcs: Ssrcs { audio: Ssrc(record.audio_ssrc), video: Ssrc(record.video_ssrc) },
             header_ssrc: Ssrc(record.header_ssrc),
             session_id: record.session_id,
@@ -75,6 +77,7 @@ impl From<Session> for SessionRecord {
             Role::Answerer(ImplicitOutcome::NotTaken) => OurPart::Answer,
             Role::Answerer(ImplicitOutcome::Taken) => OurPart::AnswerTakingRequest,
             Role::Answerer(ImplicitOutcome::Granted) => OurPart::AnswerGrantingRequest,
+            Role::Answerer(ImplicitOutcome::Preload(size)) => OurPart::AnswerAllowingSegment(size),
         };
         Self { theirs, ours, ours_is }
     }
@@ -86,6 +89,7 @@ impl From<SessionRecord> for Session {
             OurPart::Offer => Role::Offerer,
             OurPart::Answer => Role::Answerer(ImplicitOutcome::NotTaken),
             OurPart::AnswerTakingRequest => Role::Answerer(ImplicitOutcome::Taken),
+            OurPart::AnswerAllowingSegment(size) => Role::Answerer(ImplicitOutcome::Preload(size)),
             OurPart::AnswerGrantingRequest => Role::Answerer(ImplicitOutcome::Granted),
         };
         Self { theirs, ours, our_role }

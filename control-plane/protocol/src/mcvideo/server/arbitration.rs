@@ -186,7 +186,14 @@ impl Server {
             timers.silence.map_or(DEFAULT_SILENCE, |span| span.0)
         };
         let (silence, urgent) = ((!silence.is_zero()).then_some(silence), self.is_urgent());
-        self.route(Route::Open { stream, sender: self.origin(sender), ssrcs, silence, urgent });
+        self.route(Route::Open {
+            stream,
+            sender: self.origin(sender),
+            ssrcs,
+            silence,
+            urgent,
+            hold: 0,
+        });
     }
 
     /// Only the call that arbitrates enforces the Duration.

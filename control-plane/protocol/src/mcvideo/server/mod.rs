@@ -339,6 +339,7 @@ impl CallControl for Server {
             }
             MediaReport::Active(stream) => self.on_first_media(stream),
             MediaReport::Silent(stream) => self.on_silence(stream),
+            MediaReport::Reached(_) | MediaReport::Content(_) | MediaReport::MessagesDone(_) => {}
             MediaReport::Stray(member) => self.on_stray_media(member),
         }
     }

@@ -11,11 +11,12 @@ use std::net::SocketAddr;
 use mcdist_protocol::sdp::*;
 use mcdist_protocol::{ImplicitOutcome, ImplicitRequest, Service, Ssrc, Ssrcs};
 
-const NODE: Local = Local {
+pub(crate) const NODE: Local = Local {
     address: std::net::IpAddr::V4(std::net::Ipv4Addr::LOCALHOST),
     audio_port: 5000,
     video_port: 5002,
     control_port: 5004,
+    message: None,
     ssrcs: Ssrcs { audio: Ssrc(10), video: Ssrc(11) },
     header_ssrc: Ssrc(99),
     session_id: 7,
@@ -44,7 +45,7 @@ fn parse(text: &str) -> Description {
 }
 
 /// An SDP whose third line is the first of `media`.
-fn with_media(media: &str) -> String {
+pub(crate) fn with_media(media: &str) -> String {
     format!("v=0\nc=IN IP4 127.0.0.2\n{media}\n")
 }
 
@@ -63,7 +64,7 @@ fn answer(offer: &str, call: &Codecs, policy: &Policy, outcome: ImplicitOutcome)
     offer.answer(&offer.agree_as_offer(call, policy).unwrap(), &NODE, outcome)
 }
 
-fn lines<'a>(text: &'a str, prefix: &str) -> Vec<&'a str> {
+pub(crate) fn lines<'a>(text: &'a str, prefix: &str) -> Vec<&'a str> {
     text.lines().filter(|line| line.starts_with(prefix)).collect()
 }
 

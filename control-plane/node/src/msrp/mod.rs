@@ -1,0 +1,156 @@
+//! The MSRP thread: PoC's texts and files over TCP, away from the control thread.
+//!
+//! The control thread tells it who is in which call and who has the floor. It takes those orders
+//! after each read and before it looks at what was read, so whatever a member sends after a grant
+//! or an end is judged by that grant or end.
+
+mod connection;
+mod counters;
+mod worker;
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use anyhow::Context;
+use bytesize::ByteSize;
+use clap::Args;
+use crossbeam::channel::{self, Receiver, Sender};
+use mcdist_protocol::msrp::{Leg, Limits, Path, SessionId};
+use mcdist_protocol::sdp::MessageEnd;
+use mcdist_protocol::{MediaReport, StreamId};
+use mio::net::TcpListener;
+use mio::{Poll, Waker};
+
+pub(crate) use self::counters::Counters;
+pub(crate) use self::worker::Worker;
+
+/// Reports that may wait for the control thread. T1 makes up for one that finds no room.
+const MAX_REPORTS: usize = 4096;
+
+#[derive(Debug, Args)]
+#[group(skip)]
+#[command(next_help_heading = "PoC texts and files (MSRP)")]
+pub(crate) struct Options {
+    /// A longer message is refused with 413
+    #[arg(long, env = "MCDIST_MAX_MESSAGE", value_name = "SIZE", default_value = "16MiB")]
+    max_message: ByteSize,
+
+    /// Memory for what receivers have yet to read. Beyond it, the slowest misses its messages
+    #[arg(long, env = "MCDIST_MESSAGE_BUFFER", value_name = "SIZE", default_value = "128MiB")]
+    message_buffer: ByteSize,
+}
+
+pub(crate) enum Order {
+    Join {
+        leg: Leg,
+        own_uri: String,
+        peer: Path,
+        receives: bool,
+    },
+    Leave(Leg),
+    /// The member has the floor, for this stream.
+    Open(Leg, StreamId),
+    Close(Leg),
+    /// Report when the member has no message under way.
+    Watch(Leg),
+    Stop,
+}
+
+pub(crate) enum Report {
+    Media(Leg, MediaReport),
+    Missed(Leg),
+}
+
+/// The control thread's end. Dropping it stops the worker.
+pub(crate) struct Switchboard {
+    port: u16,
+    max_message: u64,
+    orders: Sender<Order>,
+    reports: Receiver<Report>,
+    waker: Arc<Waker>,
+}
+
+impl Switchboard {
+    /// Listens on `port` of each address, or with 0 on one that is free on all. The worker calls
+    /// `wake_control` when it has a report.
+    pub(crate) fn bind(
+        addresses: &[IpAddr],
+        port: u16,
+        options: &Options,
+        counters: Counters,
+        wake_control: Box<dyn Fn() + Send>,
+    ) -> anyhow::Result<(Self, Worker)> {
+        let max_message = options.max_message.as_u64();
+        anyhow::ensure!(
+            options.message_buffer.as_u64() / 2 >= max_message,
+            "--message-buffer needs at least twice --max-message"
+        );
+        let backlog_octets = options.message_buffer.as_u64().try_into().unwrap_or(usize::MAX);
+        let retries = if port == 0 { 16 } else { 0 };
+        let found = (0..retries).find_map(|_| listen_on_all(addresses, port).ok());
+        let (port, listeners) = found.map_or_else(|| listen_on_all(addresses, port), Ok)?;
+        let poll = Poll::new()?;
+        let waker = Arc::new(Waker::new(poll.registry(), worker::WAKE)?);
+        let (orders, order_inbox) = channel::unbounded();
+        let (report_outbox, reports) = channel::bounded(MAX_REPORTS);
+        let report = move |report| {
+            let _ = report_outbox.try_send(report);
+            wake_control();
+        };
+        let limits = Limits { message_octets: max_message, backlog_octets };
+        let poll = (poll, Arc::clone(&waker));
+        let worker = Worker::new(poll, listeners, limits, order_inbox, Box::new(report), counters)?;
+        Ok((Self { port, max_message, orders, reports, waker }, worker))
+    }
+
+    pub(crate) fn port(&self) -> u16 {
+        self.port
+    }
+
+    /// The node's end of a new member's session.
+    pub(crate) fn new_end(&self) -> MessageEnd {
+        MessageEnd { port: self.port, session: SessionId::random(), max_size: self.max_message }
+    }
+
+    pub(crate) fn order(&self, order: Order) {
+        // The worker outlives this, and an eventfd can only refuse when it is already readable.
+        let _ = self.orders.send(order);
+        let _ = self.waker.wake();
+    }
+
+    pub(crate) fn poll_report(&self) -> Option<Report> {
+        self.reports.try_recv().ok()
+    }
+}
+
+impl Drop for Switchboard {
+    fn drop(&mut self) {
+        self.order(Order::Stop);
+    }
+}
+
+fn listen_on_all(addresses: &[IpAddr], mut port: u16) -> anyhow::Result<(u16, Vec<TcpListener>)> {
+    let mut listeners = Vec::new();
+    for &ip in addresses {
+        let address = SocketAddr::new(ip, port);
+        let listener = listen(address).with_context(|| {
+            format!("cannot listen for MSRP on TCP {address} (see --bind and --base-port)")
+        })?;
+        port = listener.local_addr()?.port();
+        listeners.push(listener);
+    }
+    Ok((port, listeners))
+}
+
+fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    use socket2::{Domain, Socket, Type};
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    socket.set_reuse_address(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(1024)?;
+    Ok(TcpListener::from_std(socket.into()))
+}
