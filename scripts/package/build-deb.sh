@@ -50,7 +50,7 @@ put usr/lib/sysusers.d/mcdist.conf <<<'u mcdist - "mcdist media node" /var/lib/m
 "$mcdist" completions fish | put usr/share/fish/vendor_completions.d/mcdist.fish
 "$mcdist" man "$root/usr/share/man/man1"
 gzip -9n "$root"/usr/share/man/man1/*
-install -d "$root/etc/mcdist"
+install -d "$root/etc/mcdist" "$root/DEBIAN"
 install -D -m 644 -t "$root/usr/share/doc/mcdist" "$checkout"/docs/*.{md,toml}
 
 version=$("$mcdist" --version | cut -d ' ' -f 2)

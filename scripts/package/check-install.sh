@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Shows that `cargo install --git` and the Debian package each give an mcdist that runs the demo
-# outside the checkout. It makes one release build, of the last commit, and changes nothing on this
-# host: dpkg installs into a temporary root. Needs root for that, dpkg-dev, man and systemd-analyze.
+# outside the checkout. It makes one release build, of the last commit, and installs only into a
+# temporary root. Needs root for that, dpkg-dev, man and systemd-analyze.
 set -euo pipefail
 
 here=$(dirname "$(realpath "$0")")
@@ -26,6 +26,8 @@ run_demo() {
 step "cargo install --git"
 cargo install --quiet --locked --git "file://$checkout" --root "$work/cargo" --target-dir "$target" \
     mcdist mcdist-bench
+# It has moved them out of the build directory, where a user may want them still.
+cp "$work"/cargo/bin/* "$target/release"
 run_demo "$work/cargo/bin/mcdist"
 
 step "The package"
