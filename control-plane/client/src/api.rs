@@ -125,6 +125,11 @@ impl Api {
         format!("{}/members/{}", Self::call_path(call), escape(member))
     }
 
+    /// The path of a pre-established session.
+    pub fn session_path(session: &str) -> String {
+        format!("/v1/sessions/{}", escape(session))
+    }
+
     /// `GET`s JSON.
     pub fn get(&self, path: &str) -> Result<Value, ApiError> {
         self.exchange_json(Method::GET, path, None)

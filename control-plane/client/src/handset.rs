@@ -78,6 +78,9 @@ impl<M: Machine> Handset<M> {
 
         let header_ssrc = answer.control.header_ssrc.unwrap_or(local.header_ssrc);
         let mut settings = M::settings(dialog.service, header_ssrc, local.ssrcs, dialog.call_type);
+        if join.pre_established.is_some() {
+            M::await_calls(&mut settings);
+        }
         tune(&mut settings);
         let mut handset = Self {
             machine: M::start(settings),

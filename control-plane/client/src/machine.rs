@@ -28,6 +28,9 @@ pub trait Machine: Drive {
         ssrcs: Ssrcs,
         call_type: CallType,
     ) -> Self::Settings;
+    /// Makes them those of a pre-established session that takes every call.
+    #[doc(hidden)]
+    fn await_calls(settings: &mut Self::Settings);
     #[doc(hidden)]
     fn act(&mut self, action: Self::Action) -> Result<(), Self::Refusal>;
     /// Hands each waiting datagram to `send`, and each notice to `tell`.

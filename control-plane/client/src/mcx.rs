@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use mcdist_protocol::client::{Action, Client, ClientSettings, Notice, Output, Refusal};
+use mcdist_protocol::mcptt::mcpc::reason_code;
 use mcdist_protocol::wire::AppPacket;
 use mcdist_protocol::{CallType, Discard, ImplicitOutcome, Service, Ssrc, Ssrcs};
 
@@ -29,6 +30,10 @@ impl Machine for Client {
         settings.service = service;
         settings.call_type = call_type;
         settings
+    }
+
+    fn await_calls(settings: &mut ClientSettings) {
+        settings.pre_established = Some(reason_code::ACCEPTED);
     }
 
     fn act(&mut self, action: Action) -> Result<(), Refusal> {

@@ -31,6 +31,8 @@ pub struct Join {
     pub request: Option<u8>,
     /// Protects its control messages. The node is given it through the API.
     pub srtcp: Option<MasterKey>,
+    /// Join no call, but set up a pre-established session of this service, whose id is `member`.
+    pub pre_established: Option<Service>,
 }
 
 impl Join {
@@ -48,6 +50,7 @@ impl Join {
             queueing: true,
             request: None,
             srtcp: None,
+            pre_established: None,
         }
     }
 }
@@ -64,8 +67,7 @@ pub struct Membership {
 impl Membership {
     /// Whether the node still has this handset in the call, and not a successor of the same id.
     pub fn is_current(&self) -> Result<bool, ApiError> {
-        let is_us =
-            |member: Value| member["state"] == "joined" && origin_in(&member) == self.origin;
+        let is_us = |it: Value| it["state"] != "releasing" && origin_in(&it) == self.origin;
         Ok(self.api.find(&self.path)?.is_some_and(is_us))
     }
 }
@@ -127,12 +129,14 @@ impl Dialog {
         services: &[Service],
         local: Local,
     ) -> Result<Self, Error> {
-        let settings = read_settings(api, &join.call)?;
+        let (settings, path) = match join.pre_established {
+            Some(service) => (CallSettings::new(service), Api::session_path(&join.member)),
+            None => (read_settings(api, &join.call)?, Api::member_path(&join.call, &join.member)),
+        };
         let service = settings.service;
         if !services.contains(&service) {
             return Err(Error::OtherService(service));
         }
-        let path = Api::member_path(&join.call, &join.member);
         // As a re-INVITE our offer would inherit a predecessor's grant, and hear of no live stream.
         if api.find(&path)?.is_some_and(|member| member["state"] != "offered") {
             api.delete(&path)?;
@@ -168,8 +172,11 @@ impl Dialog {
             sdp::handset(self.service, &self.local, &self.codecs, both_ways, Some(&control));
         let Membership { api, path, origin } = &mut self.membership;
         let srtcp = self.join.srtcp.as_ref().map(MasterKey::reveal);
-        let member =
-            api.put(path, &json!({"user": self.join.user, "offer": offer, "srtcp": srtcp}))?;
+        let mut body = json!({"user": self.join.user, "offer": offer, "srtcp": srtcp});
+        if let Some(service) = self.join.pre_established {
+            body["service"] = json!(service);
+        }
+        let member = api.put(path, &body)?;
         *origin = origin_in(&member);
         self.is_joined = true;
         let answer = Answer::read(&member, self.service)?;

@@ -139,6 +139,8 @@ pub enum EventKind {
     MemberUpdated,
     /// A member was freed.
     MemberLeft,
+    /// A pre-established session's handset did not take the call. Its member is freed.
+    ConnectFailed,
     /// A member may transmit.
     TransmissionGranted,
     /// A transmitter was told to stop.
@@ -204,6 +206,15 @@ pub enum Reason {
     /// The call has as many transmitters as it allows.
     #[error("the call has as many transmitters as it allows")]
     LimitReached,
+    /// The handset answered a Connect with "busy".
+    #[error("the handset is busy")]
+    Busy,
+    /// The handset refused a Connect for another reason.
+    #[error("the handset declined")]
+    Declined,
+    /// The handset acknowledged no Connect.
+    #[error("the handset did not answer")]
+    Unanswered,
     /// The queue is full.
     #[error("the queue is full")]
     QueueFull,

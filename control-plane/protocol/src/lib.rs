@@ -15,6 +15,7 @@ pub mod mcptt;
 pub mod mcvideo;
 pub mod msrp;
 pub mod poc;
+pub mod pre_established;
 mod queue;
 pub mod sdp;
 pub mod srtcp;

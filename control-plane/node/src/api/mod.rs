@@ -9,6 +9,7 @@ mod members;
 mod node;
 mod probes;
 mod server;
+mod sessions;
 
 use std::sync::Arc;
 
@@ -52,6 +53,8 @@ pub(crate) fn router(backend: Backend) -> Router {
         .routes(routes!(members::release_member))
         .routes(routes!(members::start_transmission, members::end_transmission))
         .routes(routes!(members::end_reception))
+        .routes(routes!(sessions::put_session, sessions::get_session, sessions::delete_session))
+        .routes(routes!(sessions::place_call))
         .routes(routes!(events::follow_events))
         .routes(routes!(node::get_node))
         .routes(routes!(node::start_draining, node::stop_draining))

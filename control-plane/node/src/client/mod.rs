@@ -61,11 +61,15 @@ fn take_part(options: &Options) -> anyhow::Result<()> {
         terminal.say(format_args!("set up call {}", options.call));
     }
 
-    let member = options.member.clone().unwrap_or_else(|| format!("client-{}", std::process::id()));
+    let session = options.pre_established.then(|| options.call.clone());
+    let member = session
+        .or(options.member.clone())
+        .unwrap_or_else(|| format!("client-{}", std::process::id()));
     let mut join = Join::new(&options.call, &member);
     join.user = options.user.clone().unwrap_or(join.user);
     join.address = options.address;
     join.srtcp = srtcp;
+    join.pre_established = options.pre_established.then_some(Service::McPtt);
     let operator = match Operator::join(&api, join, &options.conduct, terminal) {
         Err(error @ Error::NoSuchCall(_)) => bail!("{error}: --create sets it up"),
         joined => joined?,
@@ -75,11 +79,9 @@ fn take_part(options: &Options) -> anyhow::Result<()> {
     let (service, codecs) = (operator.handset.machine().service(), operator.handset.codecs());
     let in_use = Medium::ALL.into_iter().filter_map(|medium| medium.codec(codecs));
     let in_use: Vec<&str> = in_use.map(|codec| codec.rtpmap.as_str()).collect();
-    terminal.say(format_args!(
-        "joined {} as {member}, with {}",
-        options.call,
-        in_use.join(" and ")
-    ));
+    let place =
+        if options.pre_established { "the node, to wait for calls," } else { &options.call };
+    terminal.say(format_args!("joined {place} as {member}, with {}", in_use.join(" and ")));
     if let Some(camera) = &camera {
         terminal.say(format_args!("camera: send {}", camera.describe(codecs)));
     }

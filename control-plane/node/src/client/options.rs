@@ -28,6 +28,11 @@ pub(crate) struct Options {
     #[command(flatten)]
     pub api: ApiOptions,
 
+    /// Set up an MCPTT pre-established session with the id CALL, and take each call connected to it
+    #[arg(long, env = "MCDIST_PRE_ESTABLISHED", value_parser = BoolishValueParser::new())]
+    #[arg(conflicts_with_all = ["member", "create", "request", "emergency"])]
+    pub pre_established: bool,
+
     /// Set the call up if the node does not have it
     #[arg(long, env = "MCDIST_CREATE", value_parser = BoolishValueParser::new())]
     pub create: bool,
@@ -151,7 +156,7 @@ impl Options {
     pub(super) fn is_driven_by_flags(&self) -> bool {
         let Conduct { request, emergency, accept, leave_after, .. } = self.conduct;
         let bridges = self.bridge.camera.or(self.bridge.screen).is_some();
-        request || emergency || accept || leave_after.is_some() || bridges
+        self.pre_established || request || emergency || accept || leave_after.is_some() || bridges
     }
 }
 

@@ -19,6 +19,7 @@ use super::limits::Limits;
 use super::peers::Peers;
 use super::port::ControlPort;
 use super::selection::Selection;
+use super::sessions::Sessions;
 use crate::events::EventLog;
 use crate::metrics::Metrics;
 use crate::model::{Id, Problem};
@@ -32,6 +33,7 @@ pub(super) struct Resources {
     pub selection: Selection,
     pub addresses: Addresses,
     pub peers: Peers,
+    pub sessions: Sessions,
     pub keyring: Keyring,
     /// With a store: the keys whose bounds it has yet to be told.
     pub raised_bounds: Option<BTreeSet<KeyId>>,
@@ -76,6 +78,7 @@ impl Engine {
                 selection: Selection::default(),
                 addresses,
                 peers,
+                sessions: Sessions::default(),
                 keyring,
                 raised_bounds: None,
                 limits,
@@ -192,7 +195,9 @@ impl Engine {
     /// Runs the timers of the call that has been due longest. Tells whether any was due.
     pub(super) fn run_next_timer(&mut self) -> bool {
         let now = Instant::now();
-        if self.resources.selection.run_next_timer(now, &mut self.resources.plane) {
+        if self.resources.selection.run_next_timer(now, &mut self.resources.plane)
+            || self.run_session_timer(now)
+        {
             return true;
         }
         let due = self.deadlines.first().copied().filter(|&(deadline, _)| deadline <= now);
@@ -203,7 +208,11 @@ impl Engine {
     pub(super) fn next_deadline(&self) -> Option<Instant> {
         let of_calls = self.deadlines.first().map(|&(deadline, _)| deadline);
         let of_journal = self.journal.as_ref().and_then(Journal::next_deadline);
-        [of_calls, of_journal, self.resources.selection.next_deadline()].into_iter().flatten().min()
+        let Resources { selection, sessions, .. } = &self.resources;
+        [of_calls, of_journal, selection.next_deadline(), sessions.next_deadline()]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     /// Wakes the shards that have changes, and tells whether every message has been sent.

@@ -9,6 +9,7 @@ use mcdist_protocol::srtcp::{Key, KeyId};
 use mcdist_protocol::wire::{AppPacket, AppPackets};
 
 use super::engine::Engine;
+use super::keys::CallKey;
 use crate::metrics::ControlDrop;
 
 /// Several times a message with every field at its longest.
@@ -59,7 +60,8 @@ impl Engine {
     ) -> Result<(&'a [u8], Option<KeyId>), ControlDrop> {
         let key = Ssrc::of_rtcp(datagram).and_then(|ssrc| {
             let (call, number) = self.resources.peers.identify(source, ssrc).ok()?;
-            self.calls.get(&call)?.members.get(&number)?.key.as_ref()
+            let of_member = || self.calls.get(&call)?.members.get(&number)?.key.as_ref();
+            self.resources.sessions.key_of((call, number)).or_else(of_member)
         });
         match key {
             Some(key) => Ok((self.resources.keyring.unprotect(key, datagram)?, Some(key.id()))),
@@ -74,6 +76,9 @@ impl Engine {
         key: Option<KeyId>,
     ) -> Result<(), ControlDrop> {
         let (call, number) = self.resources.peers.identify(source, packet.ssrc)?;
+        if call == CallKey::SESSIONS {
+            return self.deliver_to_session(number, packet, key);
+        }
         let handled = self.change(call, |call, resources| {
             let member = call.members.get_mut(&number).ok_or(ControlDrop::UnknownSource)?;
             // Where members share an address, a later message may name another than the first did.

@@ -17,8 +17,11 @@ impl From<u32> for CallKey {
 }
 
 impl CallKey {
+    /// No call has it. Among the peers it stands for the pre-established sessions.
+    pub(super) const SESSIONS: Self = Self(0);
+
     pub(super) fn next(self) -> Self {
-        Self(self.0.wrapping_add(1))
+        Self(self.0.checked_add(1).unwrap_or(1))
     }
 
     /// What a shard is to call one of this call's members or streams in its reports.

@@ -54,6 +54,15 @@ impl Limits {
         check_room(metrics.members.get(), self.max_members, "members")
     }
 
+    /// Each is a member in waiting.
+    pub(super) fn check_new_session(&self, sessions: usize) -> Result<(), Problem> {
+        if sessions < self.max_members.get() as usize {
+            return Ok(());
+        }
+        let detail = format!("the node has its {sessions} sessions; see --max-members");
+        Err(Problem::unavailable(detail, RETRY_AFTER))
+    }
+
     /// The messages a second that `member` may send.
     pub(super) fn message_rate(&self, member: &Member) -> NonZeroU32 {
         let share = if member.options.link.is_some() { MEMBERS_PER_LINK } else { NonZeroU32::MIN };

@@ -29,6 +29,8 @@ pub(super) struct Member {
     /// Its SDP has an `m=application` line.
     pub is_handset: bool,
     pub is_released: bool,
+    /// The pre-established session that it came by.
+    pub pre_established: Option<Id>,
     /// All but what `connection` is still counting.
     pub traffic: Counters,
     /// With one, its control messages are SRTCP in both directions.
@@ -70,6 +72,7 @@ impl Member {
             open_offer: None,
             is_handset: false,
             is_released: false,
+            pre_established: None,
             traffic: Counters::default(),
             key: None,
             reservation: None,
@@ -204,6 +207,9 @@ impl Member {
         self.set_messages(peer, None, &resources.msrp);
         resources.selection.unseat(peer, &mut resources.plane);
         self.leave_control_port(peer, resources);
+        if let Some(session) = &self.pre_established {
+            resources.vacate_session(session, peer);
+        }
         self.traffic = self.counters();
         if let Some(connection) = self.connection.take() {
             resources.plane.shards()[shard].remove_endpoint(connection.endpoint);

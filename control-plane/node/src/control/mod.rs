@@ -20,6 +20,7 @@ mod peers;
 mod port;
 mod requests;
 mod selection;
+mod sessions;
 mod views;
 
 use std::io;

@@ -60,7 +60,7 @@ impl Call {
         let negotiation = Negotiation { call: self, resources, id, options, session, own_ports };
         let outcome = match (&request.offer, &request.answer) {
             (Some(offer), None) => negotiation.answer_offer(offer),
-            (None, Some(answer)) => negotiation.take_answer(answer),
+            (None, Some(answer)) => negotiation.take_answer(answer, request.implicit),
             (None, None) => negotiation.make_offer(request.family),
             (Some(_), Some(_)) => {
                 Err(Problem::invalid("answer", "give an offer or an answer, not both"))
@@ -118,14 +118,14 @@ impl Negotiation<'_> {
         Ok(())
     }
 
-    fn take_answer(mut self, text: &str) -> Result<(), Problem> {
+    fn take_answer(mut self, text: &str, implicit: ImplicitRequest) -> Result<(), Problem> {
         let ours = self.member().and_then(|member| member.own_offer_and_answer().0).map(Box::from);
         let ours: Box<str> = ours.ok_or_else(|| {
             Problem::conflict("the node has made no offer; PUT without SDP to get one")
                 .in_field("answer")
         })?;
         let terms = self.read_answer(text, &ours)?;
-        let (number, _) = self.adopt(text, &terms, ImplicitRequest::None);
+        let (number, _) = self.adopt(text, &terms, implicit);
         self.call.member_mut(number).settle(Session {
             theirs: text.into(),
             ours,
@@ -242,11 +242,7 @@ impl Negotiation<'_> {
             session_id: fastrand::u32(..).into(),
             version: 1,
         };
-        let number = MemberId(call.members_so_far);
-        call.members_so_far = call.members_so_far.wrapping_add(1);
-        let member = Member::new(self.id.clone(), self.options.clone(), local);
-        call.insert_member(number, member, self.resources);
-        number
+        call.add_member(Member::new(self.id.clone(), self.options.clone(), local), self.resources)
     }
 
     /// Puts the terms into force in the data plane, on the control port and in the machines.
@@ -295,7 +291,14 @@ impl Call {
         self.members.get_mut(&number).expect("a member that has an id is in the call")
     }
 
-    fn draw_ssrc(&mut self) -> Ssrc {
+    pub(super) fn add_member(&mut self, member: Member, resources: &mut Resources) -> MemberId {
+        let number = MemberId(self.members_so_far);
+        self.members_so_far = self.members_so_far.wrapping_add(1);
+        self.insert_member(number, member, resources);
+        number
+    }
+
+    pub(super) fn draw_ssrc(&mut self) -> Ssrc {
         loop {
             let ssrc = Ssrc(fastrand::u32(1..));
             if self.ssrcs.insert(ssrc) {

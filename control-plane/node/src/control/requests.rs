@@ -47,6 +47,9 @@ impl Engine {
         member: &Id,
         request: &MemberRequest,
     ) -> Result<Put<MemberView>, Problem> {
+        if let Some(done) = self.put_session_member(call, member, request)? {
+            return Ok(done);
+        }
         self.try_change(call, |call, resources| {
             let created = call.member(member).is_err();
             if created {

@@ -85,6 +85,7 @@ impl Call {
         let state = match &member.session {
             _ if member.is_released => MemberState::Releasing,
             Some(_) => MemberState::Joined,
+            None if member.pre_established.is_some() => MemberState::Connecting,
             None => MemberState::Offered,
         };
         let (offer, answer) = member.own_offer_and_answer();

@@ -2,13 +2,14 @@
 
 use std::net::IpAddr;
 
+use mcdist_protocol::pre_established::Invitation;
 use mcdist_protocol::sdp::Policy;
 use mcdist_protocol::srtcp::MasterKey;
-use mcdist_protocol::{Dialect, Link};
+use mcdist_protocol::{Dialect, ImplicitRequest, Link};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::Problem;
+use super::{Id, Problem};
 
 /// Adds or updates a member. A field that is left out keeps its value.
 #[derive(Clone, Debug, Default, Deserialize, ToSchema)]
@@ -20,6 +21,13 @@ pub(crate) struct MemberRequest {
     pub offer: Option<String>,
     /// The member's SDP answer to the node's offer.
     pub answer: Option<String>,
+    /// A pre-established session, in the place of `user` and SDP.
+    pub session: Option<Id>,
+    /// With `session`: what its Connect says about the call.
+    pub connect: Option<Invitation>,
+    /// The handset has accepted a Connect for a call that it started by asking for the floor.
+    #[serde(skip)]
+    pub implicit: ImplicitRequest,
     /// The address family of an offer that the node makes.
     pub family: Option<Family>,
     /// Protects its control messages from now on. It can be replaced, but not taken away.
@@ -45,6 +53,13 @@ pub(crate) struct MemberRequest {
 }
 
 impl MemberRequest {
+    /// Completes a member whose handset has accepted the Connect of its session.
+    pub(crate) fn over_session(sdp: &str, srtcp: Option<MasterKey>, requests: bool) -> Self {
+        let implicit =
+            if requests { ImplicitRequest::AnswerByMessage } else { ImplicitRequest::None };
+        Self { answer: Some(sdp.to_owned()), srtcp, implicit, ..Self::default() }
+    }
+
     /// The member's options once this request is applied to those it had.
     pub(crate) fn options(&self, before: Option<&MemberOptions>) -> Result<MemberOptions, Problem> {
         let user = self.user.as_ref().or(before.map(|before| &before.user));
@@ -72,7 +87,7 @@ impl MemberRequest {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, ToSchema)]
 pub(crate) struct MemberOptions {
     pub user: User,
-    max_priority: u8,
+    pub(super) max_priority: u8,
     max_reception_priority: u8,
     receive_only: bool,
     pub privacy: bool,
@@ -85,7 +100,7 @@ pub(crate) struct MemberOptions {
 }
 
 impl MemberOptions {
-    fn new(user: User) -> Self {
+    pub(super) fn new(user: User) -> Self {
         Self {
             user,
             max_priority: u8::MAX,

@@ -4,12 +4,14 @@ mod id;
 mod member;
 mod node;
 mod problem;
+mod session;
 mod views;
 
 pub(crate) use self::id::Id;
 pub(crate) use self::member::{Family, MemberOptions, MemberRequest};
 pub(crate) use self::node::{Load, NodeState, NodeView, ShardView};
 pub(crate) use self::problem::Problem;
+pub(crate) use self::session::{SessionRequest, SessionView, invitation};
 pub(crate) use self::views::*;
 
 /// What a `PUT` did, and the result.

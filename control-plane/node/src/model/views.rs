@@ -137,11 +137,12 @@ pub(crate) struct MemberView {
     pub counters: Counters,
 }
 
-/// Whether the node waits for the member's first answer, has it in the call, or has released it.
+/// Whether the node waits for the member's first answer or for it to accept a Connect, has it in the call, or has released it.
 #[derive(Clone, Copy, Debug, Serialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum MemberState {
     Offered,
+    Connecting,
     Joined,
     Releasing,
 }

@@ -211,9 +211,14 @@ impl Viewer {
 }
 
 pub(crate) fn ffmpeg(folder: &Folder, arguments: &str) -> Process {
+    Process::spawn(&mut ffmpeg_command(folder, arguments))
+}
+
+pub(crate) fn ffmpeg_command(folder: &Folder, arguments: &str) -> Command {
     let mut command = Command::new("ffmpeg");
     command.args(["-nostdin", "-loglevel", "error"]).args(arguments.split_whitespace());
-    Process::spawn(command.current_dir(folder.path()).stdout(Stdio::null()))
+    command.current_dir(folder.path()).stdout(Stdio::null());
+    command
 }
 
 fn decode(folder: &Folder, input: &str, name: &str) -> Process {

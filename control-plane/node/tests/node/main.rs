@@ -14,6 +14,7 @@ mod guarantees;
 mod harness;
 mod limits;
 mod links;
+mod mcptt;
 mod members;
 mod off_network;
 mod operate;

@@ -9,12 +9,14 @@ pub mod mcpc;
 mod message;
 pub mod off_network;
 mod server;
+mod session;
 mod values;
 
 pub(crate) use self::client::FloorNotes;
 pub use self::fields::Fields;
 pub use self::message::{Kind, Message};
 pub(crate) use self::server::FloorMessages;
+pub(crate) use self::session::CallControlMessages;
 pub use self::values::{Feature, Location, MediaFlow, QueuePurpose, QueuedUser};
 
 /// Stands for a member that asked for privacy, in a list that cannot leave it out (RFC 3323).

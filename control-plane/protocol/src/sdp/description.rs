@@ -20,6 +20,15 @@ impl Description {
         self.ipv6
     }
 
+    /// The places of its audio and control lines among its `m=` lines, counted from 1.
+    pub fn audio_and_control_lines(&self) -> Option<[u8; 2]> {
+        let place = |role| {
+            let index = self.sections.iter().position(|section| section.role == Some(role))?;
+            u8::try_from(index + 1).ok()
+        };
+        Some([place(Role::Audio)?, place(Role::Control)?])
+    }
+
     /// The section that fills a role, unless it is absent or has port 0.
     pub(super) fn active(&self, role: Role) -> Option<(&Section, &Details)> {
         let section = self.sections.iter().find(|section| section.role == Some(role))?;

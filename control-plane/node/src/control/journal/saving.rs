@@ -21,9 +21,9 @@ impl Call {
         })
     }
 
-    /// `None` if there is no such member.
+    /// `None` if there is no such member, or it came by a pre-established session, which is not kept.
     pub(super) fn save_member(&self, id: &Id) -> Option<Arc<str>> {
-        let (number, member) = self.member(id).ok()?;
+        let (number, member) = self.member(id).ok().filter(|it| it.1.pre_established.is_none())?;
         Some(record::encode(&MemberRecord {
             number: number.0,
             options: serde_json::to_value(&member.options).expect("the API shows them as JSON"),
