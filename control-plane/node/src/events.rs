@@ -40,16 +40,9 @@ pub(crate) struct EventRecord {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub media_lifetime: Option<u32>,
     /// In `call_moved`: the node's new SDP offer to each member.
-    #[serde(skip_serializing_if = "Option::is_none", serialize_with = "shared")]
+    #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<BTreeMap<String, String>>)]
     pub offers: Option<Arc<BTreeMap<Id, String>>>,
-}
-
-fn shared<T: Serialize, S: Serializer>(
-    value: &Option<Arc<T>>,
-    serializer: S,
-) -> Result<S::Ok, S::Error> {
-    value.as_deref().serialize(serializer)
 }
 
 fn rfc_3339<S: Serializer>(time: &SystemTime, serializer: S) -> Result<S::Ok, S::Error> {
@@ -65,6 +58,8 @@ pub(crate) fn api_name(value: impl Serialize) -> String {
 }
 
 struct Backlog {
+    /// The id of the event before the first, which no other run of any node is likely to have.
+    run: u64,
     /// The id of the event before the oldest that is kept.
     forgotten: u64,
     records: VecDeque<EventRecord>,
@@ -85,7 +80,12 @@ impl EventLog {
         // Ids go on from the clock, so one from before a restart is seen to be out of date.
         let since_epoch = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
         let forgotten = u64::try_from(since_epoch.as_micros()).unwrap_or_default();
-        Self(watch::Sender::new(Backlog { forgotten, records: VecDeque::new(), capacity }))
+        Self(watch::Sender::new(Backlog {
+            run: forgotten,
+            forgotten,
+            records: VecDeque::new(),
+            capacity,
+        }))
     }
 
     pub(crate) fn append(&self, record: EventRecord) {
@@ -108,6 +108,10 @@ impl EventLog {
 pub(crate) struct EventFeed(watch::Receiver<Backlog>);
 
 impl EventFeed {
+    pub(crate) fn run(&self) -> u64 {
+        self.0.borrow().run
+    }
+
     /// Reads what follows the event `after`, or else what happens from now on.
     pub(crate) fn reader(&self, after: Option<u64>) -> EventReader {
         let position = after.unwrap_or_else(|| self.0.borrow().latest());
@@ -130,6 +134,11 @@ pub(crate) struct EventReader {
 }
 
 impl EventReader {
+    /// The id of the event before its next.
+    pub(crate) fn position(&self) -> u64 {
+        self.position
+    }
+
     /// The next entry with its id, or `None` when the node has stopped.
     pub(crate) async fn next(&mut self) -> Option<(u64, Entry)> {
         if self.batch.is_empty() {

@@ -9,6 +9,7 @@ mod api;
 mod api_options;
 mod cli;
 mod client;
+mod cluster;
 mod control;
 mod demo;
 mod events;
@@ -18,6 +19,7 @@ mod msrp;
 mod operate;
 mod serve;
 mod store;
+mod tls;
 
 pub use api_options::ApiOptions;
 pub use cli::main;

@@ -11,7 +11,7 @@ use super::extract::{Body, Ids, Parameters};
 use super::{Backend, Refused};
 use crate::model::{CallPage, CallView, Id, Problem, Put};
 
-const DEFAULT_PAGE: usize = 100;
+pub(super) const DEFAULT_PAGE: usize = 100;
 /// The control thread builds a page between two grants, so it must be quick.
 const LARGEST_PAGE: usize = 1000;
 

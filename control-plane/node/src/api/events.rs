@@ -4,20 +4,21 @@ use axum::extract::State;
 use axum::http::HeaderMap;
 use axum::response::sse::{Event, KeepAlive};
 use axum::response::{IntoResponse, Sse};
-use futures_util::{StreamExt, stream};
+use futures_util::{Stream, StreamExt, stream};
 
+use super::cluster::POSITION;
 use super::{Backend, Refused};
 use crate::events::{Entry, EventReader, EventRecord, api_name};
 use crate::model::Problem;
 
-const RESUME_HEADER: &str = "Last-Event-ID";
+pub(super) const RESUME_HEADER: &str = "Last-Event-ID";
 
 /// Follow the node's events.
 ///
 /// Each server-sent event is named after its `type`. If some that the reader should have had are no
 /// longer kept, it gets `events_lost` in their place.
 #[utoipa::path(get, path = "/v1/events", tag = "events",
-    params(("Last-Event-ID" = Option<u64>, Header, description = "Resume after this event")),
+    params(("Last-Event-ID" = Option<String>, Header, description = "Resume after this event")),
     responses((status = OK, body = EventRecord, content_type = "text/event-stream"), Refused))]
 pub(super) async fn follow_events(
     State(backend): State<Backend>,
@@ -28,6 +29,7 @@ pub(super) async fn follow_events(
         id.ok_or_else(|| Problem::invalid(RESUME_HEADER, "expected the id of an event"))
     });
     let reader = backend.events.reader(after.transpose()?);
+    let position = [(POSITION, format!("{} {}", backend.events.run(), reader.position()))];
     let events = stream::unfold(reader, async |mut reader: EventReader| {
         let (id, entry) = reader.next().await?;
         let event = Event::default().id(id.to_string());
@@ -37,7 +39,13 @@ pub(super) async fn follow_events(
         };
         Some((event, reader))
     });
+    Ok((position, event_stream(events)))
+}
+
+pub(super) fn event_stream(
+    events: impl Stream<Item = Result<Event, axum::Error>> + Send + 'static,
+) -> impl IntoResponse {
     // Proxies and some clients show nothing of a reply until its body has begun.
     let opening = stream::iter([Ok(Event::default().comment("following"))]);
-    Ok(Sse::new(opening.chain(events)).keep_alive(KeepAlive::default()))
+    Sse::new(opening.chain(events)).keep_alive(KeepAlive::default())
 }

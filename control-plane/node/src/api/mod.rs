@@ -1,6 +1,7 @@
 //! The HTTP API. It checks what it is given and hands it to the control thread, which owns all state.
 
 mod calls;
+mod cluster;
 mod events;
 mod extract;
 mod guard;
@@ -14,6 +15,7 @@ mod sessions;
 use std::sync::Arc;
 
 use axum::http::{Method, StatusCode, Uri, header};
+use axum::middleware::from_fn_with_state;
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Json, Router};
@@ -25,6 +27,7 @@ use utoipa_axum::routes;
 
 pub(crate) use self::guard::Guard;
 pub(crate) use self::server::{Access, serve};
+use crate::cluster::Cluster;
 use crate::control::Control;
 use crate::events::EventFeed;
 use crate::metrics::Metrics;
@@ -36,6 +39,7 @@ pub(crate) struct Backend {
     pub control: Control,
     pub events: EventFeed,
     pub metrics: Arc<Metrics>,
+    pub cluster: Option<Arc<Cluster>>,
 }
 
 #[derive(OpenApi)]
@@ -58,12 +62,14 @@ pub(crate) fn router(backend: Backend) -> Router {
         .routes(routes!(events::follow_events))
         .routes(routes!(node::get_node))
         .routes(routes!(node::start_draining, node::stop_draining))
+        .routes(routes!(cluster::get_cluster))
         .routes(routes!(probes::metrics))
         .routes(routes!(probes::healthz))
         .routes(routes!(probes::readyz))
         .split_for_parts();
     description.info.license = None;
     router
+        .route_layer(from_fn_with_state(backend.clone(), cluster::serve_for_all))
         .route("/openapi.json", get(async move || Json(description)))
         .fallback(async |uri: Uri| {
             let detail = format!("there is no route {}; /openapi.json lists them", uri.path());

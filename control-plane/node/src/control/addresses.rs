@@ -54,6 +54,20 @@ impl Addresses {
         Ok(Self(bindings.collect()))
     }
 
+    /// The advertised addresses will be the host's whenever they are used, if not yet.
+    pub(crate) fn float(&mut self) {
+        for Binding { bound, fixed } in &mut self.0 {
+            if let Some(own) = fixed.as_mut().filter(|_| bound.is_unspecified()) {
+                own.source = own.advertised;
+            }
+        }
+    }
+
+    /// Those that do not depend on the member.
+    pub(crate) fn advertised(&self) -> impl Iterator<Item = IpAddr> {
+        self.0.iter().filter_map(|binding| Some(binding.fixed?.advertised))
+    }
+
     pub(crate) fn bound(&self) -> Vec<IpAddr> {
         self.0.iter().map(|binding| binding.bound).collect()
     }
@@ -131,6 +145,15 @@ fn one_for_each_family(addresses: &[IpAddr]) -> anyhow::Result<Vec<IpAddr>> {
         [] | [_] | [IpAddr::V4(_), IpAddr::V6(_)] => Ok(addresses),
         _ => bail!("give at most one IPv4 and one IPv6 address"),
     }
+}
+
+/// Whether an interface has this address. Binding would not tell, where `ip_nonlocal_bind` is set.
+pub(crate) fn is_assigned(address: IpAddr) -> bool {
+    let mut assigned = nix::ifaddrs::getifaddrs().into_iter().flatten().filter_map(|it| it.address);
+    assigned.any(|assigned| match address {
+        IpAddr::V4(address) => assigned.as_sockaddr_in().is_some_and(|it| it.ip() == address),
+        IpAddr::V6(address) => assigned.as_sockaddr_in6().is_some_and(|it| it.ip() == address),
+    })
 }
 
 fn is_ours(address: IpAddr) -> bool {

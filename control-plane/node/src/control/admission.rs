@@ -13,7 +13,7 @@ const RETRY_AFTER: Duration = Duration::from_secs(5);
 
 /// For placement, this many calls and members weigh as much as one percent of measured load. They
 /// stand for the work to come, so that a burst of new calls does not all land on one shard.
-const PARTIES_PER_PERCENT: usize = 50;
+pub(crate) const PARTIES_PER_PERCENT: usize = 50;
 
 pub(crate) struct Admission {
     max_load: Load,

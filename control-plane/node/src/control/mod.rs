@@ -32,8 +32,8 @@ use crossbeam::channel::{self, Receiver, Sender, TryRecvError};
 use mio::{Events, Poll, Token, Waker};
 use tokio::sync::oneshot;
 
-pub(crate) use self::addresses::Addresses;
-pub(crate) use self::admission::Admission;
+pub(crate) use self::addresses::{Addresses, is_assigned};
+pub(crate) use self::admission::{Admission, PARTIES_PER_PERCENT};
 pub(crate) use self::engine::Engine;
 use self::journal::Change;
 pub(crate) use self::limits::Limits;
@@ -82,6 +82,7 @@ impl Control {
         call: Id,
         request: impl FnOnce(&mut Engine, &Id) -> Result<Reply, Problem> + Send + 'static,
     ) -> Result<Reply, Problem> {
+        let request = in_scope(request);
         let (settled, result) = oneshot::channel();
         let apply = Box::new(|engine: &mut Engine, call: &Id| engine.run(call, request, settled));
         self.ask(|engine, reply| engine.take_change(Change { call, apply, reply })).await??;
@@ -94,6 +95,7 @@ impl Control {
         call: Id,
         request: impl FnOnce(&mut Engine, &Id) -> Result<Reply, Problem> + Send + 'static,
     ) -> Result<Reply, Problem> {
+        let request = in_scope(request);
         self.ask(move |engine, reply| _ = engine.run(&call, request, reply)).await?
     }
 
@@ -137,6 +139,26 @@ impl Control {
         // A job that nobody takes is dropped, which its caller sees as a missing reply.
         let _ = self.jobs.send(job);
         self.wake();
+    }
+}
+
+tokio::task_local! {
+    static ONLY_IF_HERE: ();
+}
+
+/// In a cluster, a call that this node does not have may be another's. Within `handler`, a request
+/// for such a call is refused as misdirected. Only the control thread can tell without a race.
+pub(crate) async fn only_if_here<Output>(handler: impl Future<Output = Output>) -> Output {
+    ONLY_IF_HERE.scope((), handler).await
+}
+
+fn in_scope<Reply>(
+    request: impl FnOnce(&mut Engine, &Id) -> Result<Reply, Problem>,
+) -> impl FnOnce(&mut Engine, &Id) -> Result<Reply, Problem> {
+    let must_be_here = ONLY_IF_HERE.try_get().is_ok();
+    move |engine, call| match engine.key_of(call) {
+        None if must_be_here => Err(Problem::elsewhere(call)),
+        _ => request(engine, call),
     }
 }
 

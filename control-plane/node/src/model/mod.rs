@@ -1,5 +1,6 @@
 //! What crosses between the API and the control thread: ids, requests, views and problems.
 
+mod cluster;
 mod id;
 mod member;
 mod node;
@@ -7,6 +8,7 @@ mod problem;
 mod session;
 mod views;
 
+pub(crate) use self::cluster::{ClusterView, NodeRole, PeerView};
 pub(crate) use self::id::Id;
 pub(crate) use self::member::{Family, MemberOptions, MemberRequest};
 pub(crate) use self::node::{Load, NodeState, NodeView, ShardView};

@@ -66,6 +66,11 @@ impl Problem {
         Self::new(StatusCode::NOT_FOUND, format!("there is no call {call}"))
     }
 
+    /// In a cluster, for the node that took the request. It goes no further than that.
+    pub(crate) fn elsewhere(call: &Id) -> Self {
+        Self::new(StatusCode::MISDIRECTED_REQUEST, format!("call {call} is not on this node"))
+    }
+
     pub(crate) fn no_member(call: &Id, member: &Id) -> Self {
         Self::new(StatusCode::NOT_FOUND, format!("call {call} has no member {member}"))
     }

@@ -6,15 +6,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, ensure};
 use clap::Args;
 use clap::builder::BoolishValueParser;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::TlsAcceptor;
 
 use crate::api::{Access, Guard};
 use crate::api_options::{TOKEN_VARIABLE, find_token};
+use crate::tls;
 
 #[derive(Debug, Args)]
 #[command(next_help_heading = "API access")]
@@ -83,20 +82,9 @@ impl AccessOptions {
 }
 
 fn acceptor(chain_file: &Path, key_file: &Path) -> anyhow::Result<TlsAcceptor> {
-    let read = |flag: &str, path: &Path| {
-        std::fs::read(path).with_context(|| format!("cannot read {flag} {}", path.display()))
-    };
-    // The parser's own errors are left out, because they can quote a line of the key.
-    let chain = CertificateDer::pem_slice_iter(&read("--api-cert", chain_file)?)
-        .collect::<Result<Vec<_>, _>>()
-        .ok()
-        .filter(|chain| !chain.is_empty())
-        .ok_or_else(|| anyhow!("--api-cert {} holds no PEM certificate", chain_file.display()))?;
-    let key = PrivateKeyDer::from_pem_slice(&read("--api-key", key_file)?)
-        .map_err(|_| anyhow!("--api-key {} holds no unencrypted PEM key", key_file.display()))?;
-    #[expect(deprecated, reason = "ring lacks post-quantum key exchange, but is simple to build")]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
-    let config = rustls::ServerConfig::builder_with_provider(provider)
+    let chain = tls::read_chain("--api-cert", chain_file)?;
+    let key = tls::read_key("--api-key", key_file)?;
+    let config = rustls::ServerConfig::builder_with_provider(tls::provider())
         .with_safe_default_protocol_versions()?
         .with_no_client_auth()
         .with_single_cert(chain, key)

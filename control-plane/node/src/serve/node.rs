@@ -62,13 +62,19 @@ impl Node {
 
     pub(super) fn launch(options: &Options) -> anyhow::Result<Self> {
         let standing_calls = options.calls.as_deref().map(CallsFile::read).transpose()?;
-        let addresses = Addresses::new(&options.bind, &options.advertise)?;
+        let mut addresses = Addresses::new(&options.bind, &options.advertise)?;
+        if options.cluster.floating {
+            addresses.float();
+        }
         let placement = Placement::new(options.cpus.as_ref())?;
         let access = options.access.at(options.api)?;
         let listener = TcpListener::bind(options.api)
             .with_context(|| format!("cannot listen on {} (see --api)", options.api))?;
+        let scheme = if access.tls.is_some() { "https" } else { "http" };
+        let api_url = format!("{scheme}://{}", listener.local_addr()?);
         let port = ControlPort::bind(&addresses.bound(), options.base_port)?;
         let control_port = port.number();
+        let seats = addresses.advertised().map(|ip| (ip, control_port).into()).collect();
         let (control, inbox) = control::connect(&port)?;
 
         let config = options.data_plane(addresses.bound(), placement.shards.clone());
@@ -87,10 +93,11 @@ impl Node {
             Box::new(move || waker.wake()),
         )?;
         let events = EventLog::new(options.event_backlog);
-        let backend = Backend {
+        let mut backend = Backend {
             control: control.clone(),
             events: events.feed(),
             metrics: Arc::clone(&metrics),
+            cluster: None,
         };
         let shard_backend = plane.shards()[0].monitor().backend();
         let (watcher, states) = channel::unbounded();
@@ -104,14 +111,17 @@ impl Node {
             admission,
             options.limits.clone(),
         );
-        let store = storage::open(options, &mut engine, &control)?;
+        let store = if options.cluster.is_wanted() {
+            let url = options.cluster.node_url(options.api, &api_url)?;
+            Some(storage::join(options, (url, seats), &mut engine, &mut backend)?)
+        } else {
+            storage::open(options, &mut engine, &control)?
+        };
         if let Some(standing_calls) = standing_calls {
             standing_calls.apply(&mut engine)?;
         }
 
         let (stop_api, stopping) = watch::channel(false);
-        let scheme = if access.tls.is_some() { "https" } else { "http" };
-        let api_url = format!("{scheme}://{}", listener.local_addr()?);
         let mut node = Self {
             api_url,
             control,

@@ -11,6 +11,7 @@ use clap::{ArgAction, Args, ValueEnum};
 use super::access::AccessOptions;
 use super::cpus::CpuList;
 use super::logging::LogOptions;
+use crate::cluster::ClusterOptions;
 use crate::control::Limits;
 use crate::model::Load;
 
@@ -76,6 +77,9 @@ pub(crate) struct Options {
 
     #[command(flatten)]
     pub msrp: crate::msrp::Options,
+
+    #[command(flatten)]
+    pub cluster: ClusterOptions,
 
     #[command(flatten)]
     tuning: Tuning,

@@ -1,13 +1,16 @@
 //! Giving a node its store.
 
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
 use anyhow::Context;
 
 use super::Options;
+use crate::api::Backend;
+use crate::cluster::{Cluster, Newcomer};
 use crate::control::{Control, Engine};
-use crate::store::{Disk, Store};
-
-/// The store thread's life.
-pub(super) type Life = Box<dyn FnOnce() + Send>;
+use crate::store::{Disk, Life, Store};
 
 /// Has the engine take up the calls in `--state-dir`, and keep its calls there.
 pub(super) fn open(
@@ -25,4 +28,26 @@ pub(super) fn open(
     });
     let disk = disk.with_context(|| format!("cannot use --state-dir {}", folder.display()))?;
     Ok(Some(Box::new(move || disk.run(batches, &reporter))))
+}
+
+/// Has the engine keep its calls in `--etcd`, and the API serve the whole cluster.
+pub(super) fn join(
+    options: &Options,
+    (url, seats): (Arc<str>, Vec<SocketAddr>),
+    engine: &mut Engine,
+    backend: &mut Backend,
+) -> anyhow::Result<Life> {
+    let (store, batches, reporter) = Store::connect(backend.control.clone());
+    engine.keep_in(store, BTreeMap::new(), true)?;
+    let newcomer = Newcomer {
+        url,
+        run: backend.events.run(),
+        seats,
+        is_floating: options.cluster.floating,
+        max_load: options.max_load,
+        metrics: Arc::clone(&backend.metrics),
+    };
+    let (cluster, life) = Cluster::join(&options.cluster, newcomer, batches, reporter)?;
+    backend.cluster = Some(Arc::new(cluster));
+    Ok(life)
 }

@@ -53,7 +53,7 @@ impl Disk {
     pub(crate) fn run(mut self, mut batches: UnboundedReceiver<Arc<Batch>>, reporter: &Reporter) {
         while let Some(batch) = batches.blocking_recv() {
             reporter.tell(match self.write(&batch) {
-                Ok(()) => News::Written,
+                Ok(()) => News::Written { lost: Vec::new() },
                 Err(error) => News::Failed(format!("cannot write {FILE_NAME}: {error:#}")),
             });
         }

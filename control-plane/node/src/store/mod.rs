@@ -30,13 +30,15 @@ pub(crate) enum Write {
     Erase,
     /// Takes back an `Erase` that failed, in case it got through all the same.
     Reinstate(Edits),
+    /// Leaves an adopted call to the other nodes, because this one cannot restore it.
+    Disown,
 }
 
 impl Write {
     pub(crate) fn edits(&self) -> impl Iterator<Item = (&String, &Option<Arc<str>>)> {
         let edits = match self {
             Self::Create(edits) | Self::Update(edits) | Self::Reinstate(edits) => Some(edits),
-            Self::Erase => None,
+            Self::Erase | Self::Disown => None,
         };
         edits.into_iter().flatten()
     }
@@ -51,11 +53,20 @@ impl Write {
 }
 
 pub(crate) enum News {
-    /// The batch is durable.
-    Written,
+    /// The batch is durable, but for the calls that turned out to be another node's.
+    Written { lost: Vec<Id> },
     /// The batch may or may not have been written, for this reason.
     Failed(String),
+    /// The next would fail.
+    Unreachable(String),
+    /// A call has become this node's.
+    Adopted(Id, Records),
+    /// A call has become another's.
+    Lost(Id),
 }
+
+/// The body of a store's thread.
+pub(crate) type Life = Box<dyn FnOnce() + Send>;
 
 /// The control thread's end of a store. Dropping it ends the store's thread.
 pub(crate) struct Store {

@@ -90,6 +90,8 @@ pub(crate) struct CallRecord {
     pub video: Option<Codec>,
     /// It has been through release step 1, and so have all its members.
     pub releasing: bool,
+    #[serde(default)]
+    pub shard: usize,
     /// How often its members have been given new addresses or ports.
     pub moves: u64,
 }

@@ -7,6 +7,7 @@ mod bad_input;
 mod bridge;
 mod calls_file;
 mod client;
+mod cluster;
 mod demo;
 mod events;
 mod ffmpeg;

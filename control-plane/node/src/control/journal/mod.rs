@@ -10,8 +10,10 @@
 //! | `writing` | Making batches, and acting on the store's news |
 //! | `saving`, `restoring` | From a call to its records, and back |
 //! | `indexes` | SRTCP keys, and the indexes that they may use |
+//! | `handover` | Calls that come from another node, or go to one |
 
 mod changes;
+mod handover;
 mod indexes;
 mod restoring;
 mod saving;
@@ -49,6 +51,8 @@ pub(super) struct Journal {
     postponed: VecDeque<Change>,
     writing: Option<(Arc<Batch>, Changes)>,
     fault: Option<Fault>,
+    /// Adopted calls that could not be restored.
+    unwanted: BTreeSet<Id>,
 }
 
 /// The store does not work, so changes are refused.
@@ -84,6 +88,7 @@ impl Journal {
             postponed: VecDeque::new(),
             writing: None,
             fault: None,
+            unwanted: BTreeSet::new(),
         }
     }
 

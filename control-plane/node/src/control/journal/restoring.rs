@@ -1,11 +1,13 @@
 //! From records to a running call, on the ports that it had if they are ours.
 
+use std::net::IpAddr;
 use std::time::Instant;
 
 use anyhow::{Context, bail};
 use mcdist_protocol::sdp::{self, Codecs, Description, Local};
 use mcdist_protocol::{Event, EventKind, MemberId, MemberProfile, SavedFloor};
 
+use crate::control::Addresses;
 use crate::control::call::{Call, Stage};
 use crate::control::effects::Backlog;
 use crate::control::engine::{Engine, Resources};
@@ -65,13 +67,14 @@ impl Engine {
         restored.unwrap_or(Ok(())).inspect_err(|_| self.evict(id))
     }
 
-    fn former_shard(&mut self, stored: &StoredCall) -> Option<usize> {
-        let Resources { plane, addresses, .. } = &mut self.resources;
-        stored.members.iter().find_map(|(_, MemberRecord { local, .. })| {
-            let ours = addresses.for_offer(Some(Family::of(local.address)));
-            let is_here = ours.map_or(true, |ours| ours.advertised == local.address);
-            plane.shards().iter().position(|it| is_here && it.ports().audio == local.audio_port)
-        })
+    /// `None` if its members are to get new SDP anyway.
+    fn former_shard(&mut self, StoredCall { call, members, .. }: &StoredCall) -> Option<usize> {
+        let Resources { plane, addresses, port, .. } = &mut self.resources;
+        let is_here = members.first().is_none_or(|(_, MemberRecord { local, .. })| {
+            address_for(local.address, addresses) == local.address
+                && local.control_port == port.number()
+        });
+        (is_here && call.shard < plane.shards().len()).then_some(call.shard)
     }
 
     /// Takes a call out of memory without a word to its members or to signalling.
@@ -149,15 +152,8 @@ impl Call {
         member.session = record.session.map(Into::into);
         member.open_offer = record.open_offer;
         member.is_released = record.released;
-        let (number, local) = (MemberId(record.number), &mut member.local);
-        if !record.released {
-            let ports = resources.plane.shards()[self.shard].ports();
-            (local.audio_port, local.video_port) = (ports.audio, ports.video);
-            local.control_port = resources.port.number();
-            local.message.iter_mut().for_each(|end| end.port = resources.msrp.port());
-            let ours = resources.addresses.for_offer(Some(Family::of(local.address)));
-            local.address = ours.map_or(local.address, |ours| ours.advertised);
-        }
+        self.seat(&mut member, resources)?;
+        let (number, local) = (MemberId(record.number), member.local);
         self.ssrcs.extend([local.ssrcs.audio, local.ssrcs.video, local.header_ssrc]);
         self.members_so_far = self.members_so_far.max(number.0.wrapping_add(1));
         self.insert_member(number, member, resources);
@@ -166,6 +162,31 @@ impl Call {
             self.notes.touched.push(id.clone());
         }
         if record.released { Ok(None) } else { Ok(self.reconnect(id, resources)?) }
+    }
+
+    /// Gives a member this node's address and ports. A link gets its own back if they are to be had.
+    fn seat(&self, member: &mut Member, resources: &mut Resources) -> anyhow::Result<()> {
+        let was = member.local;
+        let address = address_for(was.address, &resources.addresses);
+        let control_port = resources.port.number();
+        let shard = &mut resources.plane.shards()[self.shard];
+        let ports = match member.own_ports() {
+            None => shard.ports(),
+            Some(own) => {
+                let wanted =
+                    (address == was.address && control_port == was.control_port).then_some(own);
+                shard.reserve_ports(wanted).or_else(|_| shard.reserve_ports(None))?
+            }
+        };
+        member.local = Local {
+            address,
+            control_port,
+            audio_port: ports.audio,
+            video_port: ports.video,
+            ..was
+        };
+        member.local.message.iter_mut().for_each(|end| end.port = resources.msrp.port());
+        Ok(())
     }
 
     /// Gives a member an offer with our address and ports, for signalling to send in a re-INVITE.
@@ -188,6 +209,11 @@ impl Call {
         let members = self.members.values().filter(|member| !member.is_released);
         members.filter_map(|member| Some((member.id.clone(), member.own_sdp()?.to_owned())))
     }
+}
+
+/// Ours in the same family. Where the route to each member decides, that comes later.
+fn address_for(was: IpAddr, addresses: &Addresses) -> IpAddr {
+    addresses.for_offer(Some(Family::of(was))).map_or(was, |ours| ours.advertised)
 }
 
 /// A slip in the flags must not cut every member off.

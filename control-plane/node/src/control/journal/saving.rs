@@ -17,6 +17,7 @@ impl Call {
             audio: self.codecs.audio.clone(),
             video: self.codecs.video.clone(),
             releasing: self.stage != Stage::Running,
+            shard: self.shard,
             moves: self.notes.moves,
         })
     }

@@ -116,7 +116,11 @@ impl Engine {
 
     /// How a call, its floor and these of its members differ from what is stored.
     fn difference(&self, id: &Id, members: &BTreeSet<Id>) -> Option<Write> {
-        let stored = self.journal.as_ref()?.stored.get(id);
+        let journal = self.journal.as_ref()?;
+        if journal.unwanted.contains(id) {
+            return Some(Write::Disown);
+        }
+        let stored = journal.stored.get(id);
         let Ok(call) = self.call(id) else { return stored.map(|_| Write::Erase) };
         let own = [(CALL, call.save()), (FLOOR, record::encode(&call.machines.save()))];
         let members = members.iter().map(|id| (record::member_name(id), call.save_member(id)));
@@ -132,26 +136,41 @@ impl Engine {
 
     fn hear(&mut self, news: News) {
         match news {
-            News::Written => self.on_written(),
+            News::Written { lost } => self.on_written(&lost),
             News::Failed(reason) => self.on_failed(reason),
+            News::Unreachable(reason) => self.on_unreachable(reason),
+            News::Adopted(id, records) => self.adopt(id, records),
+            News::Lost(id) => self.lose(&id),
         }
         self.apply_postponed();
     }
 
-    fn on_written(&mut self) {
+    fn on_written(&mut self, lost: &[Id]) {
         self.resources.metrics.store_writes.inc();
-        let Some((batch, changes)) = self.journal().writing.take() else { return };
+        let Some((batch, mut changes)) = self.journal().writing.take() else { return };
+        for id in lost {
+            self.give_up(id);
+            changes.redirect(id);
+        }
         if self.journal().fault.take().is_some() {
             self.resources.metrics.store_failing.set(0);
             return tracing::info!("changes are stored again");
         }
-        for (id, write) in &*batch {
+        for (id, write) in batch.iter().filter(|(id, _)| !lost.contains(id)) {
             self.journal().note(id, write);
             self.confirm_bounds(id, write.names());
             self.announce_move(id);
         }
         for (_, reply) in changes.replies {
             drop(reply.send(Ok(())));
+        }
+    }
+
+    /// As if an empty batch had failed. One that is under way will find out for itself.
+    fn on_unreachable(&mut self, reason: String) {
+        if self.journal().writing.is_none() && self.journal().fault.is_none() {
+            self.journal().writing = Some(Default::default());
+            self.on_failed(reason);
         }
     }
 
@@ -180,7 +199,8 @@ impl Engine {
 impl Journal {
     /// The store has carried out `write`.
     fn note(&mut self, id: &Id, write: &Write) {
-        if matches!(write, Write::Erase) {
+        if matches!(write, Write::Erase | Write::Disown) {
+            self.unwanted.remove(id);
             return drop(self.stored.remove(id));
         }
         let stored = self.stored.entry(id.clone()).or_default();
@@ -194,7 +214,9 @@ impl Journal {
 
     /// The opposite of a write that has failed. What it had to say is due again.
     fn take_back(&mut self, id: &Id, write: &Write) -> Option<(Id, Write)> {
+        self.fall_behind(id, write.names().filter_map(record::member_named));
         let opposite = match write {
+            Write::Disown => return None,
             Write::Create(_) | Write::Reinstate(_) => Write::Erase,
             Write::Update(records) => {
                 let stored = self.stored.get(id)?;
@@ -208,8 +230,6 @@ impl Journal {
                 )
             }
         };
-        let members = write.names().filter_map(record::member_named);
-        self.fall_behind(id, members);
         Some((id.clone(), opposite))
     }
 }

@@ -21,7 +21,8 @@ pub(crate) struct Ledger {
 
 impl Ledger {
     /// Sets calls up and takes some apart through each of these APIs, and has `kill` done meanwhile.
-    pub(crate) fn churn(&mut self, urls: &[&str], kill: impl FnOnce()) {
+    /// Returns the errors.
+    pub(crate) fn churn(&mut self, urls: &[&str], kill: impl FnOnce()) -> Vec<String> {
         self.rounds += 1;
         let (acknowledged, is_over) = (AtomicUsize::new(0), AtomicBool::new(false));
         let member = Member::plain();
@@ -41,19 +42,27 @@ impl Ledger {
                     Some(body) => api.put(&path, body).map(Some),
                     None => api.delete(&path).map(|()| None),
                 };
-                let Ok(view) = reply else { break };
+                let view = match reply {
+                    Ok(view) => view,
+                    Err(error) => return (paths, Some(error.to_string())),
+                };
                 paths.insert(path, view);
                 acknowledged.fetch_add(1, Relaxed);
             }
-            paths
+            (paths, None)
         };
         std::thread::scope(|scope| {
             let threads: Vec<_> = (0..THREADS).map(|it| scope.spawn(move || work(it))).collect();
             eventually("the load is under way", || acknowledged.load(Relaxed) >= REQUESTS);
             kill();
             is_over.store(true, Relaxed);
-            self.paths.extend(threads.into_iter().flat_map(|thread| thread.join().unwrap()));
-        });
+            let outcomes = threads.into_iter().map(|thread| thread.join().unwrap());
+            let errors = outcomes.filter_map(|(paths, error)| {
+                self.paths.extend(paths);
+                error
+            });
+            errors.collect()
+        })
     }
 
     /// The SSRCs and the session id are drawn at random, so the SDP shows that it is the same member.

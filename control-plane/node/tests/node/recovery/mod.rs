@@ -92,9 +92,13 @@ pub(crate) struct Incident {
 
 impl Incident {
     pub(crate) fn begin(node: &Node, call: &str) -> Self {
+        Self::begin_at("127.0.0.1", node, call)
+    }
+
+    pub(crate) fn begin_at(ip: &str, node: &Node, call: &str) -> Self {
         node.put_call(call, patient(json!({})));
-        let [talker, viewer, waiter] =
-            ["engine-7", "dispatch", "ladder-2"].map(|id| Member::handset().join(node, call, id));
+        let [talker, viewer, waiter] = ["engine-7", "dispatch", "ladder-2"]
+            .map(|id| Member::handset_at(ip).join(node, call, id));
         let ssrc = talker.transmit();
         viewer.accept();
         waiter.ask(5);
@@ -277,11 +281,16 @@ fn linked_calls_keep_their_streams_and_queue_whichever_end_is_killed() {
 }
 
 /// Does what signalling does about a `call_moved` event, but for the re-INVITE itself.
-pub(crate) fn follow_move(node: &Node, event: &Value, members: [&mut Member; 3]) {
-    for member in members {
+pub(crate) fn follow_move(node: &Node, event: &Value, incident: &mut Incident) {
+    for member in [&mut incident.talker, &mut incident.viewer, &mut incident.waiter] {
         let offer = event["offers"][member.path.rsplit('/').next().unwrap()].as_str().unwrap();
         let version = |sdp: &str| sdp.split(' ').nth(2).unwrap().parse::<u64>().unwrap();
         assert!(version(offer) > version(&member.node_sdp), "{offer}");
+        // Whatever is unread came from the old address.
+        let control = member.control.as_ref().unwrap();
+        control.set_nonblocking(true).unwrap();
+        while control.recv(&mut [0; 2048]).is_ok() {}
+        control.set_nonblocking(false).unwrap();
         offer.clone_into(&mut member.node_sdp);
         node.ok("PUT", &member.path, &json!({ "answer": member.sdp() }));
     }
@@ -297,8 +306,7 @@ fn other_ports_are_refused_unless_the_calls_are_to_move() {
 
     let node = Node::start_command(site.command().arg("--move-calls"));
     let moved = node.events(Some(0)).find_type("call_moved");
-    let Incident { talker, viewer, waiter, .. } = &mut incident;
-    follow_move(&node, &moved, [talker, viewer, waiter]);
+    follow_move(&node, &moved, &mut incident);
     incident.assert_media_flows(1);
     incident.assert_queue_moves_on();
 }

@@ -1,0 +1,137 @@
+//! Finding a call's node, placing a new call, and listing all of them.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, anyhow};
+use axum::Json;
+use axum::extract::Query;
+use axum::http::{Method, StatusCode};
+use axum::response::{IntoResponse, Response};
+use futures_util::future::try_join_all;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::{Errand, FOR_ITSELF, NODE, TO_OWNER, unavailable};
+use crate::api::calls::DEFAULT_PAGE;
+use crate::model::{Id, Problem};
+
+/// A request for the call of a node that has just died waits this long for its adoption.
+const PATIENCE: Duration = Duration::from_secs(5);
+const PAUSE: Duration = Duration::from_millis(50);
+
+/// Why a request is to be tried again.
+struct Again(anyhow::Error);
+
+#[derive(Deserialize)]
+struct Page {
+    calls: Vec<Value>,
+    next: Option<Value>,
+}
+
+impl Errand {
+    /// Repeating a request is harmless, so one whose fate is unknown is tried again.
+    pub(super) async fn take_to_owner(&self, call: &Id) -> Result<Response, Problem> {
+        let give_up_at = Instant::now() + PATIENCE;
+        // Its own calls a node serves without etcd.
+        if let Ok(response) = self.try_at(&self.cluster.url, call, false).await {
+            return Ok(response);
+        }
+        let is_put_of_call =
+            self.head.method == Method::PUT && self.head.uri.path().matches('/').count() == 3;
+        loop {
+            let attempt = match self.cluster.owner_of(call).await.map_err(unavailable)? {
+                Some(owner) if self.cluster.roster.borrow().find(&owner).is_none() => {
+                    Err(Again(anyhow!("call {call} waits for a node that can adopt it")))
+                }
+                Some(owner) => self.try_at(&owner, call, false).await,
+                None if is_put_of_call => self.place(call).await?,
+                // Any node can say what becomes of a request for a call that nobody has.
+                None => return Ok(self.run_here().await),
+            };
+            match attempt {
+                Ok(response) => return Ok(response),
+                Err(Again(reason)) if Instant::now() >= give_up_at => {
+                    return Err(unavailable(reason));
+                }
+                Err(_) => tokio::time::sleep(PAUSE).await,
+            }
+        }
+    }
+
+    async fn try_at(&self, node: &str, call: &Id, is_new: bool) -> Result<Response, Again> {
+        let purpose = if is_new { FOR_ITSELF } else { TO_OWNER };
+        let response = self.run_at(node, purpose).await.map_err(Again)?;
+        if response.status() == StatusCode::MISDIRECTED_REQUEST {
+            return Err(Again(anyhow!("call {call} is on its way to another node")));
+        }
+        Ok(response)
+    }
+
+    /// Offers a new call to each node in turn, the least loaded first. If two take it, etcd lets
+    /// only one of them store it.
+    async fn place(&self, call: &Id) -> Result<Result<Response, Again>, Problem> {
+        let mut nodes = self.cluster.roster.borrow().for_new_call();
+        if let Some(wanted) = self.head.headers.get(NODE) {
+            nodes.retain(|node| *wanted == *node.url);
+            if nodes.is_empty() {
+                let detail = "no node of that URL takes calls; /v1/cluster lists them";
+                return Err(Problem::conflict(detail).in_field("Mcdist-Node"));
+            }
+        }
+        let mut outcome = Err(unavailable(anyhow!("every node is draining or standing by")));
+        for node in nodes {
+            node.count_placement();
+            match self.try_at(&node.url, call, true).await {
+                Ok(reply) if reply.status() != StatusCode::SERVICE_UNAVAILABLE => {
+                    return Ok(Ok(reply));
+                }
+                refusal => outcome = Ok(refusal),
+            }
+        }
+        outcome
+    }
+
+    /// Every node's page starts at the same id, so the first of all their calls are the cluster's.
+    pub(super) async fn list_calls(&self) -> Result<Response, Problem> {
+        let own = self.run_here().await;
+        if !own.status().is_success() {
+            return Ok(own);
+        }
+        let others = self.cluster.roster.borrow().nodes.clone();
+        let others = others.iter().filter(|node| node.url != self.cluster.url).map(async |node| {
+            read_page(&node.url, self.run_at(&node.url, FOR_ITSELF).await?).await
+        });
+        let mut pages = try_join_all(others.collect::<Vec<_>>()).await.map_err(unavailable)?;
+        pages.push(read_page(&self.cluster.url, own).await.map_err(unavailable)?);
+
+        let query = Query::<HashMap<String, String>>::try_from_uri(&self.head.uri).ok();
+        let limit =
+            query.and_then(|query| query.get("limit")?.parse().ok()).unwrap_or(DEFAULT_PAGE);
+        let is_cut_short = pages.iter().any(|page| page.next.is_some());
+        let mut calls: Vec<Value> = pages.into_iter().flat_map(|page| page.calls).collect();
+        calls.sort_by(|one, other| one["call"].as_str().cmp(&other["call"].as_str()));
+        // A call that is changing hands is on two nodes for a moment.
+        calls.dedup_by(|one, other| one["call"] == other["call"]);
+        let has_more = is_cut_short || calls.len() > limit;
+        calls.truncate(limit);
+        let next = calls.last().filter(|_| has_more).map(|last| last["call"].clone());
+        let mut page = json!({ "calls": calls });
+        if let Some(next) = next {
+            page["next"] = next;
+        }
+        Ok(Json(page).into_response())
+    }
+}
+
+async fn read_page(node: &str, response: Response) -> anyhow::Result<Page> {
+    let status = response.status();
+    let body = axum::body::to_bytes(response.into_body(), usize::MAX);
+    let body = tokio::time::timeout(super::PEER_TIMEOUT, body).await??;
+    let page = serde_json::from_slice::<Page>(&body).ok();
+    let mut page = page.with_context(|| format!("the node at {node} answers {status}"))?;
+    for call in page.calls.iter_mut().filter_map(Value::as_object_mut) {
+        call.insert("node".to_owned(), node.into());
+    }
+    Ok(page)
+}

@@ -1,0 +1,136 @@
+//! Any node's API serves the whole cluster, by asking the others' on the caller's behalf.
+//!
+//! Such a request carries the caller's own headers, its token among them, and a mark. A marked
+//! request is never passed on, so none can loop.
+
+mod calls;
+mod events;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use axum::Json;
+use axum::body::{Body, Bytes};
+use axum::extract::{RawPathParams, Request, State};
+use axum::http::request::Parts;
+use axum::http::{HeaderName, HeaderValue, Method, StatusCode, header};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+
+use super::{Backend, Refused};
+use crate::cluster::{Cluster, Peer};
+use crate::control::only_if_here;
+use crate::model::{ClusterView, Id, PeerView, Problem};
+
+/// Marks a request from another node, and says what it is for.
+const FORWARDED: HeaderName = HeaderName::from_static("mcdist-forwarded");
+/// The call is yours, we believe.
+const TO_OWNER: HeaderValue = HeaderValue::from_static("owner");
+/// Answer as a node on its own would.
+const FOR_ITSELF: HeaderValue = HeaderValue::from_static("node");
+/// In a reply, the node that has the call. In a request, the node that is to have a new one.
+const NODE: HeaderName = HeaderName::from_static("mcdist-node");
+/// Where a node's own event stream begins: its run, and the id of the event before.
+pub(super) const POSITION: HeaderName = HeaderName::from_static("mcdist-position");
+
+/// Longer than a node waits for etcd, so that its own refusal comes through.
+const PEER_TIMEOUT: Duration = Duration::from_secs(4);
+const RETRY_AFTER: Duration = Duration::from_secs(1);
+
+/// A request that can be tried more than once.
+struct Errand {
+    cluster: Arc<Cluster>,
+    head: Parts,
+    body: Bytes,
+    next: Next,
+}
+
+pub(super) async fn serve_for_all(
+    State(backend): State<Backend>,
+    parameters: Result<RawPathParams, axum::extract::rejection::RawPathParamsRejection>,
+    request: Request,
+    next: Next,
+) -> Result<Response, Problem> {
+    let Some(cluster) = backend.cluster else { return Ok(next.run(request).await) };
+    let (head, body) = request.into_parts();
+    // The server has read it already, and bounded it.
+    let body = axum::body::to_bytes(body, usize::MAX).await.map_err(unavailable)?;
+    let errand = Errand { cluster, head, body, next };
+    let mut parameters = parameters.iter().flatten();
+    let call = parameters.find(|&(name, _)| name == "call");
+    let call = call.and_then(|(_, id)| Id::try_from(id.to_owned()).ok());
+    let is_read = errand.head.method == Method::GET;
+    match (errand.head.headers.get(FORWARDED), call, errand.head.uri.path()) {
+        (Some(purpose), ..) if purpose == TO_OWNER => Ok(only_if_here(errand.run_here()).await),
+        (None, Some(call), _) => errand.take_to_owner(&call).await,
+        (None, None, "/v1/calls") if is_read => errand.list_calls().await,
+        (None, None, "/v1/events") if is_read => errand.follow_events().await,
+        _ => Ok(errand.run_here().await),
+    }
+}
+
+impl Errand {
+    fn run_here(&self) -> impl Future<Output = Response> + use<> {
+        let request = Request::from_parts(self.head.clone(), self.body.clone().into());
+        self.next.clone().run(request)
+    }
+
+    fn request_for(&self, node: &str, purpose: HeaderValue) -> anyhow::Result<Request> {
+        let path = self.head.uri.path_and_query().map_or("", |path| path.as_str());
+        let request = Request::builder().method(&self.head.method).uri(format!("{node}{path}"));
+        let mut request = request.body(Body::from(self.body.clone()))?;
+        for name in [header::AUTHORIZATION, header::ACCEPT, header::CONTENT_TYPE] {
+            let value = self.head.headers.get(&name).cloned();
+            request.headers_mut().extend(value.map(|value| (name, value)));
+        }
+        request.headers_mut().insert(FORWARDED, purpose);
+        Ok(request)
+    }
+
+    /// Runs the request on any node. It is an error only if there is no reply.
+    async fn run_at(&self, node: &str, purpose: HeaderValue) -> anyhow::Result<Response> {
+        let mut response = if *node != *self.cluster.url {
+            send(&self.cluster, self.request_for(node, purpose)?).await?
+        } else if purpose == TO_OWNER {
+            only_if_here(self.run_here()).await
+        } else {
+            self.run_here().await
+        };
+        // They were about the other connection.
+        for name in [header::CONNECTION, header::TRANSFER_ENCODING] {
+            response.headers_mut().remove(name);
+        }
+        response.headers_mut().insert(NODE, node.try_into()?);
+        Ok(response)
+    }
+}
+
+async fn send(cluster: &Cluster, request: Request) -> anyhow::Result<Response> {
+    let node = request.uri().authority().map(ToString::to_string).unwrap_or_default();
+    let response = tokio::time::timeout(PEER_TIMEOUT, cluster.http.send(request)).await;
+    let response = response.map_err(anyhow::Error::from).and_then(|response| Ok(response?));
+    response.with_context(|| format!("the node at {node} does not answer"))
+}
+
+fn unavailable(error: impl Into<anyhow::Error>) -> Problem {
+    Problem::unavailable(format!("{:#}", error.into()), RETRY_AFTER)
+}
+
+/// List the nodes of the cluster, as this one last read them.
+#[utoipa::path(get, path = "/v1/cluster", tag = "node",
+    responses((status = OK, body = ClusterView), Refused))]
+pub(super) async fn get_cluster(State(backend): State<Backend>) -> Response {
+    let Some(cluster) = backend.cluster else {
+        return Problem::new(StatusCode::NOT_FOUND, "this node has no --etcd").into_response();
+    };
+    let view = |peer: &Arc<Peer>| PeerView {
+        url: peer.url.to_string(),
+        role: peer.presence.role,
+        load_percent: peer.burden.percent,
+        calls: peer.burden.calls,
+        members: peer.burden.members,
+    };
+    Json(ClusterView { nodes: cluster.roster.borrow().nodes.iter().map(view).collect() })
+        .into_response()
+}

@@ -1,0 +1,148 @@
+//! Taking over the calls of a node that is dead, draining or without its address, and giving up
+//! those that another has taken over.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use super::etcd::Transaction;
+use super::keeper::Keeper;
+use super::roster::{NODES, OWNERS, Owner, Roster};
+use crate::model::Id;
+use crate::store::{News, Reporter, record};
+
+/// How long the others leave a call to a standby that may be about to get its address.
+const STANDBY_GRACE: Duration = Duration::from_secs(1);
+/// Calls claimed in one transaction.
+const CLAIMS: usize = 48;
+
+/// What is known of the calls that need a new owner. Reading every call's owner is costly, so it is
+/// done only from a change in the roster until all is settled.
+pub(super) struct Survey {
+    revisions: Vec<i64>,
+    changed_at: Instant,
+    pub is_settled: bool,
+    /// Those that fall to us.
+    orphans: Vec<Orphan>,
+    /// Of the calls that we have claimed, the runs that had failed to restore them before.
+    refusals: BTreeMap<Id, Vec<u64>>,
+}
+
+struct Orphan {
+    call: Id,
+    owner: Owner,
+    /// Of its owner's record, and of that node's presence. The claim fails if either has changed.
+    revisions: (i64, i64),
+}
+
+impl Survey {
+    pub(super) fn new() -> Self {
+        Self {
+            revisions: Vec::new(),
+            changed_at: Instant::now(),
+            is_settled: false,
+            orphans: Vec::new(),
+            refusals: BTreeMap::new(),
+        }
+    }
+
+    pub(super) fn has_work(&self) -> bool {
+        !self.orphans.is_empty()
+    }
+
+    /// The owner's record that leaves a call to the other nodes.
+    pub(super) fn refusal(&self, call: &Id, us: &Owner) -> Owner {
+        let earlier = self.refusals.get(call).into_iter().flatten().copied();
+        Owner { refused_by: earlier.chain([us.run]).collect(), ..Owner::default() }
+    }
+}
+
+impl Keeper {
+    pub(super) async fn look_for_orphans(&mut self, reporter: &Reporter) {
+        let roster = self.roster.borrow_and_update().clone();
+        let survey = &mut self.survey;
+        if survey.revisions != roster.revisions() {
+            (survey.revisions, survey.changed_at) = (roster.revisions(), Instant::now());
+        } else if survey.is_settled || survey.has_work() {
+            return;
+        }
+        self.survey.is_settled = self.survey_owners(&roster, reporter).await.unwrap_or_else(warn);
+    }
+
+    /// Tells whether no call is about to change hands.
+    async fn survey_owners(
+        &mut self,
+        roster: &Roster,
+        reporter: &Reporter,
+    ) -> anyhow::Result<bool> {
+        let entries = self.etcd.list(&[OWNERS.to_owned()]).await?.into_iter().flatten();
+        let waits_for_standby = self.survey.changed_at.elapsed() < STANDBY_GRACE;
+        let (mut still_ours, mut is_settled) = (BTreeSet::new(), true);
+        self.survey.orphans.clear();
+        for entry in entries {
+            let call = entry.key.strip_prefix(OWNERS).and_then(|id| id.to_owned().try_into().ok());
+            let (Some(call), Ok(owner)) = (call, entry.decode::<Owner>()) else { continue };
+            let node = roster.find(&owner.node);
+            let is_ours = owner == self.us && self.ours.contains(&call);
+            // If it is ours and we do not have it, the answer to our claim was lost.
+            let is_served = node.is_some_and(|it| it.takes_calls() && it.presence.run == owner.run)
+                && (is_ours || owner != self.us);
+            if !is_served {
+                is_settled &= roster.heir(&call, &owner, false).is_none();
+                let heir = roster.heir(&call, &owner, waits_for_standby);
+                if heir.is_some_and(|heir| heir.presence.run == self.us.run) {
+                    let revisions = (entry.mod_revision, node.map_or(0, |node| node.revision));
+                    self.survey.orphans.push(Orphan { call: call.clone(), owner, revisions });
+                }
+            }
+            still_ours.extend(is_ours.then_some(call));
+        }
+        for call in self.ours.extract_if(.., |call| !still_ours.contains(call)) {
+            reporter.tell(News::Lost(call));
+        }
+        Ok(is_settled)
+    }
+
+    /// Claims some of the orphans. The next survey finds any that this fails to hand on.
+    pub(super) async fn adopt(&mut self, reporter: &Reporter) {
+        let orphans = &mut self.survey.orphans;
+        let orphans = orphans.split_off(orphans.len().saturating_sub(CLAIMS));
+        if let Err(error) = self.claim(orphans, reporter).await {
+            self.survey.orphans.clear();
+            self.survey.is_settled = warn(error);
+        }
+    }
+
+    async fn claim(&mut self, orphans: Vec<Orphan>, reporter: &Reporter) -> anyhow::Result<()> {
+        let etcd = &self.etcd;
+        let claim = |Orphan { call, owner, revisions }: &Orphan| {
+            let (key, node) = (format!("{OWNERS}{call}"), format!("{NODES}{}", owner.node));
+            let conditions =
+                vec![etcd.has_revision(&key, revisions.0), etcd.has_revision(&node, revisions.1)];
+            Transaction { conditions, steps: vec![etcd.put(&key, &self.us_in_words, 0)] }
+                .into_step()
+        };
+        let outcome = self.run_fenced(orphans.iter().map(claim).collect()).await?;
+        let won = orphans.into_iter().zip(outcome.steps_succeeded()).filter(|&(_, won)| won);
+        let won: Vec<Orphan> = won.map(|(orphan, _)| orphan).collect();
+        // Nobody else can write these now, so they need not be read in one go.
+        let prefixes: Vec<String> = won.iter().map(|it| record::key(&it.call, "")).collect();
+        for (orphan, entries) in won.into_iter().zip(self.etcd.list(&prefixes).await?) {
+            let Orphan { call, owner, .. } = orphan;
+            let records = entries.into_iter().filter_map(|entry| {
+                Some((record::split_key(&entry.key)?.1.to_owned(), entry.value.into()))
+            });
+            if !owner.refused_by.is_empty() {
+                self.survey.refusals.insert(call.clone(), owner.refused_by);
+            }
+            self.ours.insert(call.clone());
+            reporter.tell(News::Adopted(call, records.collect()));
+        }
+        Ok(())
+    }
+}
+
+/// All is not settled, then.
+fn warn(error: anyhow::Error) -> bool {
+    tracing::warn!("cannot settle who owns which call: {error:#}");
+    false
+}

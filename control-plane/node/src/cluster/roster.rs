@@ -1,0 +1,130 @@
+//! Who is in the cluster, and which of them gets a call.
+//!
+//! Nodes of different releases read each other's records, so a new field must be optional.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use serde::{Deserialize, Serialize};
+
+use crate::control::PARTIES_PER_PERCENT;
+use crate::model::{Id, NodeRole};
+
+pub(super) const OWNERS: &str = "owners/";
+pub(super) const NODES: &str = "nodes/";
+pub(super) const LOADS: &str = "loads/";
+pub(super) const FENCES: &str = "fences/";
+
+/// What a node says of itself. Adoptions name its revision, so it holds nothing that changes often.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Presence {
+    pub role: NodeRole,
+    /// Tells one run of a node from the next. The ids of its events count on from here.
+    pub run: u64,
+    /// Its control port at each advertised address. A node with the same needs no new SDP.
+    pub seats: Vec<SocketAddr>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Burden {
+    /// The load of its least busy shard.
+    pub percent: u64,
+    pub is_full: bool,
+    pub shards: u64,
+    pub calls: u64,
+    pub members: u64,
+}
+
+/// Who has a call, or last had it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Owner {
+    /// Empty when nobody could restore the call.
+    pub node: Arc<str>,
+    pub run: u64,
+    pub seats: Vec<SocketAddr>,
+    /// The runs that could not.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub refused_by: Vec<u64>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Peer {
+    pub url: Arc<str>,
+    pub presence: Presence,
+    pub burden: Burden,
+    /// Of its presence.
+    pub(super) revision: i64,
+    /// The calls that we have sent it since it told us its burden.
+    pub(super) placed: AtomicU64,
+}
+
+/// The nodes that hold a lease, this one included, as last read.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Roster {
+    pub nodes: Vec<Arc<Peer>>,
+    /// Our own lease, or 0.
+    pub(super) lease: i64,
+}
+
+impl Peer {
+    pub(crate) fn takes_calls(&self) -> bool {
+        self.presence.role == NodeRole::Serving
+    }
+
+    pub(crate) fn count_placement(&self) {
+        self.placed.fetch_add(1, Ordering::Relaxed);
+    }
+
+    /// As a node weighs its shards, in thousandths of a call.
+    fn weight(&self) -> u64 {
+        let Burden { percent, shards, calls, members, .. } = self.burden;
+        let parties = calls + members + self.placed.load(Ordering::Relaxed);
+        1000 * percent * PARTIES_PER_PERCENT as u64 + 1000 * parties / shards.max(1)
+    }
+}
+
+impl Roster {
+    pub(crate) fn find(&self, url: &str) -> Option<&Arc<Peer>> {
+        self.nodes.iter().find(|peer| *peer.url == *url)
+    }
+
+    /// The nodes that take new calls, least loaded first.
+    pub(crate) fn for_new_call(&self) -> Vec<Arc<Peer>> {
+        let mut open: Vec<Arc<Peer>> =
+            self.nodes.iter().filter(|peer| peer.takes_calls()).cloned().collect();
+        open.sort_by_cached_key(|peer| (peer.burden.is_full, peer.weight()));
+        open
+    }
+
+    /// Changes whenever a node comes, goes or says something new of itself.
+    pub(super) fn revisions(&self) -> Vec<i64> {
+        self.nodes.iter().map(|peer| peer.revision).collect()
+    }
+
+    /// Who is to adopt a call whose owner no longer serves it. Every node works this out for itself,
+    /// and if two disagree, etcd lets only one of them have it.
+    pub(super) fn heir(&self, call: &Id, owner: &Owner, waits_for_standby: bool) -> Option<&Peer> {
+        let able = || {
+            let nodes = self.nodes.iter().map(Arc::as_ref);
+            nodes.filter(|peer| !owner.refused_by.contains(&peer.presence.run))
+        };
+        let has_seat = |peer: &Peer| peer.presence.seats.iter().any(|it| owner.seats.contains(it));
+        let may_get_seat = |peer: &Peer| {
+            peer.presence.role == NodeRole::Standby && has_seat(peer) && peer.url != owner.node
+        };
+        // Rendezvous hashing spreads the calls, whatever each node believes of the others' loads.
+        let draw = |peer: &Peer| {
+            let mut hasher = DefaultHasher::new();
+            (call, peer.presence.run).hash(&mut hasher);
+            hasher.finish()
+        };
+        let rank = |peer: &&Peer| {
+            (has_seat(peer) || peer.url == owner.node, !peer.burden.is_full, draw(peer))
+        };
+        let heir = able().filter(|peer| peer.takes_calls()).max_by_key(rank)?;
+        (has_seat(heir) || !waits_for_standby || !able().any(may_get_seat)).then_some(heir)
+    }
+}
