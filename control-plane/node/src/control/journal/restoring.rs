@@ -152,7 +152,7 @@ impl Call {
         member.session = record.session.map(Into::into);
         member.open_offer = record.open_offer;
         member.is_released = record.released;
-        self.seat(&mut member, resources)?;
+        self.give_ports(&mut member, resources)?;
         let (number, local) = (MemberId(record.number), member.local);
         self.ssrcs.extend([local.ssrcs.audio, local.ssrcs.video, local.header_ssrc]);
         self.members_so_far = self.members_so_far.max(number.0.wrapping_add(1));
@@ -165,7 +165,7 @@ impl Call {
     }
 
     /// Gives a member this node's address and ports. A link gets its own back if they are to be had.
-    fn seat(&self, member: &mut Member, resources: &mut Resources) -> anyhow::Result<()> {
+    fn give_ports(&self, member: &mut Member, resources: &mut Resources) -> anyhow::Result<()> {
         let was = member.local;
         let address = address_for(was.address, &resources.addresses);
         let control_port = resources.port.number();
