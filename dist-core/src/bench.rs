@@ -5,12 +5,29 @@ use std::time::Instant;
 
 use crate::io::BlockIndex;
 use crate::routes::{Endpoint, Owner, Routes};
+use crate::rtcp::{self, Item, Outgoing, Reading};
 use crate::spec::Media;
 use crate::{DropReason, EndpointId, EndpointSpec, StreamId, StreamSpec};
 
 /// The SSRC of a datagram that came to an RTP port, or why it is not media.
 pub fn parse_rtp(datagram: &[u8]) -> Result<u32, DropReason> {
     crate::rtp::parse(datagram).map(|header| header.ssrc)
+}
+
+/// Reads a datagram as RTCP, and writes what a shard might send because of it. Returns how many
+/// octets that is. It panics if a shard could not read its own writing.
+pub fn relay_rtcp(datagram: &[u8]) -> usize {
+    let Some(Reading::Plain(packets)) = rtcp::read(datagram, false) else { return 0 };
+    let feedback = packets.items().filter_map(|(source, item)| match item {
+        Item::Quality(_) => None,
+        Item::KeyFrame(request) => Some(Outgoing::key_frame(source, request, 0)),
+        Item::Lost(lost) => {
+            Some(Outgoing::nack(source, &lost.sequences().take(256).collect::<Vec<_>>()))
+        }
+    });
+    let report = packets.sender_report().map(|report| Outgoing::sender_report(&report));
+    let is_plain = |it: &Outgoing| matches!(rtcp::read(it.bytes(), false), Some(Reading::Plain(_)));
+    feedback.chain(report).inspect(|it| assert!(is_plain(it))).map(|it| it.bytes().len()).sum()
 }
 
 /// A shard's tables without the shard. The methods are those of [`Shard`](crate::Shard).
@@ -40,7 +57,7 @@ impl Table {
     }
 
     pub fn add_receiver(&mut self, stream: StreamId, receiver: EndpointId) {
-        self.0.add_receiver(stream, receiver);
+        self.0.add_receiver(stream, receiver, 0);
     }
 
     pub fn remove_receiver(&mut self, stream: StreamId, receiver: EndpointId) {

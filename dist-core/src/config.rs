@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use crate::StartError;
 use crate::io::PORTS_PER_SHARD;
+use crate::spec::Media;
 
 /// How shards talk to the kernel.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -54,6 +55,12 @@ pub struct Config {
     pub shed_after: Duration,
     /// The longest that a batch waits for room in a full send buffer. At most 10 s.
     pub send_wait: Duration,
+    /// The least time between two requests to one sender for a key frame. At most 60 s.
+    pub key_frame_interval: Duration,
+    /// The DSCP of audio and its RTCP. At most 63.
+    pub dscp_voice: u8,
+    /// The same for video.
+    pub dscp_video: u8,
 }
 
 impl Default for Config {
@@ -74,11 +81,19 @@ impl Default for Config {
             busy_poll: Duration::ZERO,
             shed_after: Duration::from_millis(100),
             send_wait: Duration::from_millis(20),
+            key_frame_interval: Duration::from_secs(1),
+            dscp_voice: 0,
+            dscp_video: 0,
         }
     }
 }
 
 impl Config {
+    /// The octet that is IPv4's type of service and IPv6's traffic class (RFC 2474 3).
+    pub(crate) fn traffic_class(&self, media: Media) -> u8 {
+        [self.dscp_voice, self.dscp_video][media as usize] << 2
+    }
+
     pub(crate) fn validate(&self) -> Result<(), StartError> {
         let require = |holds: bool, setting, needs| {
             holds.then_some(()).ok_or(StartError::Setting { setting, needs })
@@ -100,6 +115,10 @@ impl Config {
         require(socket_sizes.contains(&self.send_buffer_bytes), "send_buffer_bytes", needs)?;
         require(self.gather <= Duration::from_millis(100), "gather", "at most 100 ms")?;
         require(self.shed_after > self.gather, "shed_after", "to be longer than gather")?;
+        let interval_fits = self.key_frame_interval <= Duration::from_secs(60);
+        require(interval_fits, "key_frame_interval", "at most 60 s")?;
+        require(self.dscp_voice < 64, "dscp_voice", "a number up to 63")?;
+        require(self.dscp_video < 64, "dscp_video", "a number up to 63")?;
         require(self.send_wait <= Duration::from_secs(10), "send_wait", "at most 10 s")
     }
 }

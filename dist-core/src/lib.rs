@@ -2,7 +2,7 @@
 //!
 //! A [`DataPlane`] is a set of shards, each a thread with its own ports, buffers and routes. One
 //! control thread tells each [`Shard`] who may send and who receives, and reads its [`Report`]s.
-//! This crate knows RTP headers and nothing of floors or calls, and never changes a packet.
+//! This crate knows RTP headers and RTCP, and nothing of floors or calls. It never changes media.
 //!
 //! ```
 //! use dist_core::{Config, DataPlane, EndpointSpec, Path, StreamSpec};
@@ -27,9 +27,11 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod allowance;
 #[cfg(feature = "bench")]
 #[doc(hidden)]
 pub mod bench;
+mod capture;
 mod config;
 mod error;
 mod io;
@@ -38,6 +40,7 @@ mod meter;
 mod own_ports;
 mod plane;
 mod routes;
+mod rtcp;
 mod rtp;
 mod shard;
 mod spec;
@@ -45,9 +48,12 @@ mod stats;
 mod worker;
 mod xdp;
 
+pub use capture::{Capture, Captured};
 pub use config::{Config, Io};
 pub use error::StartError;
 pub use plane::DataPlane;
 pub use shard::Shard;
-pub use spec::{EndpointId, EndpointSpec, Path, Ports, Report, StreamId, StreamSpec};
-pub use stats::{DropReason, EndpointCounters, Monitor, Snapshot};
+pub use spec::{
+    Channel, EndpointId, EndpointSpec, Path, Ports, Report, RtcpPath, StreamId, StreamSpec,
+};
+pub use stats::{DropReason, EndpointCounters, Monitor, Quality, Snapshot};

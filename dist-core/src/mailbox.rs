@@ -8,7 +8,8 @@ use crossbeam::queue::ArrayQueue;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
 use crate::io::BlockIndex;
-use crate::routes::Endpoint;
+use crate::routes::{Endpoint, Roaming};
+use crate::worker::Tap;
 use crate::xdp::{Hop, Pair};
 use crate::{EndpointId, EndpointSpec, Report, StreamId, StreamSpec};
 
@@ -21,6 +22,7 @@ pub(crate) type Wake = Arc<dyn Fn() + Send + Sync>;
 pub(crate) enum Command {
     AddEndpoint(EndpointId, Box<Endpoint>),
     UpdateEndpoint(EndpointId, Box<EndpointSpec>, BlockIndex),
+    SetRoaming(EndpointId, Option<Box<Roaming>>),
     RemoveEndpoint(EndpointId),
     OpenStream(StreamId, StreamSpec),
     SetUrgent(StreamId, bool),
@@ -31,6 +33,7 @@ pub(crate) enum Command {
     CloseStream(StreamId),
     /// From the resolver: how the endpoint's paths with this pair are reached through AF_XDP.
     SetHop(EndpointId, Pair, Option<Hop>),
+    Tap(Box<Tap>),
     Stop,
 }
 
@@ -102,7 +105,7 @@ impl Reporter {
     pub(crate) fn send(&mut self, event: Event) {
         if self.overflow.is_empty() && self.mailbox.events.push(event).is_ok() {
             self.wake_due = true;
-        } else if !matches!(event, Event::Report(Report::Stray { .. })) {
+        } else if !matches!(event, Event::Report(Report::Stray { .. } | Report::Sighted { .. })) {
             self.overflow.push_back(event);
         }
     }

@@ -59,6 +59,11 @@ impl OwnPorts {
         }
     }
 
+    pub(crate) fn has_port(&self, port: u16) -> bool {
+        let offsets = self.sockets.blocks().map(|(_, it)| port.wrapping_sub(it.ports().audio));
+        offsets.min().is_some_and(|offset| offset < PORTS_PER_SHARD)
+    }
+
     pub(crate) fn index_of(&self, ports: Ports) -> Option<BlockIndex> {
         self.sockets.blocks().find(|(_, block)| block.ports() == ports).map(|(index, _)| index)
     }

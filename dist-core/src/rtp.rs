@@ -6,6 +6,8 @@ use crate::DropReason;
 
 const VERSION: u8 = 2;
 const FIXED_HEADER_BYTES: usize = 12;
+/// The unassigned payload type that IMS handsets give a keep-alive, which SRTP leaves not empty.
+const KEEP_ALIVE_TYPE: u8 = 20;
 
 /// What routing needs from an RTP packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,7 +25,18 @@ pub(crate) fn parse(datagram: &[u8]) -> Result<Header, DropReason> {
     }
     let (header, length) = header_and_length(datagram).ok_or(DropReason::MalformedRtp)?;
     // RFC 6263 4.6. The padding count is not consulted, since SRTP encrypts it.
-    if length == datagram.len() { Err(DropReason::KeepAlive) } else { Ok(header) }
+    let is_keep_alive = length == datagram.len() || datagram[1] & 0x7f == KEEP_ALIVE_TYPE;
+    if is_keep_alive { Err(DropReason::KeepAlive) } else { Ok(header) }
+}
+
+/// Where RTP has its SSRC, or 0 if the datagram is too short.
+pub(crate) fn ssrc(datagram: &[u8]) -> u32 {
+    rtcp_ssrc(datagram.get(4..).unwrap_or_default())
+}
+
+/// The same for RTCP.
+pub(crate) fn rtcp_ssrc(datagram: &[u8]) -> u32 {
+    datagram.get(4..).and_then(<[u8]>::first_chunk).copied().map_or(0, u32::from_be_bytes)
 }
 
 /// RFC 3550 5.1 and 5.3.1.
@@ -42,11 +55,11 @@ fn header_and_length(datagram: &[u8]) -> Option<(Header, usize)> {
 }
 
 /// RFC 5761 4.
-fn has_rtcp_type(datagram: &[u8]) -> bool {
+pub(crate) fn has_rtcp_type(datagram: &[u8]) -> bool {
     matches!(datagram.get(1), Some(192..=223))
 }
 
-/// What to count a datagram as that should be RTCP. Only the first packet of a compound is
+/// Whether a datagram that should be RTCP may be. Only the first packet of a compound is
 /// checked, because SRTCP hides the headers of the others (RFC 3711 3.4).
 pub(crate) fn judge_rtcp(datagram: &[u8]) -> DropReason {
     match *datagram {

@@ -2,18 +2,22 @@
 
 use std::collections::VecDeque;
 use std::fmt;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
+use ipnet::IpNet;
+
 use crate::io::BlockIndex;
 use crate::mailbox::{Command, Event, Mailbox};
 use crate::own_ports::OwnPorts;
-use crate::routes::Endpoint;
+use crate::routes::{Endpoint, Roaming};
+use crate::worker::Tap;
 use crate::xdp::Watcher;
 use crate::{
-    EndpointCounters, EndpointId, EndpointSpec, Monitor, Ports, Report, StartError, StreamId,
-    StreamSpec,
+    Capture, EndpointCounters, EndpointId, EndpointSpec, Monitor, Ports, Report, StartError,
+    StreamId, StreamSpec,
 };
 
 /// Writes one shard's routes and reads its reports.
@@ -83,6 +87,12 @@ impl Shard {
         self.own_ports.release(ports);
     }
 
+    /// Whether it has this port open, as a shared one or for a link.
+    #[must_use]
+    pub fn has_port(&self, port: u16) -> bool {
+        self.own_ports.has_port(port)
+    }
+
     /// A view of its counters for other threads.
     #[must_use]
     pub fn monitor(&self) -> Monitor {
@@ -106,6 +116,24 @@ impl Shard {
         self.watch(id, Some(&spec));
     }
 
+    /// Takes a packet from any address in `ranges` as the endpoint's if it has the SSRC of its path,
+    /// and reports that as [`Report::Sighted`]. An SSRC that two such endpoints have names neither.
+    pub fn set_roaming(&mut self, id: EndpointId, ranges: &[IpNet]) {
+        self.send(Command::SetRoaming(id, Roaming::new(ranges)));
+    }
+
+    /// Records what the endpoints with these tags send and are sent, until the capture ends or is
+    /// dropped. Copies are looked for only in the streams with those tags.
+    pub fn capture(
+        &mut self,
+        capture: &Arc<Capture>,
+        endpoints: RangeInclusive<u64>,
+        streams: RangeInclusive<u64>,
+    ) {
+        let capture = Arc::downgrade(capture);
+        self.send(Command::Tap(Box::new(Tap { capture, endpoints, streams })));
+    }
+
     /// Forgets an endpoint and ends its streams and receptions. That causes no report.
     pub fn remove_endpoint(&mut self, id: EndpointId) {
         self.await_closes_of(id);
@@ -126,7 +154,8 @@ impl Shard {
         self.send(Command::SetUrgent(stream, urgent));
     }
 
-    /// Copies a stream to `receiver`, unless it already does or that is the stream's sender.
+    /// Copies a stream to `receiver`, unless it already does or that is the stream's sender. If
+    /// its video has begun, the sender is asked for a key frame.
     pub fn add_receiver(&mut self, stream: StreamId, receiver: EndpointId) {
         self.send(Command::AddReceiver(stream, receiver));
     }

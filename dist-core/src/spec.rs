@@ -22,7 +22,7 @@ impl Ports {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Media {
     Audio,
     Video,
@@ -30,6 +30,40 @@ pub(crate) enum Media {
 
 impl Media {
     pub(crate) const ALL: [Self; 2] = [Self::Audio, Self::Video];
+}
+
+/// One of a shard's four ports, and what an endpoint exchanges with it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Channel {
+    /// The RTP of audio.
+    Audio,
+    /// Its RTCP.
+    AudioRtcp,
+    /// The RTP of video.
+    Video,
+    /// Its RTCP.
+    VideoRtcp,
+}
+
+impl Channel {
+    /// In the order of their ports.
+    pub(crate) const ALL: [Self; 4] = [Self::Audio, Self::AudioRtcp, Self::Video, Self::VideoRtcp];
+
+    pub(crate) fn rtp(media: Media) -> Self {
+        Self::ALL[2 * media as usize]
+    }
+
+    pub(crate) fn rtcp(media: Media) -> Self {
+        Self::ALL[2 * media as usize + 1]
+    }
+
+    pub(crate) fn media(self) -> Media {
+        Media::ALL[self as usize / 2]
+    }
+
+    pub(crate) fn is_rtcp(self) -> bool {
+        matches!(self, Self::AudioRtcp | Self::VideoRtcp)
+    }
 }
 
 /// A number that this process never gives out again, so that a stale id, or one from another
@@ -54,7 +88,7 @@ impl EndpointId {
 /// Names a stream. It is harmless to use after the stream is gone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct StreamId {
-    serial: u64,
+    pub(crate) serial: u64,
     pub(crate) tag: u64,
     pub(crate) sender: EndpointId,
 }
@@ -75,6 +109,12 @@ pub struct EndpointSpec {
     pub audio: Option<Path>,
     /// Its video, if it has any.
     pub video: Option<Path>,
+    /// The RTCP of its audio. Without one it is sent none, and its own is dropped.
+    pub audio_rtcp: Option<RtcpPath>,
+    /// The same for its video.
+    pub video_rtcp: Option<RtcpPath>,
+    /// Keep the names in its RTCP from its receivers.
+    pub anonymous: bool,
     /// Makes it a link to another node, on ports from [`Shard::reserve_ports`](crate::Shard::reserve_ports).
     /// Several links between two shards would otherwise have the same addresses.
     pub own_ports: Option<Ports>,
@@ -84,7 +124,15 @@ impl EndpointSpec {
     /// An endpoint with no media.
     #[must_use]
     pub fn new(tag: u64) -> Self {
-        Self { tag, audio: None, video: None, own_ports: None }
+        Self {
+            tag,
+            audio: None,
+            video: None,
+            audio_rtcp: None,
+            video_rtcp: None,
+            anonymous: false,
+            own_ports: None,
+        }
     }
 
     /// By [`Media`].
@@ -124,6 +172,32 @@ impl Path {
             self.local = unspecified_like(self.remote.ip());
         }
         self
+    }
+}
+
+/// How the RTCP of one [`Path`] travels, and what the endpoint has agreed to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct RtcpPath {
+    /// Where it receives, and sends from.
+    pub remote: SocketAddr,
+    /// It uses the shard's RTP port (RFC 5761).
+    pub multiplexed: bool,
+    /// It is SRTCP, so the shard neither reads it nor writes any.
+    pub secure: bool,
+    /// It sends and takes generic NACKs (RFC 4585 6.2.1).
+    pub nack: bool,
+    /// It takes PLI (RFC 4585 6.3.1).
+    pub pli: bool,
+    /// It takes FIR (RFC 5104 4.3.1).
+    pub fir: bool,
+}
+
+impl RtcpPath {
+    /// Plain RTCP on a port of its own, with no feedback agreed.
+    #[must_use]
+    pub fn new(remote: SocketAddr) -> Self {
+        Self { remote, multiplexed: false, secure: false, nack: false, pli: false, fir: false }
     }
 }
 
@@ -170,7 +244,7 @@ impl StreamSpec {
     }
 }
 
-/// What a shard tells the control thread. Only `Stray` can be lost.
+/// What a shard tells the control thread. Only `Stray` and `Sighted` can be lost.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Report {
@@ -198,5 +272,15 @@ pub enum Report {
     Stray {
         /// The endpoint's tag.
         endpoint: u64,
+    },
+    /// A valid packet of a [roaming](crate::Shard::set_roaming) endpoint came from another address
+    /// than it has. This is repeated, within limits, until the endpoint is updated.
+    Sighted {
+        /// The endpoint's tag.
+        endpoint: u64,
+        /// Which of its addresses the packet should have come from.
+        channel: Channel,
+        /// Where it did come from.
+        from: SocketAddr,
     },
 }

@@ -1,11 +1,13 @@
 //! Counters. A shard writes them, and any thread may read them.
 
+use std::num::NonZeroU64;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use crate::io::Sockets;
 use crate::meter::LoadMeter;
+use crate::spec::Media;
 
 macro_rules! drop_reasons {
     ($($(#[$doc:meta])* $name:ident = $label:literal,)*) => {
@@ -38,11 +40,13 @@ drop_reasons! {
     MalformedRtp = "malformed_rtp",
     /// Not RTCP, though its port or its packet type says so.
     MalformedRtcp = "malformed_rtcp",
-    /// Well-formed RTCP, which is not forwarded.
+    /// Well-formed RTCP that called for nothing, such as a report on a stream that has ended.
     Rtcp = "rtcp",
-    /// An empty datagram, or RTP without a payload.
+    /// RTCP beyond one of its limits.
+    RtcpLimited = "rtcp_limited",
+    /// An empty datagram, or RTP without a payload or of payload type 20.
     KeepAlive = "keep_alive",
-    /// Media from an address that no endpoint has.
+    /// Media or RTCP from an address that no endpoint has.
     UnknownSource = "unknown_source",
     /// Media that could belong to more than one endpoint or stream.
     Ambiguous = "ambiguous",
@@ -82,15 +86,57 @@ impl Counter {
     }
 }
 
+/// How well a stream arrives, as a receiver's report has it (RFC 3550 6.4.1). The greater is the worse.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Quality(NonZeroU64);
+
+impl Quality {
+    /// From the report's word for losses, and its word for jitter. The lowest bit is always set.
+    pub(crate) fn new(losses: u32, jitter: u32) -> Self {
+        Self(NonZeroU64::MIN | u64::from(losses) << 32 | u64::from(jitter.saturating_mul(2)))
+    }
+
+    /// The share of packets lost since the report before, from 0 to 1.
+    #[must_use]
+    pub fn fraction_lost(self) -> f64 {
+        f64::from((self.0.get() >> 56) as u8) / 256.0
+    }
+
+    /// Packets lost since the reception began. Duplicates can make it negative.
+    #[must_use]
+    pub fn packets_lost(self) -> i32 {
+        ((self.0.get() >> 24) as u32).cast_signed() >> 8
+    }
+
+    /// Interarrival jitter, in ticks of the RTP clock.
+    #[must_use]
+    pub fn jitter(self) -> u32 {
+        self.0.get() as u32 >> 1
+    }
+}
+
 /// One endpoint's running totals.
 #[derive(Debug, Default)]
 pub struct EndpointCounters {
     pub(crate) received: Counter,
     pub(crate) sent: Counter,
     pub(crate) dropped: Counter,
+    /// By [`Media`].
+    quality: [AtomicU64; 2],
 }
 
 impl EndpointCounters {
+    /// Its latest report on the audio that it receives, and on the video. Of a report on several
+    /// streams, this is the worst.
+    #[must_use]
+    pub fn quality(&self) -> [Option<Quality>; 2] {
+        self.quality.each_ref().map(|bits| NonZeroU64::new(bits.load(Relaxed)).map(Quality))
+    }
+
+    pub(crate) fn set_quality(&self, media: Media, quality: Quality) {
+        self.quality[media as usize].store(quality.0.get(), Relaxed);
+    }
+
     /// Media packets from it, forwarded or not.
     #[must_use]
     pub fn packets_received(&self) -> u64 {
@@ -119,6 +165,9 @@ pub(crate) struct ShardCounters {
     pub(crate) bytes_sent: Counter,
     pub(crate) copies_segmented: Counter,
     pub(crate) copies_by_xdp: Counter,
+    pub(crate) rtcp_sent: Counter,
+    pub(crate) key_frame_requests: Counter,
+    pub(crate) retransmissions: Counter,
     pub(crate) send_waits: Counter,
     pub(crate) buffer_exhaustions: Counter,
     pub(crate) busy_nanoseconds: Counter,
@@ -191,6 +240,9 @@ impl Monitor {
             bytes_sent: counters.bytes_sent.get(),
             copies_segmented: counters.copies_segmented.get(),
             copies_by_xdp: counters.copies_by_xdp.get(),
+            rtcp_sent: counters.rtcp_sent.get(),
+            key_frame_requests: counters.key_frame_requests.get(),
+            retransmissions: counters.retransmissions.get(),
             send_waits: counters.send_waits.get(),
             kernel_drops: counters.kernel_drops.fetch_max(kernel_drops, Relaxed).max(kernel_drops),
             buffer_exhaustions: counters.buffer_exhaustions.get(),
@@ -217,6 +269,12 @@ pub struct Snapshot {
     pub copies_segmented: u64,
     /// Those of the copies that went through AF_XDP.
     pub copies_by_xdp: u64,
+    /// Datagrams of RTCP that the kernel took. They do not count as copies.
+    pub rtcp_sent: u64,
+    /// Times that a sender was asked for a key frame.
+    pub key_frame_requests: u64,
+    /// Packets sent again from the cache. They do not count as copies.
+    pub retransmissions: u64,
     /// Times that the shard waited for room in a send buffer.
     pub send_waits: u64,
     /// Datagrams that the kernel dropped at the shard's sockets, mostly for want of room.

@@ -181,12 +181,15 @@ fn media_drops(snapshot: &Snapshot) -> impl Iterator<Item = (&'static str, u64)>
 
 type ShardTotal = (&'static str, &'static str, fn(&Snapshot) -> u64);
 
-const SHARD_TOTALS: [ShardTotal; 7] = [
+const SHARD_TOTALS: [ShardTotal; 10] = [
     ("packets_received_total", "Datagrams read on media ports.", |shard| shard.packets_received),
     ("received_bytes_total", "UDP payload read on media ports.", |shard| shard.bytes_received),
     ("copies_sent_total", "Copies of media packets sent.", |shard| shard.copies_sent),
     ("sent_bytes_total", "UDP payload of those copies.", |shard| shard.bytes_sent),
     ("copies_segmented_total", "Copies sent in GSO batches.", |shard| shard.copies_segmented),
+    ("rtcp_sent_total", "RTCP reports and feedback sent.", |shard| shard.rtcp_sent),
+    ("key_frame_requests_total", "Key frames asked of senders.", |shard| shard.key_frame_requests),
+    ("retransmissions_total", "Packets sent again after a NACK.", |shard| shard.retransmissions),
     ("send_waits_total", "Waits for room in a send buffer.", |shard| shard.send_waits),
     ("buffer_exhaustions_total", "Times that every packet buffer was in use.", |shard| {
         shard.buffer_exhaustions

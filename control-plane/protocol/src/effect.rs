@@ -137,6 +137,10 @@ pub enum EventKind {
     MemberJoined,
     /// A member's SDP or options changed.
     MemberUpdated,
+    /// One of a member's addresses was found to differ from its SDP, as it does behind a NAT.
+    AddressLearned,
+    /// An address that was learned has changed.
+    AddressChanged,
     /// A member was freed.
     MemberLeft,
     /// A pre-established session's handset did not take the call. Its member is freed.

@@ -12,7 +12,7 @@ use socket2::{Domain, Socket, Type};
 
 use super::option;
 use crate::spec::Media;
-use crate::{Config, Ports, StartError};
+use crate::{Channel, Config, Ports, StartError};
 
 pub(crate) const PORTS_PER_SHARD: u16 = 4;
 pub(crate) const BLOCK_SOCKETS: usize = 2 * PORTS_PER_SHARD as usize;
@@ -55,6 +55,19 @@ impl SocketIndex {
     pub(crate) fn is_rtcp(self) -> bool {
         self.0 & 1 != 0
     }
+
+    pub(crate) fn channel(self) -> Channel {
+        Channel::ALL[usize::from(self.0 % PORTS_PER_SHARD)]
+    }
+
+    /// The socket for `channel` in the same block and family.
+    pub(crate) fn beside(self, channel: Channel) -> Self {
+        Self(self.0 - self.0 % PORTS_PER_SHARD + channel as u16)
+    }
+
+    pub(crate) fn is_shared(self) -> bool {
+        self.get() < BLOCK_SOCKETS
+    }
 }
 
 /// Four ports, on each of the node's addresses.
@@ -72,9 +85,8 @@ impl Block {
         for &ip in &addresses {
             for offset in 0..PORTS_PER_SHARD {
                 let socket = open((ip, first_port + offset).into())?;
-                if !SocketIndex(offset).is_rtcp() {
-                    size_buffers(&socket, config).map_err(StartError::system("size a socket"))?;
-                }
+                tune(&socket, ip, SocketIndex(offset).channel(), config)
+                    .map_err(StartError::system("set a socket's options"))?;
                 sockets.push(socket);
             }
         }
@@ -145,6 +157,13 @@ impl Sockets {
 
     pub(crate) fn get(&self, index: SocketIndex) -> &Socket {
         &self.block(index.get() / BLOCK_SOCKETS).sockets[index.get() % BLOCK_SOCKETS]
+    }
+
+    /// What a socket is bound to.
+    pub(crate) fn address(&self, index: SocketIndex) -> SocketAddr {
+        let block = self.block(index.get() / BLOCK_SOCKETS);
+        let family = index.get() % BLOCK_SOCKETS / usize::from(PORTS_PER_SHARD);
+        SocketAddr::new(block.addresses[family], block.first_port + index.channel() as u16)
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (SocketIndex, &Socket)> {
@@ -239,9 +258,14 @@ fn open(address: SocketAddr) -> Result<Socket, StartError> {
 }
 
 /// With CAP_NET_ADMIN the sizes may exceed the sysctls. Without, the kernel clamps them.
-fn size_buffers(socket: &Socket, config: &Config) -> io::Result<()> {
-    setsockopt(socket, sockopt::RcvBufForce, &config.receive_buffer_bytes)
-        .or_else(|_| socket.set_recv_buffer_size(config.receive_buffer_bytes))?;
+fn tune(socket: &Socket, ip: IpAddr, channel: Channel, config: &Config) -> io::Result<()> {
+    let class = config.traffic_class(channel.media()).into();
+    if ip.is_ipv4() { socket.set_tos_v4(class) } else { socket.set_tclass_v6(class) }?;
+    // RTCP comes in no bursts, but a sender's report leaves in one.
+    if !channel.is_rtcp() {
+        setsockopt(socket, sockopt::RcvBufForce, &config.receive_buffer_bytes)
+            .or_else(|_| socket.set_recv_buffer_size(config.receive_buffer_bytes))?;
+    }
     size_send_buffer(socket, config.send_buffer_bytes)
 }
 

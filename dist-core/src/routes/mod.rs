@@ -3,10 +3,13 @@
 #![forbid(unsafe_code)]
 
 mod arena;
+mod origin;
+mod roaming;
 mod sources;
 mod trunk;
+mod ways;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
@@ -14,13 +17,17 @@ use std::time::Instant;
 use smallvec::SmallVec;
 
 pub(crate) use self::arena::{Arena, Slot};
+pub(crate) use self::origin::Origin;
+pub(crate) use self::roaming::Roaming;
 use self::sources::{Claim, Source, Sources};
 use self::trunk::{Identity, Retired};
+pub(crate) use self::ways::Heard;
+use self::ways::RtcpState;
 use crate::io::{BlockIndex, Datagram};
 use crate::spec::Media;
-use crate::worker::{Activity, Flow};
+use crate::worker::{Activity, Feedback, Flow};
 use crate::xdp::{Hop, Lane, Pair};
-use crate::{EndpointCounters, EndpointId, EndpointSpec, Path, Ports, StreamId, StreamSpec};
+use crate::{DropReason, EndpointCounters, EndpointId, EndpointSpec, Path, StreamId, StreamSpec};
 
 pub(crate) struct Endpoint {
     pub(crate) tag: u64,
@@ -30,6 +37,8 @@ pub(crate) struct Endpoint {
     pub(crate) block: BlockIndex,
     /// Only for a link to another node.
     retired: Option<Box<Retired>>,
+    roaming: Option<Box<Roaming>>,
+    pub(crate) rtcp: Box<RtcpState>,
     pub(crate) counters: Arc<EndpointCounters>,
     pub(crate) last_stray: Option<Instant>,
     /// The streams that it sends.
@@ -41,16 +50,22 @@ pub(crate) struct Endpoint {
 struct Reception {
     stream: Slot,
     position: u32,
+    /// How many packets the shard had cached when it began.
+    since: u64,
 }
 
 impl Endpoint {
     pub(crate) fn new(spec: &EndpointSpec, block: BlockIndex) -> Self {
+        let mut rtcp = Box::<RtcpState>::default();
+        rtcp.follow(spec);
         Self {
             tag: spec.tag,
             paths: spec.canonical_paths(),
             lanes: Default::default(),
             block,
             retired: spec.own_ports.map(|_| Box::default()),
+            roaming: None,
+            rtcp,
             counters: Arc::default(),
             last_stray: None,
             streams: SmallVec::new(),
@@ -60,6 +75,15 @@ impl Endpoint {
 
     pub(crate) fn path(&self, media: Media) -> Option<&Path> {
         self.paths[media as usize].as_ref()
+    }
+
+    pub(crate) fn streams_received(&self, media: Media) -> impl Iterator<Item = Slot> {
+        let receptions = if self.receives(media) { &self.receptions[..] } else { &[] };
+        receptions.iter().map(|reception| reception.stream)
+    }
+
+    pub(crate) fn receives_since(&self, stream: Slot) -> Option<u64> {
+        Some(self.receptions[self.reception_of(stream)?].since)
     }
 
     fn reception_of(&self, stream: Slot) -> Option<usize> {
@@ -78,6 +102,7 @@ pub(crate) struct Stream {
     /// The packets that wait for it to be played out, while it is held.
     pub(crate) held: Option<Vec<Datagram>>,
     identities: [Identity; 2],
+    pub(crate) feedback: Feedback,
 }
 
 /// Whose a packet is.
@@ -86,6 +111,8 @@ pub(crate) enum Owner {
     Stream(Slot),
     /// An endpoint that has no open stream.
     Stray(Slot),
+    /// A roaming endpoint, away from its address.
+    Roamer(Origin),
     Ambiguous,
     Unknown,
 }
@@ -99,6 +126,9 @@ pub(crate) struct Routes {
     endpoint_sources: Sources,
     /// Kept apart from the endpoints' because nearly every packet is found here, and it is small.
     stream_sources: Sources,
+    rtcp_sources: Sources,
+    /// The roaming endpoints, by SSRC.
+    roamers: BTreeSet<(u32, Media, Slot)>,
 }
 
 impl Routes {
@@ -109,22 +139,21 @@ impl Routes {
             self.streams[stream].identities[media as usize] = Identity::Granted;
             return Owner::Stream(stream);
         }
-        let claim = match (stream_claim, self.endpoint_sources.find(source, Some(ssrc))) {
-            (Claim::Several, _) => Claim::Several,
-            (_, Claim::Nobody) => self.endpoint_sources.find(source, None),
-            (_, claim) => claim,
-        };
-        match claim {
-            Claim::Nobody => Owner::Unknown,
-            Claim::Several => Owner::Ambiguous,
-            Claim::One(link) if self.endpoints[link].retired.is_some() => {
-                self.adopt(link, media, ssrc)
-            }
-            Claim::One(endpoint) => match self.endpoints[endpoint].streams[..] {
-                [] => Owner::Stray(endpoint),
-                [stream] => Owner::Stream(stream),
-                _ => Owner::Ambiguous,
-            },
+        match (stream_claim, self.rtp_origin(media, from, ssrc)) {
+            (Claim::Several, _) | (_, Err(DropReason::Ambiguous)) => Owner::Ambiguous,
+            (_, Err(_)) => Owner::Unknown,
+            (_, Ok(origin)) if origin.elsewhere.is_some() => Owner::Roamer(origin),
+            (_, Ok(origin)) => self.owner_at(origin.endpoint, media, ssrc),
+        }
+    }
+
+    /// Whose a packet is that is known to be from `endpoint`.
+    pub(crate) fn owner_at(&mut self, endpoint: Slot, media: Media, ssrc: u32) -> Owner {
+        match self.endpoints[endpoint].streams[..] {
+            _ if self.endpoints[endpoint].is_link() => self.adopt(endpoint, media, ssrc),
+            [] => Owner::Stray(endpoint),
+            [stream] => Owner::Stream(stream),
+            _ => Owner::Ambiguous,
         }
     }
 
@@ -157,6 +186,7 @@ impl Routes {
         let endpoint = &mut self.endpoints[slot];
         endpoint.tag = spec.tag;
         endpoint.block = block;
+        endpoint.rtcp.follow(spec);
         endpoint.retired = spec.own_ports.map(|_| endpoint.retired.take().unwrap_or_default());
         let before = std::mem::replace(&mut endpoint.paths, spec.canonical_paths());
         let addresses = |path: Option<Path>| path.map(|path| (path.remote, path.local));
@@ -168,13 +198,20 @@ impl Routes {
         self.index_endpoint(slot, true);
     }
 
-    /// Does nothing to a path that has changed since the resolver heard of it.
-    pub(crate) fn set_hop(&mut self, id: EndpointId, pair: Pair, hop: Option<&Hop>, ports: Ports) {
+    /// Does nothing to a path that has changed since the resolver heard of it. `sources` has each
+    /// medium's port and traffic class.
+    pub(crate) fn set_hop(
+        &mut self,
+        id: EndpointId,
+        pair: Pair,
+        hop: Option<&Hop>,
+        sources: [(u16, u8); 2],
+    ) {
         let Some(slot) = self.endpoint_slot(id) else { return };
         let endpoint = &mut self.endpoints[slot];
         for media in Media::ALL {
             if let Some(&path) = endpoint.path(media).filter(|path| Pair::of(path) == pair) {
-                endpoint.lanes[media as usize].resolve(hop, ports.of(media), path.remote);
+                endpoint.lanes[media as usize].resolve(hop, sources[media as usize], path.remote);
             }
         }
     }
@@ -206,6 +243,7 @@ impl Routes {
             flows: Default::default(),
             held: (spec.hold > 0).then(|| Vec::with_capacity(spec.hold)),
             identities: Default::default(),
+            feedback: Feedback::default(),
         }));
         self.stream_slots.insert(id, slot);
         self.endpoints[sender].streams.push(slot);
@@ -228,14 +266,21 @@ impl Routes {
         }
     }
 
-    pub(crate) fn add_receiver(&mut self, stream: StreamId, receiver: EndpointId) {
-        let Some((slot, receiver)) = self.slots(stream, receiver) else { return };
+    /// Returns the slots of the two if the reception is new.
+    pub(crate) fn add_receiver(
+        &mut self,
+        stream: StreamId,
+        receiver: EndpointId,
+        since: u64,
+    ) -> Option<(Slot, Slot)> {
+        let (slot, receiver) = self.slots(stream, receiver)?;
         let (stream, endpoint) = (&mut self.streams[slot], &mut self.endpoints[receiver]);
-        if stream.sender != receiver && endpoint.reception_of(slot).is_none() {
+        (stream.sender != receiver && endpoint.reception_of(slot).is_none()).then(|| {
             let position = stream.receivers.len() as u32;
-            endpoint.receptions.push(Reception { stream: slot, position });
+            endpoint.receptions.push(Reception { stream: slot, position, since });
             stream.receivers.push(receiver);
-        }
+            (slot, receiver)
+        })
     }
 
     pub(crate) fn remove_receiver(&mut self, stream: StreamId, receiver: EndpointId) {
@@ -263,9 +308,16 @@ impl Routes {
 
     fn index_endpoint(&mut self, slot: Slot, present: bool) {
         for media in Media::ALL {
-            if let Some(path) = self.endpoints[slot].path(media) {
-                let source = Source::new(media, path.remote);
-                self.endpoint_sources.set(source, path.ssrc, slot, present);
+            let endpoint = &self.endpoints[slot];
+            let Some(&Path { remote, ssrc, .. }) = endpoint.path(media) else { continue };
+            self.endpoint_sources.set(Source::new(media, remote), ssrc, slot, present);
+            if let Some(rtcp) = endpoint.rtcp_path(media) {
+                self.rtcp_sources.set(Source::new(media, rtcp.remote), ssrc, slot, present);
+            }
+            if present && endpoint.roaming.is_some() {
+                self.roamers.insert((ssrc, media, slot));
+            } else {
+                self.roamers.remove(&(ssrc, media, slot));
             }
         }
         for stream in self.endpoints[slot].streams.clone() {

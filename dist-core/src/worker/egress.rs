@@ -231,7 +231,7 @@ impl Egress {
     }
 }
 
-fn reason_for(errno: Errno) -> DropReason {
+pub(super) fn reason_for(errno: Errno) -> DropReason {
     match errno {
         Errno::EAGAIN | Errno::ENOBUFS | Errno::ENOMEM => DropReason::SendBufferFull,
         Errno::ENETUNREACH | Errno::EHOSTUNREACH | Errno::ENETDOWN | Errno::EADDRNOTAVAIL => {

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::Worker;
 use super::backlog::FlowKey;
 use crate::io::Datagram;
-use crate::routes::{Owner, Slot};
+use crate::routes::{Origin, Owner, Slot};
 use crate::spec::Media;
 use crate::{DropReason, Report, rtp};
 
@@ -19,6 +19,7 @@ impl Worker {
         match self.admit(&datagram, now) {
             Ok((key, header)) => {
                 let stream = &mut self.routes.streams[key.stream];
+                stream.feedback.flows[key.media as usize].ssrc = Some(header.ssrc);
                 if key.media == Media::Audio {
                     stream.note_sequence(header.sequence, &mut self.reporter);
                 }
@@ -34,10 +35,48 @@ impl Worker {
                 self.backlog.push(stream, key, datagram, self.worked, hold.then(|| now + wait));
             }
             Err(reason) => {
-                self.counters.dropped(reason, 1);
+                if let Err(reason) = self.take_other(&datagram, reason, now) {
+                    self.counters.dropped(reason, 1);
+                }
                 self.pool.release(datagram);
             }
         }
+    }
+
+    /// For a datagram that is not forwarded as media, and may yet be of use.
+    fn take_other(
+        &mut self,
+        datagram: &Datagram,
+        reason: DropReason,
+        now: Instant,
+    ) -> Result<(), DropReason> {
+        match reason {
+            DropReason::Rtcp => return self.take_rtcp(datagram, now),
+            DropReason::KeepAlive if datagram.len() > 0 => {
+                let ssrc = rtp::ssrc(self.pool.payload(datagram));
+                let origin =
+                    self.routes.rtp_origin(datagram.socket.media(), datagram.from, ssrc)?;
+                self.note_origin(origin, datagram, now)?;
+            }
+            _ => {}
+        }
+        Err(reason)
+    }
+
+    /// Reports an endpoint that is away from its address.
+    pub(super) fn note_origin(
+        &mut self,
+        Origin { endpoint, elsewhere }: Origin,
+        datagram: &Datagram,
+        now: Instant,
+    ) -> Result<(), DropReason> {
+        let Some(channel) = elsewhere else { return Ok(()) };
+        // A link that has gone may still bring a roamer's own packets back.
+        if !datagram.socket.is_shared() {
+            return Err(DropReason::UnknownSource);
+        }
+        self.routes.report_sighting(endpoint, (channel, datagram.from), now, &mut self.reporter);
+        Ok(())
     }
 
     fn admit(
@@ -54,7 +93,12 @@ impl Worker {
         }
         let header = rtp::parse(payload)?;
         let media = datagram.socket.media();
-        match self.routes.look_up(media, datagram.from, header.ssrc) {
+        let mut owner = self.routes.look_up(media, datagram.from, header.ssrc);
+        if let Owner::Roamer(origin) = owner {
+            self.note_origin(origin, datagram, now)?;
+            owner = self.routes.owner_at(origin.endpoint, media, header.ssrc);
+        }
+        match owner {
             Owner::Stream(stream) => {
                 let key = FlowKey { stream, media };
                 self.admit_to_flow(key, now).map(|()| (key, header))
@@ -64,7 +108,7 @@ impl Worker {
                 Err(DropReason::NoStream)
             }
             Owner::Ambiguous => Err(DropReason::Ambiguous),
-            Owner::Unknown => Err(DropReason::UnknownSource),
+            Owner::Unknown | Owner::Roamer(_) => Err(DropReason::UnknownSource),
         }
     }
 

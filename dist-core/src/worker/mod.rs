@@ -9,11 +9,14 @@
 mod activity;
 mod backlog;
 mod closing;
+mod courier;
 mod egress;
+mod feedback;
 mod holding;
 mod ingress;
 mod load;
 mod schedule;
+mod taps;
 #[cfg(test)]
 mod tests;
 
@@ -26,11 +29,17 @@ use self::activity::SilenceTimers;
 use self::backlog::Backlog;
 pub(crate) use self::backlog::Flow;
 use self::closing::Closing;
+use self::courier::Courier;
 use self::egress::{Egress, ROUND_PACKETS, Share};
+pub(crate) use self::feedback::Feedback;
+use self::feedback::{Cache, Deferred};
 use self::load::{GatherWait, WorkTime, thread_cpu_time};
+pub(crate) use self::taps::Tap;
+use crate::allowance::Allowance;
 use crate::io::{self, Backend, BlockIndex, Datagram, Pool, Sockets};
 use crate::mailbox::{Command, Event, Mailbox, Reporter, Wake};
 use crate::routes::Routes;
+use crate::spec::Media;
 use crate::stats::ShardCounters;
 use crate::xdp::XdpSocket;
 use crate::{Config, EndpointId, Report, StartError};
@@ -66,6 +75,12 @@ pub(crate) struct Worker {
     round: Vec<Datagram>,
     shares: Vec<Share>,
     egress: Egress,
+    /// For AF_XDP's headers: each medium's shared port and traffic class.
+    sources: [(u16, u8); 2],
+    courier: Courier,
+    key_frames: Deferred,
+    cache: Cache,
+    retransmissions: Allowance,
     gather_wait: GatherWait,
     cpu_time: Duration,
     worked: WorkTime,
@@ -104,6 +119,11 @@ impl Worker {
             round: Vec::with_capacity(ROUND_PACKETS),
             shares: Vec::with_capacity(ROUND_PACKETS),
             egress: Egress::new(&config, Arc::clone(&sockets), xdp, Arc::clone(&counters)),
+            sources: Media::ALL.map(|it| (sockets.ports().of(it), config.traffic_class(it))),
+            courier: Courier::new(Arc::clone(&sockets), Arc::clone(&counters)),
+            key_frames: Deferred::new(config.key_frame_interval),
+            cache: Cache::new(),
+            retransmissions: Allowance::default(),
             gather_wait: GatherWait::new(config.gather, now),
             cpu_time: thread_cpu_time(),
             worked: WorkTime::ZERO,
@@ -140,9 +160,15 @@ impl Worker {
         }
         self.closing.observe(|block| self.sockets.holding_media(block));
         let had_input = commands > 0 || !inbox.is_empty();
+        if self.courier.taps.prune() {
+            for datagram in inbox.iter() {
+                self.courier.taps.arrived(&self.routes, datagram, self.pool.payload(datagram));
+            }
+        }
         inbox.drain(..).for_each(|datagram| self.route(datagram, now));
         self.finish_closes();
         self.silence.expire(&mut self.routes, now, &mut self.reporter);
+        self.ask_for_deferred_key_frames(now);
         self.backlog.end_gathering(&mut self.routes.streams, now);
         let busy = had_input || self.backlog.first_class().is_some();
         self.send_round();
@@ -171,7 +197,8 @@ impl Worker {
             return Some(Duration::ZERO);
         }
         let retry = self.reporter.is_behind().then(|| now + REPORT_RETRY);
-        let deadlines = [self.silence.next(), self.backlog.next_gathering_end(), retry];
+        let deadlines =
+            [self.silence.next(), self.key_frames.next(), self.backlog.next_gathering_end(), retry];
         deadlines.into_iter().flatten().min().map(|deadline| deadline - now)
     }
 
@@ -181,11 +208,13 @@ impl Worker {
             Command::UpdateEndpoint(id, spec, block) => {
                 self.routes.update_endpoint(id, &spec, block)
             }
+            Command::SetRoaming(id, roaming) => self.routes.set_roaming(id, roaming),
             Command::RemoveEndpoint(id) => self.remove_endpoint(id),
             Command::OpenStream(id, mut spec) => {
                 spec.hold = spec.hold.min(self.pool.capacity());
                 if let Some(stream) = self.routes.open_stream(id, spec, Instant::now()) {
                     self.silence.opened(&self.routes, stream);
+                    self.key_frames.make_room(self.routes.open_streams());
                 }
             }
             Command::SetUrgent(id, urgent) => {
@@ -193,7 +222,12 @@ impl Worker {
                     self.backlog.set_urgent(&mut self.routes.streams[stream], stream, urgent);
                 }
             }
-            Command::AddReceiver(stream, receiver) => self.routes.add_receiver(stream, receiver),
+            Command::AddReceiver(stream, receiver) => {
+                let added = self.routes.add_receiver(stream, receiver, self.cache.count());
+                if let Some((stream, receiver)) = added {
+                    self.welcome(stream, receiver);
+                }
+            }
             Command::RemoveReceiver(stream, receiver) => {
                 self.routes.remove_receiver(stream, receiver);
             }
@@ -215,8 +249,9 @@ impl Worker {
                 );
             }
             Command::SetHop(id, pair, hop) => {
-                self.routes.set_hop(id, pair, hop.as_ref(), self.sockets.ports());
+                self.routes.set_hop(id, pair, hop.as_ref(), self.sources);
             }
+            Command::Tap(tap) => self.courier.taps.add(*tap),
             Command::Stop => return ControlFlow::Break(()),
         }
         ControlFlow::Continue(())

@@ -107,6 +107,14 @@ impl Worker {
     }
 
     fn send_taken(&mut self) {
+        self.cache_round();
+        if self.courier.taps.are_open() {
+            for share in &self.shares {
+                for datagram in &self.round[share.run.packets.clone()] {
+                    self.courier.taps.leaving(&self.routes, share, self.pool.payload(datagram));
+                }
+            }
+        }
         let packets = self.round.iter().map(|datagram| self.pool.payload(datagram));
         let backend = &mut *self.backend;
         self.worked += self.egress.send(backend, &mut self.routes, &self.shares, packets);

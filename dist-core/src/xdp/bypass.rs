@@ -30,8 +30,9 @@ pub(crate) struct Lane {
 }
 
 impl Lane {
-    pub(crate) fn resolve(&mut self, hop: Option<&Hop>, source_port: u16, remote: SocketAddr) {
-        self.headers = hop.and_then(|hop| Headers::new(hop, source_port, remote)).map(Box::new);
+    /// `source` is a port and a traffic class.
+    pub(crate) fn resolve(&mut self, hop: Option<&Hop>, source: (u16, u8), remote: SocketAddr) {
+        self.headers = hop.and_then(|hop| Headers::new(hop, source, remote)).map(Box::new);
     }
 
     pub(crate) fn unresolve(&mut self) {

@@ -55,19 +55,23 @@ pub(super) struct Headers {
 }
 
 impl Headers {
-    /// `None` if the two addresses are of different families.
-    pub(super) fn new(hop: &Hop, source_port: u16, remote: SocketAddr) -> Option<Self> {
+    /// From a port, with a traffic class. `None` if the two addresses are of different families.
+    pub(super) fn new(
+        hop: &Hop,
+        (source_port, class): (u16, u8),
+        remote: SocketAddr,
+    ) -> Option<Self> {
         let (ether_type, ip, addresses): (u16, &[u8], _) = match (hop.source, remote.ip()) {
             // RFC 791 3.1. With Don't Fragment set, the identification is unused (RFC 6864 4.1).
             (IpAddr::V4(source), IpAddr::V4(remote)) => (
                 0x0800,
-                &[0x45, 0, 0, 0, 0, 0, 0x40, 0, HOP_LIMIT, UDP, 0, 0],
+                &[0x45, class, 0, 0, 0, 0, 0x40, 0, HOP_LIMIT, UDP, 0, 0],
                 [source.octets(), remote.octets()].concat(),
             ),
             // RFC 8200 3.
             (IpAddr::V6(source), IpAddr::V6(remote)) => (
                 0x86dd,
-                &[0x60, 0, 0, 0, 0, 0, UDP, HOP_LIMIT],
+                &[0x60 | class >> 4, class << 4, 0, 0, 0, 0, UDP, HOP_LIMIT],
                 [source.octets(), remote.octets()].concat(),
             ),
             _ => return None,
@@ -145,7 +149,7 @@ mod tests {
 
     fn headers(source: &str, remote: &str, mtu: u32) -> Headers {
         let hop = Hop { own_mac: [2; 6], next_mac: [4; 6], source: source.parse().unwrap(), mtu };
-        Headers::new(&hop, 5000, remote.parse().unwrap()).unwrap()
+        Headers::new(&hop, (5000, 0), remote.parse().unwrap()).unwrap()
     }
 
     /// The example in RFC 1071 3, and the same with an odd length.

@@ -4,11 +4,13 @@ use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 use std::net::Ipv4Addr;
 use std::sync::{Arc, mpsc};
+use std::time::Duration;
 
-use dist_core::{DropReason, Path, StreamSpec};
+use dist_core::{Capture, DropReason, Path, RtcpPath, StreamSpec};
 
 use crate::rig::*;
 
+on_each_backend!([uring, sockets]: rtcp_and_a_capture_allocate_nothing);
 on_each_backend!(a_packet_allocates_nothing);
 on_each_backend!([uring, sockets]: a_hundred_thousand_endpoints_fit_in_60_megabytes);
 
@@ -73,7 +75,7 @@ fn a_packet_allocates_nothing(setup: Setup) {
     let [talker, first, second, stray] = [(); 4].map(|()| rig.handset());
     let stranger = rig.stranger();
     let mut spec = StreamSpec::new(1, talker.id);
-    spec.silence = Some(std::time::Duration::from_millis(1));
+    spec.silence = Some(Duration::from_millis(1));
     rig.open_with(spec, &[&first, &second]);
     if rig.monitor.backend().contains("xdp") {
         // Preparing headers is a change of route, and may allocate.
@@ -92,6 +94,38 @@ fn a_packet_allocates_nothing(setup: Setup) {
     }
     rig.expect_drops(DropReason::UnknownSource, 100);
     assert_eq!(shard_tally(&mut rig, &tallies, closed).allocations, before);
+}
+
+fn rtcp_and_a_capture_allocate_nothing(mut setup: Setup) {
+    setup.config.key_frame_interval = Duration::from_millis(1);
+    let (mut rig, tallies) = start(setup);
+    let (_, _, closed) = rig.call();
+    let (mut talker, mut listener, _) = rig.call();
+    for handset in [&mut talker, &mut listener] {
+        let mut rtcp = RtcpPath::new(handset.address());
+        (rtcp.multiplexed, rtcp.nack) = (true, true);
+        handset.spec.video_rtcp = Some(rtcp);
+        rig.shard().update_endpoint(handset.id, handset.spec);
+    }
+    let capture = Arc::new(Capture::new(1 << 20, 1000, PATIENCE));
+    rig.shard().capture(&capture, 0..=u64::MAX, 0..=u64::MAX);
+    let before = shard_tally(&mut rig, &tallies, closed).allocations;
+    let sender_report = [&b"\x80\xc8\0\x06\0\0\0\x01"[..], &[0; 20]].concat();
+    let pli = b"\x81\xce\0\x02\0\0\0\x09\0\0\0\x01";
+    for number in 0..5 {
+        let packet = rtp(1, number, 1200);
+        talker.send_video(&packet);
+        listener.expect(&packet);
+        // For this packet and the next.
+        let nack = [b"\x81\xcd\0\x03\0\0\0\x09\0\0\0\x01", &packet[2..4], b"\0\x01"].concat();
+        listener.send_video(&[&nack[..], pli, pli].concat());
+        listener.expect(&packet);
+        talker.send_video(&sender_report);
+        assert!(listener.receive_from().0.starts_with(&sender_report));
+    }
+    rig.wait_for(|now| now.key_frame_requests > 1);
+    assert_eq!(shard_tally(&mut rig, &tallies, closed).allocations, before);
+    assert!(capture.packets().count() > 30);
 }
 
 fn a_hundred_thousand_endpoints_fit_in_60_megabytes(setup: Setup) {

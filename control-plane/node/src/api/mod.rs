@@ -1,6 +1,7 @@
 //! The HTTP API. It checks what it is given and hands it to the control thread, which owns all state.
 
 mod calls;
+mod capture;
 mod cluster;
 mod events;
 mod extract;
@@ -51,6 +52,7 @@ pub(crate) fn router(backend: Backend) -> Router {
         .routes(routes!(calls::list_calls))
         .routes(routes!(calls::put_call, calls::get_call, calls::delete_call))
         .routes(routes!(calls::release_call))
+        .routes(routes!(capture::start_capture, capture::get_capture, capture::delete_capture))
         .routes(routes!(links::merge_call))
         .routes(routes!(links::split_call))
         .routes(routes!(members::put_member, members::get_member, members::delete_member))

@@ -12,10 +12,12 @@ use mcdist_protocol::{CallSettings, MediaReport, MemberId, StreamId};
 use super::addresses::Addresses;
 use super::admission::Admission;
 use super::call::Call;
+use super::captures::Captures;
 use super::effects::Step;
 use super::journal::Journal;
 use super::keys::CallKey;
 use super::limits::Limits;
+use super::nat::Directory;
 use super::peers::Peers;
 use super::port::ControlPort;
 use super::selection::Selection;
@@ -34,6 +36,8 @@ pub(super) struct Resources {
     pub addresses: Addresses,
     pub peers: Peers,
     pub sessions: Sessions,
+    pub directory: Directory,
+    pub captures: Captures,
     pub keyring: Keyring,
     /// With a store: the keys whose bounds it has yet to be told.
     pub raised_bounds: Option<BTreeSet<KeyId>>,
@@ -79,6 +83,8 @@ impl Engine {
                 addresses,
                 peers,
                 sessions: Sessions::default(),
+                directory: Directory::default(),
+                captures: Captures::default(),
                 keyring,
                 raised_bounds: None,
                 limits,
@@ -185,6 +191,10 @@ impl Engine {
             Report::Active { stream } => tell(stream, |id| MediaReport::Active(StreamId(id))),
             Report::Silent { stream } => tell(stream, |id| MediaReport::Silent(StreamId(id))),
             Report::Stray { endpoint } => tell(endpoint, |id| MediaReport::Stray(MemberId(id))),
+            Report::Sighted { endpoint, channel, from } => {
+                let (key, number) = CallKey::from_tag(endpoint);
+                self.follow((key, MemberId(number)), channel.into(), from);
+            }
             Report::Closed { stream } => {
                 self.change(CallKey::from_tag(stream).0, |call, _| call.resume_effects());
             }
@@ -195,6 +205,7 @@ impl Engine {
     /// Runs the timers of the call that has been due longest. Tells whether any was due.
     pub(super) fn run_next_timer(&mut self) -> bool {
         let now = Instant::now();
+        self.resources.captures.expire(now);
         if self.resources.selection.run_next_timer(now, &mut self.resources.plane)
             || self.run_session_timer(now)
         {
@@ -208,11 +219,17 @@ impl Engine {
     pub(super) fn next_deadline(&self) -> Option<Instant> {
         let of_calls = self.deadlines.first().map(|&(deadline, _)| deadline);
         let of_journal = self.journal.as_ref().and_then(Journal::next_deadline);
-        let Resources { selection, sessions, .. } = &self.resources;
-        [of_calls, of_journal, selection.next_deadline(), sessions.next_deadline()]
-            .into_iter()
-            .flatten()
-            .min()
+        let Resources { selection, sessions, captures, .. } = &self.resources;
+        [
+            of_calls,
+            of_journal,
+            selection.next_deadline(),
+            sessions.next_deadline(),
+            captures.next_expiry(),
+        ]
+        .into_iter()
+        .flatten()
+        .min()
     }
 
     /// Wakes the shards that have changes, and tells whether every message has been sent.

@@ -48,6 +48,10 @@ impl Call {
             let mut members = self.members.values().filter(|member| !member.is_released);
             members.find(|member| member.options.link == Some(Link::Upstream))
         };
+        if options.link.is_some() && !options.learn_from.is_empty() {
+            let fault = "a link has no one SSRC by which its addresses could be learned";
+            return Err(Problem::conflict(fault).in_field("learn_from"));
+        }
         let fault = match (self.member(id), options.link) {
             (Ok((_, known)), link) if known.options.link != link => {
                 "it cannot change; delete the member first".to_owned()

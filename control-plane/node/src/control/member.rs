@@ -1,21 +1,23 @@
 //! One member, and its ties to the data plane and the control port.
 
-use std::net::IpAddr;
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Instant;
 
-use dist_core::{EndpointCounters, EndpointId, EndpointSpec, Path};
-use mcdist_protocol::sdp::{Agreement, Local, MediaLeg};
+use dist_core::{EndpointCounters, EndpointId, EndpointSpec, Path, RtcpPath};
+use mcdist_protocol::sdp::{Agreement, Codec, Codecs, Local, MediaLeg};
 use mcdist_protocol::srtcp::Key;
 use mcdist_protocol::{ImplicitOutcome, MemberProfile, Ssrc};
 
 use super::engine::Resources;
 use super::journal::Reservation;
 use super::limits::Allowance;
+use super::nat::Listing;
 use super::peers::Peer;
 use super::port::Destination;
 use crate::metrics::ControlDrop;
-use crate::model::{Counters, Id, MemberOptions};
+use crate::model::{Channel, Counters, Id, Learned, MemberOptions, QualityView, ReportView};
 
 pub(super) struct Member {
     pub id: Id,
@@ -37,6 +39,9 @@ pub(super) struct Member {
     pub key: Option<Key>,
     pub reservation: Option<Box<Reservation>>,
     pub allowance: Allowance,
+    /// Takes effect when it connects.
+    pub learned: BTreeMap<Channel, Learned>,
+    pub listing: Listing,
     connection: Option<Connection>,
 }
 
@@ -56,6 +61,7 @@ pub(super) enum Role {
 }
 
 struct Connection {
+    peer: Peer,
     endpoint: EndpointId,
     counters: Arc<EndpointCounters>,
     /// With the header SSRCs that it is known by. `None` for a plain RTP endpoint, or on hold.
@@ -77,6 +83,8 @@ impl Member {
             key: None,
             reservation: None,
             allowance: Allowance::new(Instant::now()),
+            learned: BTreeMap::new(),
+            listing: Listing::default(),
             connection: None,
         }
     }
@@ -141,6 +149,18 @@ impl Member {
         self.traffic + media.unwrap_or_default()
     }
 
+    pub(super) fn quality(&self, codecs: &Codecs) -> QualityView {
+        let reports = self.connection.as_ref().map(|connection| connection.counters.quality());
+        let [audio, video] = reports.unwrap_or_default();
+        let view = |report, codec: &Option<Codec>| {
+            Some(ReportView::new(report, codec.as_ref()?.clock_rate()?))
+        };
+        QualityView {
+            audio: audio.and_then(|report| view(report, &codecs.audio)),
+            video: video.and_then(|report| view(report, &codecs.video)),
+        }
+    }
+
     /// Makes the member known at the addresses of `agreement`, and no longer at any others.
     pub(super) fn connect(
         &mut self,
@@ -150,6 +170,21 @@ impl Member {
         source: IpAddr,
         resources: &mut Resources,
     ) {
+        self.set_messages(peer, Some(agreement), &resources.msrp);
+        self.attach(peer, shard, agreement, source, resources);
+    }
+
+    /// The part of connecting that is about UDP, where learned addresses stand in for signalled ones.
+    pub(super) fn attach(
+        &mut self,
+        peer: Peer,
+        shard: usize,
+        signalled: &Agreement,
+        source: IpAddr,
+        resources: &mut Resources,
+    ) {
+        let has_roamed = self.listing.roams();
+        let agreement = &self.locate(peer, signalled, source, &mut resources.directory);
         let path = |leg: &MediaLeg, ssrc: Ssrc| {
             let mut path = Path::new(leg.remote?);
             path.local = source;
@@ -163,8 +198,10 @@ impl Member {
         spec.own_ports = self.own_ports();
         spec.audio = agreement.audio.as_ref().and_then(|leg| path(leg, self.local.ssrcs.audio));
         spec.video = agreement.video.as_ref().and_then(|leg| path(leg, self.local.ssrcs.video));
+        spec.audio_rtcp = agreement.audio.as_ref().and_then(|leg| self.rtcp_path(leg));
+        spec.video_rtcp = agreement.video.as_ref().and_then(|leg| self.rtcp_path(leg));
+        spec.anonymous = self.options.privacy;
 
-        self.set_messages(peer, Some(agreement), &resources.msrp);
         self.is_handset = agreement.control.is_some();
         self.leave_control_port(peer, resources);
         let control = agreement.control.as_ref().and_then(|leg| {
@@ -173,6 +210,9 @@ impl Member {
             let is_strict = self.options.link.is_some() && leg.header_ssrc.is_some();
             let theirs = leg.header_ssrc.filter(|_| !is_strict);
             let ssrcs = [self.local.header_ssrc, theirs.unwrap_or(self.local.header_ssrc)];
+            // A NAT may give its port to someone else.
+            let (ssrcs, is_strict) =
+                self.ssrcs_when_roaming().map_or((ssrcs, is_strict), |it| (it, true));
             resources.peers.insert(remote, ssrcs, peer, is_strict);
             Some((Destination { remote, source }, ssrcs))
         });
@@ -182,8 +222,23 @@ impl Member {
             connection.control = control;
         } else {
             let (endpoint, counters) = shard.add_endpoint(spec);
-            self.connection = Some(Connection { endpoint, counters, control });
+            self.connection = Some(Connection { peer, endpoint, counters, control });
         }
+        if let Some(endpoint) = self.endpoint().filter(|_| has_roamed || self.listing.roams()) {
+            shard.set_roaming(endpoint, &self.options.learn_from.0);
+        }
+    }
+
+    fn rtcp_path(&self, leg: &MediaLeg) -> Option<RtcpPath> {
+        let mut path = RtcpPath::new(if leg.rtcp_mux { leg.remote } else { leg.rtcp }?);
+        path.multiplexed = leg.rtcp_mux;
+        path.secure = leg.secure;
+        // A node knows every kind of feedback, whatever its SDP says.
+        let is_link = self.options.link.is_some();
+        path.nack = leg.feedback.nack || is_link;
+        path.pli = leg.feedback.pli || is_link;
+        path.fir = leg.feedback.fir || is_link;
+        Some(path)
     }
 
     /// Ranks its call among those of its user, if its service hears one call at a time.
@@ -210,6 +265,7 @@ impl Member {
         if let Some(session) = &self.pre_established {
             resources.vacate_session(session, peer);
         }
+        self.leave_directory(peer, &mut resources.directory);
         self.traffic = self.counters();
         if let Some(connection) = self.connection.take() {
             resources.plane.shards()[shard].remove_endpoint(connection.endpoint);
@@ -222,8 +278,13 @@ impl Member {
         }
     }
 
+    /// Where it is told to send its control messages.
+    pub(super) fn control_port(&self) -> SocketAddr {
+        SocketAddr::new(self.local.address, self.local.control_port)
+    }
+
     pub(super) fn send(&mut self, mut datagram: Vec<u8>, resources: &mut Resources) {
-        if let Some(Connection { control: Some((destination, _)), .. }) = self.connection {
+        if let Some(Connection { peer, control: Some((destination, _)), .. }) = self.connection {
             if !self.has_index(resources) {
                 return resources.metrics.count_drops(ControlDrop::IndexNotStored, 1);
             }
@@ -232,6 +293,7 @@ impl Member {
             {
                 return resources.metrics.count_drops(error.into(), 1);
             }
+            resources.captures.record(peer, self.control_port(), destination.remote, &datagram);
             self.traffic.messages_sent += 1;
             resources.port.send(destination, datagram, &resources.metrics);
         }

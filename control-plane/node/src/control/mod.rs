@@ -5,6 +5,7 @@
 mod addresses;
 mod admission;
 mod call;
+mod captures;
 mod effects;
 mod engine;
 mod intake;
@@ -14,6 +15,7 @@ mod limits;
 mod links;
 mod member;
 mod messages;
+mod nat;
 mod negotiation;
 mod own_ports;
 mod peers;

@@ -30,6 +30,13 @@ pub(super) fn keep_off_own_ports(
 }
 
 impl Resources {
+    /// Unlike SDP, which a link needs for it, learning may not name a link's ports either.
+    pub(super) fn has_socket_at(&mut self, address: SocketAddr) -> bool {
+        let is_our_number = address.port() == self.port.number()
+            || self.plane.shards().iter().any(|shard| shard.has_port(address.port()));
+        is_our_number && self.addresses.include(address.ip())
+    }
+
     fn listens_at(&mut self, address: SocketAddr) -> bool {
         let shards = self.plane.shards().iter().map(|shard| shard.ports());
         let mut rtp_ports = shards.flat_map(|ports| [ports.audio, ports.video]);

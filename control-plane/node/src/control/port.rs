@@ -64,6 +64,14 @@ impl ControlPort {
         Ok(Self { number, listeners, unsent: VecDeque::new() })
     }
 
+    /// Sets the DSCP of all that it sends.
+    pub(crate) fn mark(&self, dscp: u8) -> io::Result<()> {
+        let class = u32::from(dscp) << 2;
+        self.listeners.iter().try_for_each(|Listener { socket, is_ipv4, .. }| {
+            if *is_ipv4 { socket.set_tos_v4(class) } else { socket.set_tclass_v6(class) }
+        })
+    }
+
     pub(crate) fn number(&self) -> u16 {
         self.number
     }

@@ -8,7 +8,7 @@ use super::call::{Call, Stage};
 use super::engine::Engine;
 use crate::model::{
     CallPage, CallState, CallSummary, CallView, Id, MemberState, MemberView, Problem, QueuedView,
-    TransmitterView,
+    SsrcsView, TransmitterView,
 };
 
 impl Engine {
@@ -100,6 +100,13 @@ impl Call {
             answer: answer.map(str::to_owned),
             transmission: self.machines.status().permission(number),
             receiving: receptions.filter_map(|transmitter| self.id_of(transmitter)).collect(),
+            ssrcs: SsrcsView {
+                audio: member.local.ssrcs.audio.0,
+                video: member.local.ssrcs.video.0,
+                control: member.local.header_ssrc.0,
+            },
+            learned: member.learned.clone(),
+            quality: member.quality(&self.codecs),
             counters: member.counters(),
         })
     }

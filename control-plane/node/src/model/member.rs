@@ -9,7 +9,7 @@ use mcdist_protocol::{Dialect, ImplicitRequest, Link};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Id, Problem};
+use super::{Id, Problem, Ranges};
 
 /// Adds or updates a member. A field that is left out keeps its value.
 #[derive(Clone, Debug, Default, Deserialize, ToSchema)]
@@ -50,6 +50,8 @@ pub(crate) struct MemberRequest {
     dialect: Option<Dialect>,
     /// The member is another call, and this is where. It cannot change.
     link: Option<Link>,
+    /// For a member behind a NAT: where its addresses may be learned from. Nowhere at first.
+    learn_from: Option<Ranges>,
 }
 
 impl MemberRequest {
@@ -79,6 +81,7 @@ impl MemberRequest {
             auto_transmit: self.auto_transmit.unwrap_or(before.auto_transmit),
             dialect: self.dialect.unwrap_or(before.dialect),
             link: self.link.or(before.link),
+            learn_from: self.learn_from.as_ref().unwrap_or(&before.learn_from).clone(),
         })
     }
 }
@@ -97,6 +100,8 @@ pub(crate) struct MemberOptions {
     pub dialect: Dialect,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub link: Option<Link>,
+    #[serde(skip_serializing_if = "Ranges::is_empty")]
+    pub learn_from: Ranges,
 }
 
 impl MemberOptions {
@@ -112,6 +117,7 @@ impl MemberOptions {
             auto_transmit: false,
             dialect: Dialect::default(),
             link: None,
+            learn_from: Ranges::default(),
         }
     }
 

@@ -1,10 +1,12 @@
 //! What the API shows of calls and members.
 
+use std::collections::BTreeMap;
+
 use mcdist_protocol::{CallSettings, CallType, Permission, Reason, Role, Service};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::{Id, MemberOptions};
+use super::{Channel, Id, Learned, MemberOptions, QualityView};
 
 /// A call as it is now.
 #[derive(Debug, Serialize, ToSchema)]
@@ -134,7 +136,20 @@ pub(crate) struct MemberView {
     pub transmission: Permission,
     /// The transmitters whose streams it receives.
     pub receiving: Vec<Id>,
+    pub ssrcs: SsrcsView,
+    /// Those of its addresses that have been found behind a NAT.
+    pub learned: BTreeMap<Channel, Learned>,
+    pub quality: QualityView,
     pub counters: Counters,
+}
+
+/// The SSRCs that a member is to send with. A packet needs one for its address to be learned.
+#[derive(Debug, Serialize, ToSchema)]
+pub(crate) struct SsrcsView {
+    pub audio: u32,
+    pub video: u32,
+    /// For the header of its control messages.
+    pub control: u32,
 }
 
 /// Whether the node waits for the member's first answer or for it to accept a Connect, has it in the call, or has released it.

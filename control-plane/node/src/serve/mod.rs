@@ -3,6 +3,7 @@
 mod access;
 mod calls_file;
 mod cpus;
+mod dscp;
 mod lifetime;
 mod logging;
 mod node;

@@ -10,6 +10,7 @@ use clap::{ArgAction, Args, ValueEnum};
 
 use super::access::AccessOptions;
 use super::cpus::CpuList;
+use super::dscp::DscpOptions;
 use super::logging::LogOptions;
 use crate::cluster::ClusterOptions;
 use crate::control::Limits;
@@ -82,6 +83,9 @@ pub(crate) struct Options {
     pub cluster: ClusterOptions,
 
     #[command(flatten)]
+    pub dscp: DscpOptions,
+
+    #[command(flatten)]
     tuning: Tuning,
 }
 
@@ -143,6 +147,11 @@ struct Tuning {
     #[arg(long, env = "MCDIST_SEND_WAIT", value_name = "TIME")]
     #[arg(default_value_t = defaults().send_wait.into())]
     send_wait: humantime::Duration,
+
+    /// The least time between two requests to one sender for a key frame
+    #[arg(long, env = "MCDIST_KEY_FRAME_INTERVAL", value_name = "TIME")]
+    #[arg(default_value_t = defaults().key_frame_interval.into())]
+    key_frame_interval: humantime::Duration,
 }
 
 impl Options {
@@ -168,6 +177,9 @@ impl Options {
         config.busy_poll = Duration::from(tuning.busy_poll);
         config.shed_after = Duration::from(tuning.shed_after);
         config.send_wait = Duration::from(tuning.send_wait);
+        config.key_frame_interval = Duration::from(tuning.key_frame_interval);
+        config.dscp_voice = self.dscp.dscp_voice;
+        config.dscp_video = self.dscp.dscp_video;
         config
     }
 }

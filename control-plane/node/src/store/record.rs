@@ -13,7 +13,7 @@ use mcdist_protocol::sdp::Codec;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::model::Id;
+use crate::model::{Channel, Id, Learned};
 
 /// Raised only for a change that an earlier release would misread.
 const VERSION: u32 = 1;
@@ -108,6 +108,8 @@ pub(crate) struct MemberRecord {
     pub open_offer: Option<Box<str>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub srtcp: Option<SrtcpRecord>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub learned: BTreeMap<Channel, Learned>,
     pub released: bool,
     /// The call's `moves` when this was written. A move need not wait for every member's record.
     pub moves: u64,

@@ -12,6 +12,7 @@ mod demo;
 mod events;
 mod ffmpeg;
 mod guarantees;
+mod handsets;
 mod harness;
 mod limits;
 mod links;

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use super::description::{Details, Role};
-use super::{Codec, Codecs, ControlParameters, Description, Local, MessageLeg, SdpError};
+use super::{Codec, Codecs, ControlParameters, Description, Feedback, Local, MessageLeg, SdpError};
 use crate::poc::{Preference, priority};
 use crate::{ControlProfile, ImplicitRequest, MemberProfile, Service, Ssrc};
 
@@ -54,6 +54,12 @@ pub struct MediaLeg {
     pub remote: Option<SocketAddr>,
     /// Its RTCP address, if it has one. With `a=rtcp-mux`, the same as `remote`.
     pub rtcp: Option<SocketAddr>,
+    /// It has `a=rtcp-mux`.
+    pub rtcp_mux: bool,
+    /// The feedback that it knows.
+    pub feedback: Feedback,
+    /// Its profile is RTP/SAVP or RTP/SAVPF.
+    pub secure: bool,
     /// The peer may send.
     pub sends: bool,
     /// The peer wants to receive.
@@ -178,7 +184,7 @@ impl Description {
                 }
                 None => format!(
                     "no usable {media} codec: one needs an a=rtpmap line or a static payload \
-                     type, and a number outside 64 to 95 (RFC 5761 4)"
+                     type, and a number outside 64 to 95 (RFC 5761 4) that is not 20"
                 ),
             };
             return Err(SdpError::impossible(section.line, fault));
@@ -186,6 +192,9 @@ impl Description {
         Ok(Some(MediaLeg {
             remote: details.remote,
             rtcp: details.rtcp,
+            rtcp_mux: details.rtcp_mux,
+            feedback: details.feedback_for(codec),
+            secure: section.transport.starts_with("RTP/SAVP"),
             sends: details.direction.sends() && self.may_send(policy),
             receives: details.direction.receives(),
             codec: codec.clone(),

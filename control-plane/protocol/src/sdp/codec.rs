@@ -28,6 +28,7 @@ const FORMAT_PARAMETERS: [(&str, &[&str]); 6] = [
 #[serde(deny_unknown_fields)]
 pub struct Codec {
     /// From 0 to 63, or from 96 to 127: the others can be mistaken for RTCP (RFC 5761 4).
+    /// Not 20, which is for keep-alives.
     #[serde(deserialize_with = "read_payload_type")]
     #[schema(maximum = 127, examples(96))]
     pub payload_type: u8,
@@ -46,6 +47,11 @@ impl Codec {
         Self { payload_type, rtpmap: rtpmap.to_owned(), fmtp: fmtp.map(str::to_owned) }
     }
 
+    /// Its RTP clock, in hertz.
+    pub fn clock_rate(&self) -> Option<u32> {
+        Encoding::parse(&self.rtpmap).map(|encoding| encoding.clock_rate)
+    }
+
     /// Whether one's packets can pass for the other's: the same number and the same format.
     pub fn is_interchangeable_with(&self, other: &Self) -> bool {
         self.payload_type == other.payload_type && self.has_format_of(other)
@@ -62,7 +68,7 @@ impl Codec {
 
     /// Whether a call could use it.
     pub(super) fn can_carry_a_call(&self) -> bool {
-        is_distinct_from_rtcp(self.payload_type) && names_a_codec(&self.rtpmap)
+        can_be_media(self.payload_type) && names_a_codec(&self.rtpmap)
     }
 
     fn format_parameters(&self) -> &'static [&'static str] {
@@ -169,8 +175,8 @@ pub(super) fn static_rtpmap(payload_type: u8) -> Option<&'static str> {
     })
 }
 
-fn is_distinct_from_rtcp(payload_type: u8) -> bool {
-    matches!(payload_type, 0..=63 | 96..=127)
+fn can_be_media(payload_type: u8) -> bool {
+    matches!(payload_type, 0..=19 | 21..=63 | 96..=127)
 }
 
 fn names_a_codec(rtpmap: &str) -> bool {
@@ -180,8 +186,8 @@ fn names_a_codec(rtpmap: &str) -> bool {
 }
 
 fn read_payload_type<'de, D: Deserializer<'de>>(input: D) -> Result<u8, D::Error> {
-    let expected = "a payload type from 0 to 63 or from 96 to 127 (RFC 5761 4)";
-    read_checked(input, |number| is_distinct_from_rtcp(*number), expected)
+    let expected = "a payload type from 0 to 63 or from 96 to 127 (RFC 5761 4), other than 20";
+    read_checked(input, |number| can_be_media(*number), expected)
 }
 
 fn read_rtpmap<'de, D: Deserializer<'de>>(input: D) -> Result<String, D::Error> {

@@ -58,9 +58,48 @@ pub(super) struct Details {
     pub(super) direction: Direction,
     /// In order of preference.
     pub(super) codecs: Vec<Codec>,
+    /// For each of the codecs.
+    pub(super) feedback: Vec<Feedback>,
     pub(super) ssrc: Option<Ssrc>,
     pub(super) parameters: ControlParameters,
     pub(super) message: Option<MessageLeg>,
+}
+
+/// The RTCP feedback that a peer sends and takes, by its `a=rtcp-fb` lines.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Feedback {
+    /// Generic NACK (RFC 4585 4.2).
+    pub nack: bool,
+    /// Picture Loss Indication.
+    pub pli: bool,
+    /// Full Intra Request (RFC 5104 7.1).
+    pub fir: bool,
+}
+
+impl Feedback {
+    /// How `a=rtcp-fb` spells each field.
+    const VALUES: [&str; 3] = ["nack", "nack pli", "ccm fir"];
+
+    pub(super) fn of(has: impl FnMut(&str) -> bool) -> Self {
+        let [nack, pli, fir] = Self::VALUES.map(has);
+        Self { nack, pli, fir }
+    }
+
+    pub(super) fn values(self) -> impl Iterator<Item = &'static str> {
+        let values = Self::VALUES.into_iter().zip([self.nack, self.pli, self.fir]);
+        values.filter_map(|(value, has)| has.then_some(value))
+    }
+}
+
+impl Details {
+    /// The feedback for `codec`, under whatever number it is listed.
+    pub(super) fn feedback_for(&self, codec: &Codec) -> Feedback {
+        let listed =
+            self.codecs.iter().zip(&self.feedback).filter(|(it, _)| it.has_format_of(codec));
+        let closest = listed.min_by_key(|(it, _)| it.payload_type != codec.payload_type);
+        closest.map(|(_, feedback)| *feedback).unwrap_or_default()
+    }
 }
 
 /// What a section is for.

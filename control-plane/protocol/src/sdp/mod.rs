@@ -19,7 +19,7 @@ mod write;
 pub use self::agree::{Agreement, ControlLeg, MediaLeg, Policy};
 pub use self::codec::{Codec, Codecs};
 pub use self::control::ControlParameters;
-pub use self::description::{Description, Direction};
+pub use self::description::{Description, Direction, Feedback};
 pub use self::error::SdpError;
 pub use self::message::{MessageEnd, MessageLeg};
 pub use self::write::{Local, handset, offer, player};

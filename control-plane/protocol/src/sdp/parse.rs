@@ -6,7 +6,7 @@ use sdp_types::{Attribute, Connection, Media, ParserError, Rtcp, Session};
 
 use super::codec::{Encoding, static_rtpmap};
 use super::control::Vocabulary;
-use super::description::{Details, Role, Section};
+use super::description::{Details, Feedback, Role, Section};
 use super::{Codec, ControlParameters, Description, Direction, MessageLeg, SdpError};
 use crate::msrp::Path;
 use crate::{Service, Ssrc};
@@ -182,6 +182,7 @@ impl SectionReader<'_> {
         let remote = self.remote(family)?;
         let rtcp_mux = self.own.has("rtcp-mux");
         let direction = self.own.direction().or(self.shared.direction()).unwrap_or_default();
+        let codecs = self.codecs()?;
         Ok(Details {
             remote,
             rtcp: match remote {
@@ -191,7 +192,8 @@ impl SectionReader<'_> {
             rtcp_mux,
             // A member is known by its address, so without one it cannot send either.
             direction: if remote.is_some() { direction } else { Direction::Inactive },
-            codecs: self.codecs()?,
+            feedback: codecs.iter().map(|codec| self.feedback(codec)).collect(),
+            codecs,
             ssrc: self.ssrc()?,
             ..Details::default()
         })
@@ -279,6 +281,15 @@ impl SectionReader<'_> {
         let fmtp =
             self.own.values_for("fmtp", &format).map(|(fmtp, _)| fmtp).find(|it| !it.is_empty());
         Ok(rtpmap.map(|rtpmap| Codec::new(payload_type, rtpmap, fmtp)))
+    }
+
+    /// RFC 4585 4.2. Some devices ask for it under a plain profile too.
+    fn feedback(&self, codec: &Codec) -> Feedback {
+        let format = codec.payload_type.to_string();
+        let lines = |format| self.own.values_for("rtcp-fb", format);
+        Feedback::of(|value| {
+            lines(&format).chain(lines("*")).any(|it| it.0.eq_ignore_ascii_case(value))
+        })
     }
 
     /// RFC 5576 4.1, though some leave out the attribute after the number.

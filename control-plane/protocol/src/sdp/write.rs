@@ -44,9 +44,7 @@ impl Description {
                 | (Some(role @ Role::Video), Agreement { video: Some(leg), .. }) => {
                     let direction = Direction::new(leg.receives, leg.sends);
                     writer.media(role, &section.transport, &leg.codec, direction);
-                    if section.details.as_ref().is_some_and(|details| details.rtcp_mux) {
-                        writer.line("a=rtcp-mux");
-                    }
+                    writer.rtcp_like(section, &leg.codec);
                 }
                 (Some(Role::Control), Agreement { control: Some(leg), .. }) => {
                     // TS 24.581 14.3.4, 14.3.5, 14.3.7, 14.3.8.
@@ -112,6 +110,7 @@ pub fn offer(
         {
             let transport = section.map_or(role.transports()[0], |section| &section.transport);
             writer.media(role, transport, codec, Direction::new(true, !policy.receive_only));
+            section.inspect(|section| writer.rtcp_like(section, codec));
         } else if let Some(section) = section {
             writer.declined(section);
         }
@@ -207,6 +206,17 @@ impl<'a> Writer<'a> {
             self.line(format_args!("a=fmtp:{payload_type} {fmtp}"));
         }
         self.line(format_args!("a={}", direction.attribute()));
+    }
+
+    /// Repeats what `section` says about RTCP, as far as the node does it.
+    fn rtcp_like(&mut self, section: &Section, codec: &Codec) {
+        let Some(details) = &section.details else { return };
+        if details.rtcp_mux {
+            self.line("a=rtcp-mux");
+        }
+        for value in details.feedback_for(codec).values() {
+            self.line(format_args!("a=rtcp-fb:{} {value}", codec.payload_type));
+        }
     }
 
     fn control(&mut self, parameters: &ControlParameters) {

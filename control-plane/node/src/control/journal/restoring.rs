@@ -151,6 +151,7 @@ impl Call {
         let mut member = Member::new(id.clone(), request.options(None)?, record.local.into());
         member.session = record.session.map(Into::into);
         member.open_offer = record.open_offer;
+        member.learned = record.learned;
         member.is_released = record.released;
         self.give_ports(&mut member, resources)?;
         let (number, local) = (MemberId(record.number), member.local);

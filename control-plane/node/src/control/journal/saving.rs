@@ -32,6 +32,7 @@ impl Call {
             session: member.session.clone().map(Into::into),
             open_offer: member.open_offer.clone(),
             srtcp: member.save_key(),
+            learned: member.learned.clone(),
             released: member.is_released,
             moves: self.notes.moves,
         }))

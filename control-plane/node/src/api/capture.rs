@@ -1,0 +1,95 @@
+//! A call's packets, as a pcap file.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::UNIX_EPOCH;
+
+use axum::extract::State;
+use axum::http::{StatusCode, header};
+use axum::response::IntoResponse;
+use dist_core::{Capture, Captured};
+use etherparse::PacketBuilder;
+
+use super::extract::{Body, Ids};
+use super::{Backend, Refused};
+use crate::model::{CaptureSettings, Problem, Put};
+
+/// A magic number for times in nanoseconds, version 2.4, two unused words, the longest packet, and
+/// the link type of bare IP packets.
+const FILE_HEADER: [u32; 6] = [0xa1b2_3c4d, 0x0002_0004, 0, 0, 0x4_0000, 101];
+const HOP_LIMIT: u8 = 64;
+
+/// Start recording a call's packets, in place of any earlier recording.
+#[utoipa::path(put, path = "/v1/calls/{call}/capture", tag = "captures", params(("call" = String, Path)),
+    request_body = Option<CaptureSettings>,
+    responses((status = CREATED, body = CaptureSettings), (status = OK, body = CaptureSettings), Refused))]
+pub(super) async fn start_capture(
+    State(backend): State<Backend>,
+    Ids([call]): Ids<1>,
+    Body(settings): Body<CaptureSettings>,
+) -> Result<Put<CaptureSettings>, Problem> {
+    let duration = settings.check()?;
+    let CaptureSettings { member, max_bytes, max_packets, .. } = settings.clone();
+    // Not on the control thread, which clearing this much memory would hold up.
+    let capture =
+        Arc::new(Capture::new(max_bytes - size_of_val(&FILE_HEADER), max_packets, duration));
+    let started = backend.control.read_call(call, move |engine, call| {
+        engine.start_capture(call, member.as_ref(), capture, duration)
+    });
+    Ok(Put { created: started.await?, view: settings })
+}
+
+/// What has been recorded so far. The `Capture-State` header is `recording` or `ended`.
+#[utoipa::path(get, path = "/v1/calls/{call}/capture", tag = "captures", params(("call" = String, Path)),
+    responses((status = OK, content_type = "application/vnd.tcpdump.pcap"), Refused))]
+pub(super) async fn get_capture(
+    State(backend): State<Backend>,
+    Ids([call]): Ids<1>,
+) -> Result<impl IntoResponse, Problem> {
+    let capture = backend.control.read(move |engine| engine.capture(&call)).await??;
+    let state = if capture.is_recording() { "recording" } else { "ended" };
+    let file = tokio::task::spawn_blocking(move || pcap(&capture)).await;
+    let file = file.map_err(|it| Problem::new(StatusCode::SERVICE_UNAVAILABLE, it.to_string()))?;
+    Ok(([(header::CONTENT_TYPE, "application/vnd.tcpdump.pcap")], [("capture-state", state)], file))
+}
+
+/// Stop recording, and free what was recorded.
+#[utoipa::path(delete, path = "/v1/calls/{call}/capture", tag = "captures", params(("call" = String, Path)),
+    responses((status = NO_CONTENT), Refused))]
+pub(super) async fn delete_capture(
+    State(backend): State<Backend>,
+    Ids([call]): Ids<1>,
+) -> Result<StatusCode, Problem> {
+    backend.control.read_call(call, |engine, call| Ok(engine.delete_capture(call))).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+fn pcap(capture: &Capture) -> Vec<u8> {
+    let mut file = FILE_HEADER.map(u32::to_be_bytes).concat();
+    for datagram in capture.packets() {
+        let Some(packet) = ip_packet(&datagram) else { continue };
+        let time = datagram.time.duration_since(UNIX_EPOCH).unwrap_or_default();
+        let length = packet.len() as u32;
+        let header = [time.as_secs() as u32, time.subsec_nanos(), length, length];
+        file.extend(header.map(u32::to_be_bytes).as_flattened());
+        file.extend(packet);
+    }
+    file
+}
+
+/// The headers are made up from the addresses, since a socket shows no others.
+fn ip_packet(Captured { from, to, payload, .. }: &Captured) -> Option<Vec<u8>> {
+    let widen = |ip| match ip {
+        IpAddr::V4(ip) => ip.to_ipv6_mapped(),
+        IpAddr::V6(ip) => ip,
+    };
+    let builder = match (from.ip(), to.ip()) {
+        (IpAddr::V4(from), IpAddr::V4(to)) => {
+            PacketBuilder::ipv4(from.octets(), to.octets(), HOP_LIMIT)
+        }
+        (from, to) => PacketBuilder::ipv6(widen(from).octets(), widen(to).octets(), HOP_LIMIT),
+    };
+    let mut packet = Vec::new();
+    builder.udp(from.port(), to.port()).write(&mut packet, payload).ok()?;
+    Some(packet)
+}

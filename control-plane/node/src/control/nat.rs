@@ -1,0 +1,199 @@
+//! Follows a member behind a NAT to where its packets really come from.
+//!
+//! A shard or the control port finds that a valid packet with the member's SSRC has come from its
+//! ranges. Whether its address then moves is decided here.
+
+use std::collections::BTreeSet;
+use std::hash::BuildHasher;
+use std::net::{IpAddr, SocketAddr};
+use std::num::NonZeroU32;
+use std::time::Instant;
+
+use mcdist_protocol::sdp::{Agreement, MediaLeg};
+use mcdist_protocol::{Event, EventKind, MemberId, Ssrc};
+
+use super::call::Call;
+use super::engine::{Engine, Resources};
+use super::keys::CallKey;
+use super::limits::Allowance;
+use super::member::Member;
+use super::peers::Peer;
+use crate::model::{Channel, Learned};
+
+/// For one member. Each is an event and a write to the store.
+const MOVES_PER_SECOND: NonZeroU32 = NonZeroU32::new(40).unwrap();
+
+/// Who is where, over the whole node.
+#[derive(Default)]
+pub(super) struct Directory {
+    /// Every member's addresses, as hashes, which take a third of the room.
+    addresses: BTreeSet<(u64, Peer)>,
+    hasher: std::hash::RandomState,
+    /// The members whose control address may be learned, by header SSRC.
+    roamers: BTreeSet<(Ssrc, Peer)>,
+}
+
+/// A member's entries in the [`Directory`].
+#[derive(Default)]
+pub(super) struct Listing {
+    addresses: Box<[u64]>,
+    roaming: Option<Box<Roaming>>,
+}
+
+impl Listing {
+    pub(super) fn roams(&self) -> bool {
+        self.roaming.is_some()
+    }
+}
+
+/// What it takes to connect a member again at another address.
+struct Roaming {
+    signalled: Agreement,
+    source: IpAddr,
+    header_ssrcs: [Ssrc; 2],
+    moves: Allowance,
+}
+
+fn under<Key: Ord + Copy>(set: &BTreeSet<(Key, Peer)>, key: Key) -> impl Iterator<Item = Peer> {
+    let entries = set.range((key, (CallKey::default(), MemberId(0)))..);
+    entries.map_while(move |&(other, peer)| (other == key).then_some(peer))
+}
+
+/// `None` also for RTCP that shares the address of its RTP.
+fn address_in(agreement: &mut Agreement, channel: Channel) -> Option<&mut SocketAddr> {
+    fn rtcp(leg: &mut MediaLeg) -> Option<&mut SocketAddr> {
+        leg.rtcp.as_mut().filter(|_| !leg.rtcp_mux)
+    }
+    match channel {
+        Channel::Control => agreement.control.as_mut()?.remote.as_mut(),
+        Channel::Audio => agreement.audio.as_mut()?.remote.as_mut(),
+        Channel::Video => agreement.video.as_mut()?.remote.as_mut(),
+        Channel::AudioRtcp => rtcp(agreement.audio.as_mut()?),
+        Channel::VideoRtcp => rtcp(agreement.video.as_mut()?),
+    }
+}
+
+impl Member {
+    /// Its terms with the addresses that have been learned and still hold, at which it is listed.
+    pub(super) fn locate(
+        &mut self,
+        peer: Peer,
+        signalled: &Agreement,
+        source: IpAddr,
+        directory: &mut Directory,
+    ) -> Agreement {
+        let before = self.unlist(peer, directory);
+        let (mut actual, ranges) = (signalled.clone(), &self.options.learn_from);
+        self.learned.retain(|&channel, learned| {
+            let address = address_in(&mut actual, channel);
+            let address = address.filter(|address| **address == learned.signalled);
+            let holds = address.filter(|_| ranges.contains(learned.actual.ip()));
+            holds.map(|address| *address = learned.actual).is_some()
+        });
+        let addresses = Channel::ALL.map(|it| address_in(&mut actual, it).copied());
+        let addresses = addresses.into_iter().flatten().map(|it| directory.hasher.hash_one(it));
+        self.listing.addresses = addresses.collect();
+        directory.addresses.extend(self.listing.addresses.iter().map(|&hash| (hash, peer)));
+        if !ranges.is_empty() {
+            // A handset that names no header SSRC, as none does in PoC, uses that of its audio.
+            let own = signalled.control.as_ref().and_then(|leg| leg.header_ssrc);
+            let own = own.or(signalled.audio.as_ref().and_then(|leg| leg.ssrc));
+            let header_ssrcs = [self.local.header_ssrc, own.unwrap_or(self.local.header_ssrc)];
+            directory.roamers.extend(header_ssrcs.map(|ssrc| (ssrc, peer)));
+            let moves = before.map_or_else(|| Allowance::new(Instant::now()), |it| it.moves);
+            let signalled = signalled.clone();
+            self.listing.roaming =
+                Some(Box::new(Roaming { signalled, source, header_ssrcs, moves }));
+        }
+        actual
+    }
+
+    pub(super) fn leave_directory(&mut self, peer: Peer, directory: &mut Directory) {
+        self.unlist(peer, directory);
+    }
+
+    fn unlist(&mut self, peer: Peer, directory: &mut Directory) -> Option<Box<Roaming>> {
+        let Listing { addresses, roaming } = std::mem::take(&mut self.listing);
+        for hash in addresses {
+            directory.addresses.remove(&(hash, peer));
+        }
+        for ssrc in roaming.iter().flat_map(|roaming| roaming.header_ssrcs) {
+            directory.roamers.remove(&(ssrc, peer));
+        }
+        roaming
+    }
+
+    /// The header SSRCs that it must use at a control address that was learned, if that was.
+    pub(super) fn ssrcs_when_roaming(&self) -> Option<[Ssrc; 2]> {
+        let roaming = self.listing.roaming.as_ref();
+        roaming.filter(|_| self.learned.contains_key(&Channel::Control)).map(|it| it.header_ssrcs)
+    }
+
+    /// Notes where it is now, if it is allowed to move again yet.
+    fn learn(&mut self, channel: Channel, actual: SocketAddr) -> Option<EventKind> {
+        let roaming = self.listing.roaming.as_mut()?;
+        let signalled = *address_in(&mut roaming.signalled, channel)?;
+        let before = self.learned.get(&channel).map(|learned| learned.actual);
+        let is_news = before.unwrap_or(signalled) != actual;
+        let is_reachable = actual.is_ipv4() == signalled.is_ipv4() && actual.port() != 0;
+        if !is_news || !is_reachable || !roaming.moves.covers_a_message(Instant::now()) {
+            return None;
+        }
+        roaming.moves.charge(0, MOVES_PER_SECOND);
+        self.learned.insert(channel, Learned { signalled, actual });
+        Some(if before.is_some() { EventKind::AddressChanged } else { EventKind::AddressLearned })
+    }
+}
+
+impl Engine {
+    /// The one member that has this header SSRC and may be learned, if it may be at `source`.
+    pub(super) fn roamer_at(&mut self, source: SocketAddr, ssrc: Ssrc) -> Option<Peer> {
+        let peer = {
+            let mut peers = under(&self.resources.directory.roamers, ssrc);
+            peers.next().filter(|_| peers.next().is_none())?
+        };
+        self.may_be_at(peer, source).then_some(peer)
+    }
+
+    /// Moves one of a member's addresses, if it may go there. All else about the member stays.
+    pub(super) fn follow(&mut self, peer: Peer, channel: Channel, address: SocketAddr) {
+        if self.may_be_at(peer, address) {
+            self.change(peer.0, |call, resources| call.follow(peer.1, channel, address, resources));
+        }
+    }
+
+    pub(super) fn peer(&self, (call, number): Peer) -> Option<&Member> {
+        self.calls.get(&call)?.members.get(&number).map(Box::as_ref)
+    }
+
+    /// One handset may be in several calls from one port, but no two users share a learned address.
+    fn may_be_at(&mut self, peer: Peer, address: SocketAddr) -> bool {
+        let Some(member) = self.peer(peer) else { return false };
+        let Directory { addresses, hasher, .. } = &self.resources.directory;
+        let is_same_user =
+            |other| self.peer(other).is_some_and(|it| it.options.user == member.options.user);
+        member.options.learn_from.contains(address.ip())
+            && under(addresses, hasher.hash_one(address)).all(is_same_user)
+            && !self.resources.has_socket_at(address)
+    }
+}
+
+impl Call {
+    /// For an address that the member may be at.
+    pub(super) fn follow(
+        &mut self,
+        number: MemberId,
+        channel: Channel,
+        address: SocketAddr,
+        resources: &mut Resources,
+    ) -> Option<()> {
+        let member = self.members.get_mut(&number)?;
+        let kind = member.learn(channel, address)?;
+        let Roaming { signalled, source, .. } = member.listing.roaming.as_deref()?;
+        let (signalled, source) = (signalled.clone(), *source);
+        member.attach((self.key, number), self.shard, &signalled, source, resources);
+        self.notes.touched.push(member.id.clone());
+        self.then_report(Event::of_member(kind, number));
+        Some(())
+    }
+}

@@ -1,0 +1,87 @@
+//! Answers a NACK from the cache, and asks the sender once for what is not there.
+
+use std::time::Instant;
+
+use smallvec::SmallVec;
+
+use super::cache::Key;
+use super::{Outcome, either, outcome, spend};
+use crate::allowance::Rate;
+use crate::routes::Slot;
+use crate::rtcp::Outgoing;
+use crate::worker::Worker;
+use crate::worker::backlog::FlowKey;
+use crate::{Channel, rtp};
+
+/// The most packets that one NACK is read for.
+const MAX_LOSSES: usize = 256;
+/// To one receiver.
+const RETRANSMISSIONS: Rate = Rate { per_second: 200, burst: 256 };
+/// By the whole shard, so that a cell that fades for everyone cannot overload it.
+const ALL_RETRANSMISSIONS: Rate = Rate { per_second: 20_000, burst: 2000 };
+/// To the sender of one flow.
+const NACKS: Rate = Rate { per_second: 50, burst: 20 };
+
+impl Worker {
+    /// Caches the packets of the round that a receiver may ask for again.
+    pub(in crate::worker) fn cache_round(&mut self) {
+        for share in &self.shares {
+            let (stream, media) = (&self.routes.streams[share.key.stream], share.key.media);
+            if !stream.feedback.flows[media as usize].is_cached {
+                continue;
+            }
+            for datagram in &self.round[share.run.packets.clone()] {
+                let packet = self.pool.payload(datagram);
+                if let Ok(rtp::Header { ssrc, sequence, .. }) = rtp::parse(packet) {
+                    self.cache.keep(Key { stream: stream.id, media, ssrc, sequence }, packet);
+                }
+            }
+        }
+    }
+
+    /// For a `receiver` of the flow.
+    pub(super) fn repair(
+        &mut self,
+        flow: FlowKey,
+        receiver: Slot,
+        lost: impl Iterator<Item = u16>,
+        now: Instant,
+    ) -> Outcome {
+        let (stream, media) = (&mut self.routes.streams[flow.stream], flow.media);
+        let feedback = &mut stream.feedback.flows[media as usize];
+        feedback.is_cached = true;
+        let (id, ssrc) = (stream.id, feedback.ssrc.unwrap_or_default());
+        let key = |sequence| Key { stream: id, media, ssrc, sequence };
+        let since = self.routes.endpoints[receiver].receives_since(flow.stream);
+        let (mut result, mut missing) = (outcome(false), SmallVec::<[u16; MAX_LOSSES]>::new());
+        for sequence in lost.take(MAX_LOSSES) {
+            match self.cache.get(key(sequence)) {
+                // What came before its reception began is not the receiver's to have.
+                Some((_, number)) if since.is_none_or(|since| number < since) => {}
+                Some((packet, _)) => {
+                    let own = &mut self.routes.endpoints[receiver].rtcp.retransmissions;
+                    let allowed = spend(own, RETRANSMISSIONS, now)
+                        .and_then(|()| spend(&mut self.retransmissions, ALL_RETRANSMISSIONS, now));
+                    let (backend, endpoints) = (&mut *self.backend, &self.routes.endpoints);
+                    if allowed.is_ok() {
+                        let channel = Channel::rtp(media);
+                        self.courier.send(backend, endpoints, (packet, None), channel, [receiver]);
+                    }
+                    result = either(result, allowed);
+                }
+                None if self.cache.has_asked_for(key(sequence)) => {}
+                None => missing.push(sequence),
+            }
+        }
+        let stream = &mut self.routes.streams[flow.stream];
+        if missing.is_empty() || !self.routes.endpoints[stream.sender].takes_feedback(media) {
+            return result;
+        }
+        let allowed = spend(&mut stream.feedback.flows[media as usize].nacks, NACKS, now);
+        if allowed.is_ok() {
+            missing.iter().for_each(|&sequence| self.cache.note_asking_for(key(sequence)));
+            self.send_against(flow, &Outgoing::nack(ssrc, &missing));
+        }
+        either(result, allowed)
+    }
+}
