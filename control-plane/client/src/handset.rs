@@ -15,10 +15,10 @@ use crate::signalling::{Answer, Dialog};
 use crate::sockets::{Port, address_towards};
 use crate::{Api, Error, Join, Machine, Medium, Membership, RtpHeader, RtpPort};
 
-const LARGEST_DATAGRAM: usize = 65_535;
+pub(crate) const LARGEST_DATAGRAM: usize = 65_535;
 
 /// About what a receive buffer holds. More in one go means a flood, which must not starve control.
-const PACKETS_PER_TURN: usize = 4096;
+pub(crate) const PACKETS_PER_TURN: usize = 4096;
 
 /// What a handset's user hears of.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -63,11 +63,7 @@ impl<M: Machine> Handset<M> {
         join: &Join,
         tune: impl FnOnce(&mut M::Settings),
     ) -> Result<Self, Error> {
-        let route_error = |error| Error::Route(api.url().to_owned(), error);
-        let address = join.address.map_or_else(|| address_towards(&api.host_and_port()), Ok);
-        let address = address.map_err(route_error)?;
-        let ports = Ports::bind(address).map_err(|error| Error::Bind(address, error))?;
-        let local = ports.describe(address);
+        let (ports, local) = Ports::open(api, join)?;
         let mut dialog = Dialog::open(api, join, M::SERVICES, local)?;
         // An implicit request carries no priority, and in an urgent call claims the urgency for
         // itself. Where either would be wrong, the request follows as a message.
@@ -238,13 +234,23 @@ impl<M: Machine> Handset<M> {
 }
 
 #[derive(Debug)]
-struct Ports {
+pub(crate) struct Ports {
     /// By [`Medium`].
-    media: [RtpPort; 2],
-    control: Port,
+    pub media: [RtpPort; 2],
+    pub control: Port,
 }
 
 impl Ports {
+    /// With the handset's side of the SDP.
+    pub(crate) fn open(api: &Api, join: &Join) -> Result<(Self, Local), Error> {
+        let route_error = |error| Error::Route(api.url().to_owned(), error);
+        let address = join.address.map_or_else(|| address_towards(&api.host_and_port()), Ok);
+        let address = address.map_err(route_error)?;
+        let ports = Self::bind(address).map_err(|error| Error::Bind(address, error))?;
+        let local = ports.describe(address);
+        Ok((ports, local))
+    }
+
     fn bind(address: IpAddr) -> io::Result<Self> {
         if address.is_unspecified() {
             return Err(io::Error::new(ErrorKind::InvalidInput, "the node could not send to it"));
@@ -270,7 +276,7 @@ impl Ports {
     }
 
     /// From here on the kernel passes up only what the node sent.
-    fn connect(&self, terms: &Agreement) -> Result<(), Error> {
+    pub(crate) fn connect(&self, terms: &Agreement) -> Result<(), Error> {
         let [video, audio] = &self.media;
         let legs = [
             (&video.port, terms.video.as_ref().and_then(|leg| leg.remote)),

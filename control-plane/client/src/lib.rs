@@ -31,6 +31,7 @@ mod handset;
 mod machine;
 mod mcx;
 mod off_network;
+pub mod poc;
 mod protection;
 mod rtp;
 mod signalling;

@@ -85,10 +85,7 @@ pub(crate) struct Answer {
 }
 
 impl Answer {
-    fn read(member: &Value, service: Service) -> Result<Self, Error> {
-        let text = member["answer"].as_str().unwrap_or_default();
-        let terms = Description::parse(text, service).and_then(|answer| answer.terms());
-        let terms = terms.map_err(|error| Error::Reply(format!("its SDP answer: {error}")))?;
+    fn read(terms: Agreement) -> Result<Self, Error> {
         let control = terms.control.as_ref().map(|leg| leg.parameters);
         let no_control = || Error::Reply("its SDP answer has no control port".to_owned());
         Ok(Self { control: control.ok_or_else(no_control)?, terms })
@@ -117,7 +114,7 @@ pub(crate) struct Dialog {
     pub call_type: CallType,
     pub service: Service,
     join: Join,
-    local: Local,
+    pub local: Local,
     is_joined: bool,
 }
 
@@ -170,18 +167,40 @@ impl Dialog {
         let both_ways = Direction::SendReceive;
         let offer =
             sdp::handset(self.service, &self.local, &self.codecs, both_ways, Some(&control));
-        let Membership { api, path, origin } = &mut self.membership;
-        let srtcp = self.join.srtcp.as_ref().map(MasterKey::reveal);
-        let mut body = json!({"user": self.join.user, "offer": offer, "srtcp": srtcp});
-        if let Some(service) = self.join.pre_established {
-            body["service"] = json!(service);
-        }
-        let member = api.put(path, &body)?;
-        *origin = origin_in(&member);
-        self.is_joined = true;
-        let answer = Answer::read(&member, self.service)?;
+        let answer = Answer::read(self.send_offer(json!({"offer": offer}))?)?;
         self.codecs = answer.terms.codecs();
         Ok(answer)
+    }
+
+    /// Adds who we are to a request that has an offer, and reads the answer.
+    pub(crate) fn send_offer(&mut self, mut request: Value) -> Result<Agreement, Error> {
+        request["user"] = json!(self.join.user);
+        request["srtcp"] = json!(self.join.srtcp.as_ref().map(MasterKey::reveal));
+        if let Some(service) = self.join.pre_established {
+            request["service"] = json!(service);
+        }
+        let Membership { api, path, origin } = &mut self.membership;
+        let member = api.put(path, &request)?;
+        *origin = origin_in(&member);
+        self.is_joined = true;
+        let text = member["answer"].as_str().unwrap_or_default();
+        let terms = Description::parse(text, self.service).and_then(|answer| answer.terms());
+        terms.map_err(|error| Error::Reply(format!("its SDP answer: {error}")))
+    }
+
+    /// A REFER over a pre-established session, which is also a request for the floor.
+    pub(crate) fn refer(&self, call: &str) -> Result<(), ApiError> {
+        let id = &self.join.member;
+        let request = json!({"session": id, "connect": {"implicit_request": true}});
+        self.membership.api.put(&Api::member_path(call, id), &request).map(drop)
+    }
+
+    /// A REFER with BYE, which ends the call that a pre-established session is in.
+    pub(crate) fn hang_up(&self) -> Result<(), ApiError> {
+        let Membership { api, path, .. } = &self.membership;
+        let session = api.get(path)?;
+        let seat = session["call"].as_str().zip(session["member"].as_str());
+        seat.map_or(Ok(()), |(call, member)| api.delete(&Api::member_path(call, member)))
     }
 
     /// Changes the call's type and nothing else.

@@ -11,7 +11,7 @@ use utoipa::ToSchema;
 use crate::client::Retry;
 use crate::timers::{Expiry, Timers};
 use crate::wire::AppPacket;
-use crate::{Dialect, Discard, Reason, Service, Ssrc, mcptt};
+use crate::{Dialect, Discard, Reason, Service, Ssrc, mcptt, poc};
 
 /// What a Connect says about its call.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -118,6 +118,7 @@ impl Session {
     pub fn new(service: Service, terms: Terms) -> Option<Self> {
         let wording: &dyn Wording = match service {
             Service::McPtt => &mcptt::CallControlMessages,
+            Service::Poc => &poc::SessionMessages,
             _ => return None,
         };
         Some(Self {

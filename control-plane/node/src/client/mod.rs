@@ -1,5 +1,5 @@
 //! `mcdist client`: a handset at the command line, with ffmpeg for its camera and ffplay for its
-//! screen. All that belongs to MCVideo and MCPTT is in `mcx`.
+//! screen. All that belongs to MCVideo and MCPTT is in `mcx`, and PoC's in `poc`.
 
 mod camera;
 mod command;
@@ -9,6 +9,7 @@ pub(crate) mod mcx;
 mod off_network;
 mod operate;
 mod options;
+mod poc;
 mod screen;
 mod session;
 mod splice;
@@ -16,7 +17,7 @@ pub(crate) mod terminal;
 
 use std::path::Path;
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, anyhow, bail, ensure};
 use mcdist_client::{Api, ApiError, Error, Join, Medium};
 use mcdist_protocol::sdp::Codecs;
 use mcdist_protocol::srtcp::MasterKey;
@@ -24,7 +25,7 @@ use mcdist_protocol::{CallSettings, Service};
 
 use self::camera::Camera;
 use self::inbox::Inbox;
-use self::mcx::Operator;
+use self::operate::Operate;
 use self::options::Bridge;
 pub(crate) use self::options::Options;
 use self::screen::Screens;
@@ -57,8 +58,14 @@ fn take_part(options: &Options) -> anyhow::Result<()> {
     }
     let srtcp = options.srtcp_key_file.as_deref().map(read_key).transpose()?;
     let api = options.api.open()?;
-    if options.create && create_call(&api, options)? {
-        terminal.say(format_args!("set up call {}", options.call));
+    let calls: Vec<&str> = options.call.split(',').collect();
+    let sets_up = options.create || options.pre_established;
+    ensure!(sets_up || options.service.is_none(), "--service needs --create or --pre-established");
+    ensure!(calls.len() == 1 || !options.pre_established, "--pre-established takes one id");
+    for call in &calls {
+        if options.create && create_call(&api, call, options)? {
+            terminal.say(format_args!("set up call {call}"));
+        }
     }
 
     let session = options.pre_established.then(|| options.call.clone());
@@ -69,14 +76,56 @@ fn take_part(options: &Options) -> anyhow::Result<()> {
     join.user = options.user.clone().unwrap_or(join.user);
     join.address = options.address;
     join.srtcp = srtcp;
-    join.pre_established = options.pre_established.then_some(Service::McPtt);
-    let operator = match Operator::join(&api, join, &options.conduct, terminal) {
-        Err(error @ Error::NoSuchCall(_)) => bail!("{error}: --create sets it up"),
-        joined => joined?,
-    };
+    join.pre_established =
+        options.pre_established.then_some(options.service.unwrap_or(Service::McPtt));
+    if is_poc(&api, &join, calls[0])? {
+        let flags = (&options.conduct, &options.poc);
+        let operator = poc::Operator::join(&api, (join, &calls), flags, terminal);
+        let operator = operator.map_err(explain)?;
+        operator.memberships().into_iter().try_for_each(|membership| inbox.watch(membership))?;
+        return operate(options, &member, (operator, Service::Poc), (camera, inbox, terminal));
+    }
+    ensure!(calls.len() == 1, "only a PoC client joins several calls");
+    ensure!(
+        options.poc == poc::Options::default(),
+        "{} is no PoC call, and takes no PoC flag",
+        calls[0]
+    );
+    let operator = mcx::Operator::join(&api, join, &options.conduct, terminal);
+    let operator = operator.map_err(|error| explain(error.into()))?;
     inbox.watch(operator.handset.membership().clone())?;
+    let service = operator.handset.machine().service();
+    operate(options, &member, (operator, service), (camera, inbox, terminal))
+}
 
-    let (service, codecs) = (operator.handset.machine().service(), operator.handset.codecs());
+fn is_poc(api: &Api, join: &Join, call: &str) -> anyhow::Result<bool> {
+    Ok(match join.pre_established {
+        Some(service) => service == Service::Poc,
+        None => {
+            api.find(&Api::call_path(call))?.with_context(|| no_such_call(call))?["service"]
+                == "poc"
+        }
+    })
+}
+
+fn no_such_call(call: &str) -> String {
+    format!("{}: --create sets it up", Error::NoSuchCall(call.to_owned()))
+}
+
+fn explain(error: anyhow::Error) -> anyhow::Error {
+    match error.downcast_ref() {
+        Some(Error::NoSuchCall(call)) => anyhow!(no_such_call(call)),
+        _ => error,
+    }
+}
+
+fn operate(
+    options: &Options,
+    member: &str,
+    (operator, service): (impl Operate, Service),
+    (camera, inbox, terminal): (Option<Camera>, Inbox, Terminal),
+) -> anyhow::Result<()> {
+    let codecs = operator.codecs();
     let in_use = Medium::ALL.into_iter().filter_map(|medium| medium.codec(codecs));
     let in_use: Vec<&str> = in_use.map(|codec| codec.rtpmap.as_str()).collect();
     let place =
@@ -85,7 +134,7 @@ fn take_part(options: &Options) -> anyhow::Result<()> {
     if let Some(camera) = &camera {
         terminal.say(format_args!("camera: send {}", camera.describe(codecs)));
     }
-    let screens = open_screens(&options.bridge, &member, (service, codecs), terminal)?;
+    let screens = open_screens(&options.bridge, member, (service, codecs), terminal)?;
     Session::new(options, operator, (camera, screens), inbox, terminal).run()
 }
 
@@ -95,8 +144,8 @@ fn read_key(path: &Path) -> anyhow::Result<MasterKey> {
 }
 
 /// Tells whether it had to. A call that exists keeps its settings.
-fn create_call(api: &Api, options: &Options) -> Result<bool, ApiError> {
-    let path = Api::call_path(&options.call);
+fn create_call(api: &Api, call: &str, options: &Options) -> Result<bool, ApiError> {
+    let path = Api::call_path(call);
     if api.find(&path)?.is_some() {
         return Ok(false);
     }

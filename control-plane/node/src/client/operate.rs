@@ -14,6 +14,10 @@ use super::screen::Screens;
 pub(super) trait Operate {
     /// Does what was typed, or says why not.
     fn obey(&mut self, command: &Command) -> Result<(), String>;
+    /// The same for a command that only its service has. `None` for any other line.
+    fn obey_line(&mut self, _line: &str) -> Option<Result<(), String>> {
+        None
+    }
     /// The handset's next event. If that is a notice, it has been acted on.
     fn next_event(&mut self, screens: Option<&mut Screens>) -> io::Result<Option<Event<()>>>;
     fn codecs(&self) -> &Codecs;
@@ -27,6 +31,10 @@ pub(super) trait Operate {
     /// Whether a request is on its way. The machines' timers bound how long that lasts.
     fn awaits_answer(&self) -> bool;
     fn is_call_over(&self) -> bool;
+    /// One of its memberships has ended. Tells whether that was the last.
+    fn is_out_of_all_calls(&mut self) -> bool {
+        true
+    }
     /// Gives up any transmission or place in the queue, and starts nothing new.
     fn wind_up(&mut self);
     /// Leaves the call, and adds what the handset dropped to `counts`.

@@ -9,14 +9,14 @@ use clap::builder::{ArgPredicate, BoolishValueParser};
 use clap::{Args, value_parser};
 use mcdist_protocol::Service;
 
-use super::command;
 use super::off_network::OffNetworkOptions;
+use super::{command, poc};
 use crate::ApiOptions;
 
 #[derive(Debug, Args)]
-#[command(after_help = format!("Commands, one to a line of standard input:\n{}", command::HELP))]
+#[command(after_help = format!("Commands, one to a line of standard input:\n{}\n{}", command::HELP, poc::HELP))]
 pub(crate) struct Options {
-    /// The call to join
+    /// The call to join. In PoC, several with commas between them
     #[arg(env = "MCDIST_CALL", required = false, required_unless_present = "off_network")]
     #[arg(default_value_if("off_network", ArgPredicate::IsPresent, ""))]
     pub call: String,
@@ -28,7 +28,8 @@ pub(crate) struct Options {
     #[command(flatten)]
     pub api: ApiOptions,
 
-    /// Set up an MCPTT pre-established session with the id CALL, and take each call connected to it
+    /// Set up a pre-established session with the id CALL, in MCPTT or with --service poc, and take
+    /// each call connected to it
     #[arg(long, env = "MCDIST_PRE_ESTABLISHED", value_parser = BoolishValueParser::new())]
     #[arg(conflicts_with_all = ["member", "create", "request", "emergency"])]
     pub pre_established: bool,
@@ -37,8 +38,8 @@ pub(crate) struct Options {
     #[arg(long, env = "MCDIST_CREATE", value_parser = BoolishValueParser::new())]
     pub create: bool,
 
-    /// With --create: mcvideo or mcptt. A call that exists has its own [default: mcvideo]
-    #[arg(long, env = "MCDIST_SERVICE", value_name = "NAME", requires = "create")]
+    /// With --create: mcvideo, mcptt or poc. A call that exists has its own [default: mcvideo]
+    #[arg(long, env = "MCDIST_SERVICE", value_name = "NAME")]
     #[arg(value_parser = parse_service)]
     pub service: Option<Service>,
 
@@ -63,6 +64,9 @@ pub(crate) struct Options {
 
     #[command(flatten)]
     pub bridge: Bridge,
+
+    #[command(flatten)]
+    pub poc: poc::Options,
 
     #[command(flatten)]
     pub off_network: OffNetworkOptions,

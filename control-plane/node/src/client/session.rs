@@ -140,23 +140,25 @@ impl<Operator: Operate> Session<Operator> {
     }
 
     fn obey(&mut self, line: &str) {
-        let result = line.parse().and_then(|command| {
-            match command {
-                Command::Wait(time) => self.next_command_at = Some(Instant::now() + time),
-                Command::Help => print_line(HELP),
-                Command::Quit => self.start_leaving(),
-                command => return self.operator.obey(&command),
-            }
-            Ok(())
-        });
-        if let Err(why) = result {
+        if let Err(why) = self.operator.obey_line(line).unwrap_or_else(|| self.obey_common(line)) {
             self.terminal.say(format_args!("cannot do that: {why}"));
         }
+    }
+
+    fn obey_common(&mut self, line: &str) -> Result<(), String> {
+        match line.parse()? {
+            Command::Wait(time) => self.next_command_at = Some(Instant::now() + time),
+            Command::Help => print_line(format_args!("{HELP}\n{}", super::poc::HELP)),
+            Command::Quit => self.start_leaving(),
+            command => return self.operator.obey(&command),
+        }
+        Ok(())
     }
 
     fn heed(&mut self, alert: Alert) {
         match alert {
             Alert::Stop => self.start_leaving(),
+            Alert::Removed if !self.operator.is_out_of_all_calls() => {}
             Alert::Removed => {
                 self.terminal
                     .say("no longer in the call: it has ended, or this member was removed");

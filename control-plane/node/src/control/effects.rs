@@ -105,17 +105,20 @@ impl Call {
     fn change_route(&mut self, change: Route, resources: &mut Resources) -> Option<()> {
         let shard = &mut resources.plane.shards()[self.shard];
         match change {
-            Route::Open { stream, sender, ssrcs, silence, urgent, .. } => {
+            Route::Open { stream, sender, ssrcs, silence, urgent, hold, .. } => {
                 let mut spec = StreamSpec::new(self.key.tag(stream.0), self.endpoint(sender)?);
                 spec.audio_ssrc = ssrcs.audio.0;
                 spec.video_ssrc = ssrcs.video.0;
                 spec.silence = silence;
                 spec.urgent = urgent;
+                spec.hold = hold.into();
                 let opened = shard.open_stream(spec);
                 self.streams.push((stream, opened));
                 self.tell_selection(opened, Change::Opened { sender }, resources);
                 resources.metrics.transmitters.inc();
             }
+            Route::PlayOut(stream) => shard.play_out(self.stream(stream)?),
+            Route::WatchSequence(stream, last) => shard.watch_sequence(self.stream(stream)?, last),
             Route::SetUrgent(stream, urgent) => shard.set_urgent(self.stream(stream)?, urgent),
             Route::AddReceiver(stream, member)
                 if resources.selection.has_seat((self.key, member)) =>

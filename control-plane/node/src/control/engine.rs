@@ -190,6 +190,7 @@ impl Engine {
         match report {
             Report::Active { stream } => tell(stream, |id| MediaReport::Active(StreamId(id))),
             Report::Silent { stream } => tell(stream, |id| MediaReport::Silent(StreamId(id))),
+            Report::Reached { stream } => tell(stream, |id| MediaReport::Reached(StreamId(id))),
             Report::Stray { endpoint } => tell(endpoint, |id| MediaReport::Stray(MemberId(id))),
             Report::Sighted { endpoint, channel, from } => {
                 let (key, number) = CallKey::from_tag(endpoint);

@@ -8,8 +8,7 @@ use std::time::Instant;
 use dist_core::Ports;
 use mcdist_protocol::sdp::{self, Agreement, Codecs, Description, Local};
 use mcdist_protocol::{
-    Event, EventKind, ImplicitOutcome, ImplicitRequest, MemberId, MemberProfile, Service, Ssrc,
-    Ssrcs,
+    Event, EventKind, ImplicitOutcome, ImplicitRequest, MemberId, MemberProfile, Ssrc, Ssrcs,
 };
 
 use super::addresses::{Addresses, OwnAddress};
@@ -236,7 +235,7 @@ impl Negotiation<'_> {
             audio_port: ports.audio,
             video_port: ports.video,
             control_port: self.resources.port.number(),
-            message: (call.settings.service == Service::Poc).then(|| self.resources.msrp.new_end()),
+            message: self.resources.msrp.new_end(call.settings.service),
             ssrcs: Ssrcs { audio: call.draw_ssrc(), video: call.draw_ssrc() },
             header_ssrc: call.draw_ssrc(),
             session_id: fastrand::u32(..).into(),

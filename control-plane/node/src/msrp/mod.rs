@@ -18,7 +18,7 @@ use clap::Args;
 use crossbeam::channel::{self, Receiver, Sender};
 use mcdist_protocol::msrp::{Leg, Limits, Path, SessionId};
 use mcdist_protocol::sdp::MessageEnd;
-use mcdist_protocol::{MediaReport, StreamId};
+use mcdist_protocol::{MediaReport, Service, StreamId};
 use mio::net::TcpListener;
 use mio::{Poll, Waker};
 
@@ -108,9 +108,14 @@ impl Switchboard {
         self.port
     }
 
-    /// The node's end of a new member's session.
-    pub(crate) fn new_end(&self) -> MessageEnd {
-        MessageEnd { port: self.port, session: SessionId::random(), max_size: self.max_message }
+    /// The node's end of a new member's session, if its service has messages.
+    pub(crate) fn new_end(&self, service: Service) -> Option<MessageEnd> {
+        let (port, max_size) = (self.port, self.max_message);
+        (service == Service::Poc).then(|| MessageEnd {
+            port,
+            session: SessionId::random(),
+            max_size,
+        })
     }
 
     pub(crate) fn order(&self, order: Order) {

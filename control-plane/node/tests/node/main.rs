@@ -20,6 +20,7 @@ mod mcptt;
 mod members;
 mod off_network;
 mod operate;
+mod poc;
 mod recovery;
 mod serve;
 mod service;

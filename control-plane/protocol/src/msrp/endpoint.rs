@@ -103,13 +103,12 @@ impl Endpoint {
         }
     }
 
-    /// Stops sending, and tells whether a message was under way.
-    pub fn abandon(&mut self) -> bool {
-        let Some(outgoing) = self.outgoing.take() else { return false };
-        if let Some(written @ 1..) = outgoing.written {
+    /// Stops sending.
+    pub fn abandon(&mut self) {
+        if let Some(outgoing @ Outgoing { written: Some(written @ 1..), .. }) = self.outgoing.take()
+        {
             self.chunk_head(&outgoing, written, 0).write(&[], Flag::Abandoned, &mut self.replies);
         }
-        true
     }
 
     /// Appends the replies that wait, or else the next chunk. Call it whenever the connection has

@@ -5,6 +5,7 @@
 mod client;
 mod items;
 mod message;
+mod pre_established;
 mod selection;
 mod server;
 
@@ -13,6 +14,7 @@ pub use self::client::{
 };
 pub use self::items::{ItemCode, NtpTime};
 pub use self::message::{Acceptance, Connect, Granted, Message, Release, Request, Taken};
+pub(crate) use self::pre_established::SessionMessages;
 pub use self::selection::{Activity, Preference, Selector};
 pub(crate) use self::server::BurstMessages;
 

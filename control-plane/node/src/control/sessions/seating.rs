@@ -164,7 +164,10 @@ impl Call {
         self.codecs.audio.get_or_insert_with(|| session.codec.clone());
         self.ssrcs.insert(session.local.header_ssrc);
         let ssrcs = Ssrcs { audio: self.draw_ssrc(), video: self.draw_ssrc() };
-        let mut member = Member::new(id.clone(), options, Local { ssrcs, ..session.local });
+        // The session's own SDP has no MSRP, but a later offer for the member may.
+        let message = resources.msrp.new_end(session.service);
+        let mut member =
+            Member::new(id.clone(), options, Local { ssrcs, message, ..session.local });
         member.open_offer = Some(session.answer.clone());
         self.add_member(member, resources)
     }

@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use crate::mcvideo::Retry;
+use crate::client::Retry;
 use crate::poc::{Acceptance, Connect, Granted, Request, Taken, priority};
+use crate::sdp::Agreement;
 use crate::{Dialect, Ssrc};
 
 /// What a client is set up with.
@@ -64,6 +65,19 @@ pub struct Terms {
     pub max_priority: u8,
     /// The floor has RTP media. Without, the machine is that for MSRP (6.2.13).
     pub has_rtp: bool,
+}
+
+impl Terms {
+    /// As the server's SDP has them. `None` if it has no floor control entity.
+    pub fn agreed(agreement: &Agreement) -> Option<Self> {
+        let parameters = agreement.control.as_ref()?.parameters;
+        Some(Self {
+            queueing: parameters.queueing,
+            timestamps: parameters.timestamps,
+            max_priority: parameters.priority,
+            has_rtp: agreement.audio.is_some(),
+        })
+    }
 }
 
 /// The basic machine, at normal priority.

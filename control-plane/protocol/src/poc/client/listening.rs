@@ -12,8 +12,7 @@ impl Client {
         self.use_without_connect();
         match self.state {
             State::NotInUse | State::Permitted | State::LimitedSegment | State::Releasing => false,
-            // Media that no floor controls.
-            State::NoFloor => self.terms.has_rtp,
+            State::NoFloor => true,
             _ => {
                 self.on_other_talker();
                 self.terms.has_rtp

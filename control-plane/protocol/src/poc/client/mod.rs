@@ -20,7 +20,7 @@ use std::time::{Duration, Instant};
 pub use self::interface::{Action, ClientSettings, Notice, Output, Refusal, State, Terms};
 pub use self::simultaneous::{Focus, Sessions};
 use super::{Granted, Message, Release, Request};
-use crate::mcvideo::Retry;
+use crate::client::Retry;
 use crate::timers::{Expiry, Timers};
 use crate::wire::AppPacket;
 use crate::{Discard, Ssrc};
@@ -167,7 +167,7 @@ impl Client {
                 self.give_up(Notice::Denied { reason, phrase });
             }
             (Message::QueueStatus { position, .. }, PendingRequest | LimitedSegment | Queued)
-                if self.terms.queueing =>
+                if self.terms.queueing || self.state == Queued =>
             {
                 self.on_queue_status(position);
             }

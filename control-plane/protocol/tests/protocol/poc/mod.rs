@@ -14,7 +14,7 @@ use mcdist_protocol::{Dialect, Discard, Ssrc};
 
 const SECOND: Duration = Duration::from_secs(1);
 
-fn stand_ins() -> Dialect {
+pub(crate) fn stand_ins() -> Dialect {
     let mut dialect = Dialect::default();
     dialect.alert_margin_item = Some(ItemCode::ALERT_MARGIN);
     dialect.media_lifetime_item = Some(ItemCode::MEDIA_LIFETIME);
@@ -25,7 +25,7 @@ fn packet(datagram: &[u8]) -> AppPacket<'_> {
     AppPackets::parse(datagram).unwrap().next().unwrap()
 }
 
-fn decode(datagram: &[u8]) -> Message {
+pub(crate) fn decode(datagram: &[u8]) -> Message {
     Message::decode(packet(datagram), stand_ins()).unwrap()
 }
 

@@ -16,6 +16,9 @@ pub(super) struct Stream {
     silence: Option<Duration>,
     heard_at: Instant,
     is_active: bool,
+    last_sequence: Option<u16>,
+    watched: Option<u16>,
+    pub is_held: bool,
     is_silent: bool,
 }
 
@@ -36,7 +39,7 @@ pub(super) struct Distributor {
 impl Distributor {
     pub(super) fn apply(&mut self, now: Instant, route: Route) {
         match route {
-            Route::Open { stream: id, sender, ssrcs, silence, urgent, .. } => {
+            Route::Open { stream: id, sender, ssrcs, silence, urgent, hold, .. } => {
                 // Only a link to another node has several streams.
                 let is_new = self.streams.iter().all(|it| (it.sender, it.ssrcs) != (sender, ssrcs));
                 assert!(is_new, "a second stream for {sender:?}");
@@ -50,12 +53,17 @@ impl Distributor {
                     silence,
                     heard_at,
                     is_active,
+                    last_sequence: None,
+                    watched: None,
+                    is_held: hold > 0,
                     is_silent: false,
                 });
             }
             Route::SetUrgent(id, urgent) => self.stream(id).urgent = urgent,
             Route::AddReceiver(id, member) => assert!(self.stream(id).receivers.insert(member)),
             Route::RemoveReceiver(id, member) => assert!(self.stream(id).receivers.remove(&member)),
+            Route::WatchSequence(id, sequence) => self.stream(id).watched = Some(sequence),
+            Route::PlayOut(id) => assert!(std::mem::take(&mut self.stream(id).is_held)),
             Route::Close(id) => {
                 let id = self.stream(id).id;
                 self.streams.retain(|stream| stream.id != id);
@@ -82,6 +90,22 @@ impl Distributor {
             return Some(MediaReport::Stray(sender));
         };
         stream.hear(now)
+    }
+
+    pub(super) fn note_sequence(&mut self, sender: MemberId, sequence: Option<u16>) {
+        for stream in self.streams.iter_mut().filter(|stream| stream.sender == sender) {
+            stream.last_sequence = sequence.or(stream.last_sequence);
+        }
+    }
+
+    /// Answers each watch once.
+    pub(super) fn reached(&mut self) -> Vec<MediaReport> {
+        let reached = self.streams.iter_mut().filter_map(|stream| {
+            let last = stream.last_sequence?;
+            let watched = stream.watched.take_if(|it| last.wrapping_sub(*it).cast_signed() >= 0);
+            watched.map(|_| MediaReport::Reached(stream.id))
+        });
+        reached.collect()
     }
 
     /// Reports each silence once.

@@ -22,6 +22,7 @@ mod mcptt;
 mod mcvideo;
 mod node;
 mod off_network;
+mod poc;
 mod referee;
 mod script;
 mod service;
@@ -106,6 +107,11 @@ fn mcvideo_calls_keep_the_guarantees() {
 #[test]
 fn mcptt_calls_keep_the_guarantees() {
     simulate::<mcptt::McPtt>();
+}
+
+#[test]
+fn poc_sessions_keep_the_guarantees() {
+    simulate::<poc::Poc>();
 }
 
 #[test]

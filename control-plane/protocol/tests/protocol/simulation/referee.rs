@@ -121,6 +121,8 @@ impl Referee {
                     self.note("several transmitters");
                 }
             }
+            Route::WatchSequence(..) => self.note("a release awaits a packet"),
+            Route::PlayOut(_) => self.note("a segment is played out"),
             Route::AddReceiver(stream, receiver) => {
                 self.check_entitled(distributor.stream(stream).sender, receiver);
             }
@@ -153,7 +155,9 @@ impl Referee {
         }
         let transmits = |member| routes.stream_of(member).is_some();
         let (is_true, guarantee) = match meaning {
-            Meaning::Granted => (transmits(to), "route before grant"),
+            Meaning::Granted => {
+                (routes.stream_of(to).is_some_and(|it| !it.is_held), "route before grant")
+            }
             Meaning::StreamBegan(sender) => (transmits(sender), "route before grant"),
             Meaning::Receiving(sender) => (routes.forwards(sender, to), "route before grant"),
             Meaning::Stopped => (!transmits(to), "stop before confirm"),

@@ -76,6 +76,7 @@ impl<S: Service> World<S> {
             _ => {}
         }
         renegotiate(&mut profile, rng);
+        S::equip(&mut profile, rng);
         self.invite(id, profile, implicit);
     }
 
@@ -154,6 +155,8 @@ impl<S: Service> World<S> {
                     | (Belief::Queued, Permission::Queued | Permission::Granted)
                     | (Belief::Permitted, Permission::Granted)
             );
+            let is_unused = (belief, truth) == (Belief::NoPermission, Permission::Granted);
+            let agrees = agrees || (is_unused && S::DISCARDS_LATE_GRANTS);
             assert!(agrees, "{id:?} believes {belief:?}, and the server {truth:?}");
         }
     }

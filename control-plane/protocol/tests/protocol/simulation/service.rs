@@ -11,6 +11,8 @@ pub(super) trait Service {
     const NAME: &str;
     /// What must happen, and in at least what percentage of runs.
     const MUST_HAPPEN: &[(&str, u64)];
+    /// Its handset lets a grant that it no longer waits for go unused, until silence ends it.
+    const DISCARDS_LATE_GRANTS: bool = false;
 
     /// Random settings. `silence` is set, and no timer that a member waits on exceeds four seconds.
     fn settings(rng: &mut Rng) -> CallSettings;
@@ -18,12 +20,23 @@ pub(super) trait Service {
     /// Changes settings of a running call, but neither its timers nor its limits on reception.
     fn reconfigure(settings: &mut CallSettings, rng: &mut Rng);
 
+    /// Adds what only this service's members negotiate.
+    fn equip(_profile: &mut MemberProfile, _rng: &mut Rng) {}
+
     fn meaning(datagram: &[u8]) -> Meaning;
 
     /// The message in full, for the trace.
     fn describe(datagram: &[u8]) -> String;
 
     fn handset(now: Instant, profile: &MemberProfile, rng: &mut Rng) -> Self;
+
+    /// A re-INVITE has changed its terms.
+    fn handle_profile(&mut self, _now: Instant, _profile: &MemberProfile) {}
+
+    /// It is about to send media. Gives the last sequence number, if the service has a use for it.
+    fn send_media(&mut self, _now: Instant) -> Option<u16> {
+        None
+    }
 
     /// A wish that makes no sense at present does nothing.
     fn handle_wish(&mut self, now: Instant, wish: Wish);

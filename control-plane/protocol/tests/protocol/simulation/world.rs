@@ -105,18 +105,22 @@ impl<S: Service> World<S> {
         let (now, distributor) = (self.clock.now, &mut self.node.distributor);
         let mut reports = distributor.silences(now);
         let mut copies = Vec::new();
-        for (&id, member) in &self.members {
+        for (&id, member) in &mut self.members {
             let sends = match member.conduct {
                 Conduct::AlwaysSends => true,
                 Conduct::Vanished => false,
                 _ => member.handset.as_ref().is_some_and(|it| it.belief() == Belief::Permitted),
             };
+            let sequence =
+                member.handset.as_mut().filter(|_| sends).and_then(|it| it.send_media(now));
             if sends && !self.link.delays(&mut self.rng).is_empty() {
                 reports.extend(distributor.hear(now, id));
+                distributor.note_sequence(id, sequence);
                 let receivers = distributor.stream_of(id).into_iter().flat_map(|it| &it.receivers);
                 copies.extend(receivers.map(|&receiver| (id, receiver)));
             }
         }
+        reports.extend(distributor.reached());
         for (sender, receiver) in copies {
             self.at_handset(receiver, |handset, now| handset.handle_media(now, sender));
         }
@@ -133,6 +137,9 @@ impl<S: Service> World<S> {
             for delay in self.link.delays(&mut self.rng) {
                 self.clock.after(delay, Appointment::ToMember(to, datagram.clone()));
             }
+        }
+        for report in self.node.distributor.reached() {
+            self.clock.after(Duration::ZERO, Appointment::Report(report));
         }
         if let Some(time) = reset(&mut self.node_alarm, self.node.machines.poll_timeout()) {
             self.clock.at(time, Appointment::NodeAlarm);
@@ -173,6 +180,7 @@ impl<S: Service> World<S> {
             conduct: if profile.control.is_some() { Conduct::Proper } else { Conduct::AlwaysSends },
             alarm: None,
         });
+        self.at_handset(id, |handset, now| handset.handle_profile(now, &profile));
         let outcome = self.at_node(|node, now| node.join(now, id, profile, implicit));
         if implicit != ImplicitRequest::None {
             self.at_handset(id, |handset, _| handset.handle_offer());

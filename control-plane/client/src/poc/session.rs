@@ -1,0 +1,371 @@
+//! One PoC session: its dialogue with the node, its floor, its speech and its messages.
+
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::time::Instant;
+
+use mcdist_protocol::Service;
+use mcdist_protocol::msrp::{self, Content, Endpoint, Status};
+use mcdist_protocol::poc::{
+    Acceptance, Action, Client, ClientSettings, Output, Preference, Refusal, Request, State, Terms,
+    priority,
+};
+use mcdist_protocol::sdp::{
+    self, Agreement, Codecs, ControlParameters, Direction, Local, MessageEnd,
+};
+use mcdist_protocol::wire::AppPackets;
+use serde_json::json;
+
+use super::link::Link;
+use super::{Event, Media, Setup};
+use crate::handset::{LARGEST_DATAGRAM, PACKETS_PER_TURN, Ports};
+use crate::protection::Protection;
+use crate::signalling::Dialog;
+use crate::{Api, Error, Join, Medium, Membership, RtpHeader};
+
+/// The port in the SDP of an end that only connects (RFC 4145 4.1).
+const DISCARD_PORT: u16 = 9;
+
+/// Why a message was not taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum SendError {
+    /// The session has no MSRP connection.
+    #[error("the session has no messages")]
+    NoMessages,
+    /// An earlier message is still under way.
+    #[error("a message is still being sent")]
+    Busy,
+    /// The floor cannot be asked for.
+    #[error(transparent)]
+    Floor(#[from] Refusal),
+}
+
+#[derive(Debug)]
+struct Outbox {
+    /// `None` once it is being sent.
+    content: Option<Content>,
+    /// The floor was asked for just for this.
+    releases: bool,
+}
+
+/// One of a [`Phone`](super::Phone)'s sessions.
+#[derive(Debug)]
+pub struct Session {
+    machine: Client,
+    // Before the ports, so that they close only when the node has stopped sending to them.
+    dialog: Dialog,
+    ports: Ports,
+    protection: Protection,
+    link: Option<Link>,
+    setup: Setup,
+    queueing: bool,
+    pub(super) preference: Preference,
+    outbox: Option<Outbox>,
+    events: Vec<Event>,
+    buffer: Box<[u8]>,
+    discarded: u64,
+}
+
+impl Session {
+    pub(super) fn join(
+        api: &Api,
+        join: &Join,
+        setup: Setup,
+        tune: impl FnOnce(&mut ClientSettings),
+    ) -> Result<Self, Error> {
+        let (ports, local) = Ports::open(api, join)?;
+        let mut settings = ClientSettings::new(local.ssrcs.audio);
+        settings.dialect = setup.dialect;
+        settings.pre_established = join.pre_established.map(|_| Acceptance::Accepted);
+        tune(&mut settings);
+        let mut session = Self {
+            machine: Client::new(Instant::now(), settings, Terms::default()),
+            dialog: Dialog::open(api, join, &[Service::Poc], local)?,
+            ports,
+            protection: Protection::new(join.srtcp.as_ref()),
+            link: None,
+            setup,
+            queueing: join.queueing,
+            preference: Preference::default(),
+            outbox: None,
+            events: Vec::new(),
+            buffer: vec![0; LARGEST_DATAGRAM].into(),
+            discarded: 0,
+        };
+        // An INVITE names no priority, so a higher one must follow as a message.
+        let originates = join.request.is_some_and(|level| level <= priority::NORMAL);
+        // Messages that overtake the answer wait in the socket (6.2.8.1.1).
+        let terms = session.exchange(setup.media, Preference::default(), originates)?;
+        match (terms.control, join.request) {
+            (Some(leg), _) if originates => {
+                let ControlParameters { granted, preload, .. } = leg.parameters;
+                session.machine.originate(Instant::now(), granted, preload);
+            }
+            // One that may only listen is in the session all the same.
+            (_, Some(level)) => _ = session.act(Action::Request(super::request(level))),
+            (_, None) => {}
+        }
+        session.flush();
+        Ok(session)
+    }
+
+    /// A re-INVITE.
+    pub(super) fn offer(&mut self, media: Media, preference: Preference) -> Result<(), Error> {
+        self.exchange(media, preference, false)?;
+        self.flush();
+        Ok(())
+    }
+
+    fn exchange(
+        &mut self,
+        media: Media,
+        preference: Preference,
+        originates: bool,
+    ) -> Result<Agreement, Error> {
+        let mut control = ControlParameters::default();
+        (control.queueing, control.timestamps) = (self.queueing, self.queueing);
+        (control.primary, control.locked) = (preference.primary, preference.locked);
+        (control.priority, control.granted) = (priority::PREEMPTIVE, originates);
+        control.preload = if originates { self.setup.preload } else { 0 };
+        // Each connection is a new MSRP session (RFC 4975 8.4).
+        let kept = self.link.as_ref().and(self.dialog.local.message);
+        let (session, max_size) = (msrp::SessionId::random(), self.setup.max_message);
+        let end = kept.unwrap_or(MessageEnd { port: DISCARD_PORT, session, max_size });
+        let local = &mut self.dialog.local;
+        (local.message, local.version) = (Some(end), local.version + 1);
+        // What is not wanted keeps its line, with port 0 (RFC 3264 8.2).
+        let port = |is_wanted: bool, port| if is_wanted { port } else { 0 };
+        let local = Local {
+            audio_port: port(media.audio, local.audio_port),
+            control_port: port(media.floor, local.control_port),
+            message: Some(MessageEnd { port: port(media.messages, end.port), ..end }),
+            ..*local
+        };
+        let (codecs, both_ways) = (&self.dialog.codecs, Direction::SendReceive);
+        let offer = sdp::handset(Service::Poc, &local, codecs, both_ways, Some(&control));
+        let terms =
+            self.dialog.send_offer(json!({"offer": offer, "dialect": self.setup.dialect}))?;
+        self.preference = preference;
+        self.adopt(&terms, end)?;
+        Ok(terms)
+    }
+
+    /// 6.2.4A.1, 6.2.4A.2.
+    fn adopt(&mut self, terms: &Agreement, own_end: MessageEnd) -> Result<(), Error> {
+        let Agreement { audio, control, message, .. } = terms;
+        self.setup.media =
+            Media { audio: audio.is_some(), messages: message.is_some(), floor: control.is_some() };
+        self.ports.connect(terms)?;
+        self.machine.modify(Instant::now(), Terms::agreed(terms));
+        let address = self.dialog.local.address;
+        match message.as_ref().and_then(|leg| Some((leg.listens_at?, &leg.path))) {
+            Some((node, path)) if self.link.is_none() => {
+                let link =
+                    Link::open(address, node, Endpoint::new(own_end.path(address), path.clone()));
+                self.link = Some(link.map_err(|error| Error::Route(node.to_string(), error))?);
+            }
+            Some(_) => {}
+            None => self.link = None,
+        }
+        Ok(())
+    }
+
+    /// Does what the user asks. Whatever message that takes has left when it returns.
+    pub fn act(&mut self, action: Action) -> Result<(), Refusal> {
+        let result = self.machine.handle_action(Instant::now(), action);
+        self.flush();
+        result
+    }
+
+    /// Starts a call over this pre-established session, and asks for its floor (6.2.9.2.3).
+    pub fn refer(&mut self, call: &str) -> Result<(), Error> {
+        self.dialog.refer(call)?;
+        // The node has refused it unless the session was free. The Connect waits in the socket.
+        let _ = self.act(Action::Refer { requests: true });
+        Ok(())
+    }
+
+    /// Leaves that call, or one that it was connected to, and keeps the session (6.2.9.3.4).
+    pub fn hang_up(&mut self) -> Result<(), Error> {
+        if self.act(Action::Leave).is_ok() {
+            self.dialog.hang_up()?;
+        }
+        Ok(())
+    }
+
+    /// Takes an RTP packet, and tells whether it could: from the request to the end of the burst.
+    /// It is given the session's SSRC and payload type, and sent as soon as that is permitted.
+    pub fn send_audio(&mut self, packet: &mut [u8]) -> io::Result<bool> {
+        let not_rtp = || io::Error::new(ErrorKind::InvalidInput, "not an RTP packet");
+        let header = RtpHeader::read(packet).ok_or_else(not_rtp)?;
+        let Some(codec) = &self.codecs().audio else { return Ok(false) };
+        let (ssrc, payload_type) = (self.machine.ssrc(), codec.payload_type);
+        RtpHeader { ssrc, payload_type, ..header }.write(packet);
+        let is_taken = self.machine.push_media(packet.to_vec());
+        self.flush();
+        Ok(is_taken)
+    }
+
+    /// Sends a text or a file. Unless the user has the floor or has asked for it, it makes
+    /// `request` first and releases afterwards. [`Event::Sent`] or [`Event::NotSent`] follows.
+    pub fn send(&mut self, content: Content, request: Request) -> Result<(), SendError> {
+        use State::*;
+        self.link.as_ref().ok_or(SendError::NoMessages)?;
+        if self.is_sending() {
+            return Err(SendError::Busy);
+        }
+        let state = self.machine.state();
+        let releases = !matches!(state, PendingRequest | LimitedSegment | Queued | Permitted);
+        if releases {
+            self.machine.handle_action(Instant::now(), Action::Request(request))?;
+        }
+        self.outbox = Some(Outbox { content: Some(content), releases });
+        self.flush();
+        Ok(())
+    }
+
+    /// Whether a message waits for the floor, or is under way.
+    pub fn is_sending(&self) -> bool {
+        self.outbox.is_some()
+    }
+
+    pub(super) fn receive(&mut self) -> io::Result<impl Iterator<Item = Event>> {
+        let message = self.ports.control.receive(&mut self.buffer)?.map(|it| it.to_vec());
+        // Read after the message and told before it: a burst's last packets precede its end.
+        for _ in 0..PACKETS_PER_TURN {
+            match self.ports.media[Medium::Audio as usize].receive(&mut self.buffer)? {
+                Some(packet) if RtpHeader::read(packet).is_none() => self.discarded += 1,
+                Some(packet) if self.machine.handle_media(Instant::now()) => {
+                    self.events.push(Event::Audio(packet.to_vec()));
+                }
+                Some(_) => {}
+                None => break,
+            }
+        }
+        if let Some(mut message) = message {
+            self.handle_control(&mut message);
+        }
+        self.use_link(Link::read);
+        self.machine.handle_timeout(Instant::now());
+        self.flush();
+        Ok(self.events.drain(..))
+    }
+
+    fn handle_control(&mut self, datagram: &mut [u8]) {
+        let rtcp = self.protection.unprotect(datagram).ok();
+        let Some(Ok(packets)) = rtcp.map(AppPackets::parse) else {
+            return self.discarded += 1;
+        };
+        // A message that the state has no procedure for is no fault in PoC (6.2.8).
+        packets.for_each(|packet| _ = self.machine.handle_packet(Instant::now(), packet));
+    }
+
+    fn use_link(&mut self, step: fn(&mut Link, &mut [u8]) -> io::Result<()>) {
+        let Some(link) = &mut self.link else { return };
+        let mut outcome = step(link, &mut self.buffer);
+        while let Some(notice) = self.link.as_mut().and_then(|link| link.endpoint.poll_notice()) {
+            match notice {
+                msrp::Notice::Bound(status) if status != Status::OK => {
+                    outcome = Err(io::Error::other(format!("the node answered {status}")));
+                }
+                msrp::Notice::Arriving => self.machine.handle_content(Instant::now()),
+                msrp::Notice::Received(content) => self.events.push(Event::Received(content)),
+                msrp::Notice::Incomplete => self.events.push(Event::Incomplete),
+                msrp::Notice::Sent(Status::OK) => self.finish_sending(Event::Sent),
+                msrp::Notice::Sent(status) => self.finish_sending(Event::NotSent(Some(status))),
+                _ => {}
+            }
+        }
+        if let Err(error) = outcome {
+            self.link = None;
+            self.events.push(Event::MessagesLost(error.to_string()));
+        }
+    }
+
+    fn finish_sending(&mut self, outcome: Event) {
+        let Some(outbox) = self.outbox.take() else { return };
+        self.events.push(outcome);
+        if outbox.releases {
+            // It is refused if the floor is already gone.
+            let _ = self.machine.handle_action(Instant::now(), Action::Release);
+        }
+    }
+
+    /// Sends a message only with the floor (6.2.13.4.1, 6.2.13.4.3).
+    fn follow_floor(&mut self) {
+        let Some(outbox) = &mut self.outbox else { return };
+        match (self.machine.state(), &mut self.link) {
+            (State::PendingRequest | State::LimitedSegment | State::Queued, Some(_)) => {}
+            (State::Permitted, Some(link)) => {
+                if let Some(content) = outbox.content.take() {
+                    link.endpoint.send(Instant::now(), content);
+                }
+            }
+            (_, link) => {
+                link.iter_mut().for_each(|link| link.endpoint.abandon());
+                self.finish_sending(Event::NotSent(None));
+            }
+        }
+    }
+
+    /// A failed send is like any other loss: timers repeat what matters, and tell the user.
+    fn flush(&mut self) {
+        self.follow_floor();
+        self.use_link(|link, _| link.write());
+        self.follow_floor();
+        while let Some(packet) = self.machine.poll_media(Instant::now()) {
+            let _ = self.ports.media[Medium::Audio as usize].port.send(&packet);
+        }
+        while let Some(output) = self.machine.poll_output() {
+            match output {
+                Output::Send(datagram) => {
+                    _ = self.protection.protect(&datagram).map(|it| self.ports.control.send(&it));
+                }
+                Output::Notice(notice) => self.events.push(Event::Floor(notice)),
+            }
+        }
+    }
+
+    pub(super) fn sockets(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        let udp =
+            [self.ports.media[Medium::Audio as usize].as_fd(), self.ports.control.socket.as_fd()];
+        udp.into_iter().chain(self.link.as_ref().map(|link| link.stream.as_fd()))
+    }
+
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        let waiting = self.events.first().map(|_| Instant::now());
+        let of_link = self.link.as_ref().and_then(Link::deadline);
+        [waiting, of_link, self.machine.poll_timeout()].into_iter().flatten().min()
+    }
+
+    /// The state of its floor. It is ahead of any events not yet taken.
+    pub fn state(&self) -> State {
+        self.machine.state()
+    }
+
+    /// What it has at present.
+    pub fn media(&self) -> Media {
+        self.setup.media
+    }
+
+    /// The codec of its speech.
+    pub fn codecs(&self) -> &Codecs {
+        &self.dialog.codecs
+    }
+
+    /// Its place in the call.
+    pub fn membership(&self) -> &Membership {
+        &self.dialog.membership
+    }
+
+    /// How many datagrams from the node made no sense.
+    pub fn discarded(&self) -> u64 {
+        self.discarded
+    }
+
+    pub(super) fn leave(mut self) -> Result<(), Error> {
+        self.machine.release();
+        Ok(self.dialog.leave()?)
+    }
+}
