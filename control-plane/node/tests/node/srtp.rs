@@ -8,7 +8,8 @@ use mcdist_protocol::{Dialect, Ssrc};
 use serde_json::{Value, json};
 
 use crate::ffmpeg::{ffmpeg, frames};
-use crate::harness::{Client, Folder, Libsrtp, Member, Node, PlayerPorts, eventually};
+use crate::harness::{Client, Folder, Libsrtp, Member, Node, PlayerPorts, eventually, rtp};
+use crate::links::{link, merge};
 use crate::serve::refusal;
 
 const KEY: &str = "51347d6b7ad6c6417991967bc7a571f0";
@@ -196,6 +197,22 @@ fn a_key_is_in_no_reply_error_event_or_log() {
     eventually("the log has caught up", || !node.logged("call_released").is_empty());
     shown += &node.whole_log();
     assert!(!shown.contains(&KEY[..8]) && !shown.contains(&SALT[..8]), "{shown}");
+}
+
+#[test]
+fn a_link_between_nodes_works_under_a_key() {
+    let [region, station] = [(); 2].map(|()| node_with_call(&[]));
+    link((&station, "fire"), (&region, "fire"));
+    for (node, id) in [(&station, "up"), (&region, "down-fire")] {
+        let path = format!("/v1/calls/fire/members/{id}");
+        assert_eq!(node.ok("PUT", &path, &json!({ "srtcp": key("") }))["protected"], true);
+    }
+    merge(&station, "fire");
+    let recorder = Member::plain().join(&region, "fire", "recorder");
+    let talker = Member::handset().join(&station, "fire", "engine-7");
+    let packet = rtp(talker.transmit(), 1);
+    talker.send_video(&packet);
+    assert_eq!(recorder.next_video(), packet);
 }
 
 #[test]

@@ -21,7 +21,7 @@ const SPARE_WINDOWS: usize = 8;
 /// two never use the same nonce, and neither believes its own packet when it is sent back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Side {
-    /// A handset.
+    /// A handset, or a node towards the one above it.
     Client,
     /// A node.
     Server,

@@ -1,6 +1,7 @@
 //! No SRTCP index is used twice. A member's record holds a bound far ahead of its key's index. The
 //! node sends only below the bound that is durable, and a restored key starts at it.
 
+use mcdist_protocol::Link;
 use mcdist_protocol::srtcp::{Key, MasterKey, Side};
 
 use crate::control::engine::{Engine, Resources};
@@ -18,7 +19,10 @@ pub(in crate::control) struct Reservation {
 
 impl Member {
     pub(in crate::control) fn set_key(&mut self, master: &MasterKey, resources: &mut Resources) {
-        let key = resources.keyring.add(master, Side::Server);
+        // Of the two nodes on a link, the lower takes a handset's side.
+        let is_upstream = self.options.link == Some(Link::Upstream);
+        let key =
+            resources.keyring.add(master, if is_upstream { Side::Client } else { Side::Server });
         // Its first messages do not wait for the bound: unless that is stored, neither is the key.
         let bound = resources.keyring.bound(&key);
         let reservation = || Reservation { master: master.clone(), wanted: bound, durable: bound };
