@@ -18,7 +18,7 @@ Examples:
 /// The media plane for mission-critical group calls.
 #[derive(Parser)]
 #[command(name = "mcdist", version, after_long_help = EXAMPLES)]
-struct Cli {
+pub(crate) struct Cli {
     #[command(subcommand)]
     command: Command,
 }

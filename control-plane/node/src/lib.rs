@@ -13,6 +13,9 @@ mod cluster;
 mod control;
 mod demo;
 mod events;
+#[cfg(feature = "fuzz")]
+#[doc(hidden)]
+pub mod fuzz;
 mod metrics;
 mod model;
 mod msrp;

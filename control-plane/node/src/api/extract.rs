@@ -58,7 +58,7 @@ impl<T: DeserializeOwned, State: Send + Sync> FromRequest<State> for Body<T> {
     }
 }
 
-fn read_json<T: DeserializeOwned>(json: &[u8]) -> Result<T, Problem> {
+pub(crate) fn read_json<T: DeserializeOwned>(json: &[u8]) -> Result<T, Problem> {
     let not_json = |error: &serde_json::Error| {
         Problem::new(StatusCode::BAD_REQUEST, format!("the body is not JSON: {error}"))
     };

@@ -4,7 +4,7 @@ mod calls;
 mod capture;
 mod cluster;
 mod events;
-mod extract;
+pub(crate) mod extract;
 mod guard;
 mod links;
 mod members;

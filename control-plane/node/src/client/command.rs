@@ -19,7 +19,7 @@ pub(super) const HELP: &str = "  \
   q, quit                leave the call";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) enum Command {
+pub(crate) enum Command {
     Request(Option<u8>),
     Release,
     Position,

@@ -2,7 +2,7 @@
 //! screen. All that belongs to MCVideo and MCPTT is in `mcx`, and PoC's in `poc`.
 
 mod camera;
-mod command;
+pub(crate) mod command;
 mod counts;
 mod inbox;
 pub(crate) mod mcx;

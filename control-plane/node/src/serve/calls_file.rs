@@ -15,14 +15,14 @@ use crate::model::{Id, MemberRequest, Problem};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Tables<Call> {
+pub(crate) struct Tables<Call> {
     #[serde(default = "BTreeMap::new")]
     calls: BTreeMap<Id, Call>,
 }
 
 /// The part of a call's table that is not its settings.
 #[derive(Deserialize)]
-struct Members {
+pub(crate) struct Members {
     #[serde(default)]
     members: BTreeMap<Spanned<Id>, MemberRequest>,
 }
@@ -90,7 +90,7 @@ fn line_at(text: &str, offset: usize) -> usize {
 }
 
 /// UTF-8, or whatever a byte-order mark says: Windows editors save UTF-16 too.
-fn decode(bytes: &[u8]) -> anyhow::Result<String> {
+pub(crate) fn decode(bytes: &[u8]) -> anyhow::Result<String> {
     let (text, encoding, is_damaged) = encoding_rs::UTF_8.decode(bytes);
     let first_bad = text.find(|letter| letter == '\0' || (is_damaged && letter == '\u{fffd}'));
     match first_bad {
@@ -104,7 +104,9 @@ fn decode(bytes: &[u8]) -> anyhow::Result<String> {
 
 /// Reads members and settings in two passes. With `#[serde(flatten)]` one would do, but it would
 /// accept misspelt fields and lose the line numbers of errors.
-fn parse(text: &str) -> Result<(Tables<CallSettings>, Tables<Members>), toml::de::Error> {
+pub(crate) fn parse(
+    text: &str,
+) -> Result<(Tables<CallSettings>, Tables<Members>), toml::de::Error> {
     let mut document = DeTable::parse(text)?;
     let members = Tables::deserialize(Deserializer::from(document.clone()))?;
     if let Some(DeValue::Table(calls)) = document.get_mut().get_mut("calls").map(Spanned::get_mut) {

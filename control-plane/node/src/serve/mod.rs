@@ -1,7 +1,7 @@
 //! `mcdist serve`: starting a node, and stopping it.
 
 mod access;
-mod calls_file;
+pub(crate) mod calls_file;
 mod cpus;
 mod dscp;
 mod lifetime;

@@ -1,0 +1,213 @@
+//! Control messages: the framing, every service's codec, and the machines behind them.
+//!
+//! The input is read once as a datagram. Then it is read as a script, whose first octet chooses the
+//! call and whose steps have three octets each: what happens, to whom, and an argument. A message
+//! goes on with a length in words and its fields, and is given a good header.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use mcdist_protocol::wire::{AppPacket, AppPackets};
+use mcdist_protocol::{
+    CallControl, CallSettings, CallType, ControlProfile, Dialect, Effect, ImplicitRequest,
+    MediaReport, MemberId, MemberProfile, Order, Route, Ssrc, Ssrcs, StreamId, mcptt, mcvideo, poc,
+    start_call,
+};
+
+use crate::SERVICES;
+
+const NAMES: [&[u8; 4]; 6] = [b"MCV0", b"MCV1", b"MCV2", b"MCPT", b"MCPC", b"PoC1"];
+const MEMBERS: u8 = 4;
+const SSRC: Ssrc = Ssrc(1);
+
+pub fn seeds() -> Vec<Vec<u8>> {
+    let mut seeds =
+        vec![b"\x80\xc9\0\x01\0\0\0\x01\x80\xcc\0\x03\0\0\0\x01MCV0\0\x02\x05\0".to_vec()];
+    for service in 0..SERVICES.len() as u8 {
+        for name in 0..NAMES.len() as u8 {
+            let mut script = vec![service];
+            for subtype in 0..16 {
+                script.extend([
+                    name,
+                    subtype / 2,
+                    subtype,
+                    2,
+                    0,
+                    2,
+                    subtype * 17,
+                    0,
+                    6,
+                    2,
+                    b'm',
+                    b'1',
+                ]);
+                script.extend([8 + subtype % 8, subtype, subtype]);
+            }
+            seeds.push(script);
+        }
+    }
+    seeds
+}
+
+pub fn check(input: &[u8]) {
+    AppPackets::parse(input).into_iter().flatten().for_each(check_codecs);
+    let Some((&choice, mut script)) = input.split_first() else { return };
+    let mut call = Call::new(choice);
+    while let Some((&[step, member, argument], rest)) = script.split_first_chunk() {
+        script = rest;
+        let member = MemberId((member % MEMBERS).into());
+        match NAMES.get(usize::from(step % 16)) {
+            Some(name) => {
+                let words = script.split_off_first().copied().unwrap_or(0) % 128;
+                let Some(fields) = script.split_off(..4 * usize::from(words)) else { break };
+                let header = [0x80 | argument & 0x1f, 204, 0, 2 + words, 0, 0, 0, 1];
+                call.take(member, &[&header[..], *name, fields].concat());
+            }
+            None => call.signal(step % 16, member, argument),
+        }
+        call.check_effects();
+    }
+    call.server.release(call.now);
+    call.check_effects();
+    assert!(call.streams.is_empty() && call.server.poll_timeout().is_none(), "a release ends all");
+}
+
+fn only_packet(datagram: &[u8]) -> AppPacket<'_> {
+    AppPackets::parse(datagram).unwrap().next().unwrap()
+}
+
+/// Whatever can be read can be written, and then reads the same.
+fn check_codecs(packet: AppPacket<'_>) {
+    let dialect = Dialect::default();
+    macro_rules! round_trip {
+        ($($decode:expr),*) => {$(
+            if let Ok(message) = $decode(packet) {
+                assert_eq!($decode(only_packet(&message.encode(SSRC, dialect))), Ok(message));
+            }
+        )*};
+    }
+    round_trip!(mcvideo::Message::decode, mcptt::Message::decode, mcptt::mcpc::Message::decode);
+    let stand_ins = r#"{"alert_margin_item": 190, "media_lifetime_item": 191}"#;
+    let dialect: Dialect = serde_json::from_str(stand_ins).unwrap();
+    if let Ok(message) = poc::Message::decode(packet, dialect) {
+        let written = message.encode(SSRC, dialect);
+        assert_eq!(poc::Message::decode(only_packet(&written), dialect), Ok(message));
+    }
+}
+
+/// A call's server, and a client of each service that hears the same messages.
+struct Call {
+    now: Instant,
+    settings: CallSettings,
+    server: Box<dyn CallControl>,
+    /// The sender of each.
+    streams: BTreeMap<StreamId, MemberId>,
+    video_client: mcvideo::Client,
+    poc_client: poc::Client,
+}
+
+impl Call {
+    fn new(choice: u8) -> Self {
+        let now = Instant::now();
+        let mut settings = CallSettings::new(SERVICES[usize::from(choice % 16) % SERVICES.len()]);
+        settings.request_acks = choice & 0x10 != 0;
+        let video = mcvideo::ClientSettings::new(SSRC, Ssrcs::default());
+        let mut terms = poc::Terms::default();
+        terms.queueing = choice & 0x20 != 0;
+        let mut call = Self {
+            now,
+            server: start_call(now, settings.clone()),
+            settings,
+            streams: BTreeMap::new(),
+            video_client: mcvideo::Client::new(now, video),
+            poc_client: poc::Client::new(now, poc::ClientSettings::new(SSRC), terms),
+        };
+        (0..MEMBERS).for_each(|member| call.join(MemberId(member.into()), 0));
+        call
+    }
+
+    /// Each bit that is set takes it further from an ordinary handset.
+    fn join(&mut self, member: MemberId, bits: u8) {
+        let bit = |place: u8| bits >> place & 1 != 0;
+        let ssrcs = Ssrcs { audio: Ssrc(2 * member.0 + 2), video: Ssrc(2 * member.0 + 3) };
+        let mut profile = MemberProfile::new(format!("m{}", member.0), ssrcs);
+        let mut control = ControlProfile::default();
+        (control.queueing, control.max_reception_priority) = (!bit(0), u8::MAX);
+        profile.control = (!bit(1)).then_some(control);
+        (profile.sends, profile.receives) = (!bit(2), !bit(3));
+        (profile.moderator, profile.privacy, profile.auto_transmit) = (bit(4), bit(5), bit(6));
+        let implicit =
+            if bit(7) && !bit(1) { ImplicitRequest::GrantInAnswer } else { ImplicitRequest::None };
+        self.server.join(self.now, member, profile, implicit);
+    }
+
+    fn take(&mut self, member: MemberId, datagram: &[u8]) {
+        let packet = only_packet(datagram);
+        check_codecs(packet);
+        let _ = self.server.handle_packet(self.now, member, packet);
+        let _ = self.video_client.handle_packet(self.now, packet);
+        let _ = self.poc_client.handle_packet(self.now, packet);
+    }
+
+    fn signal(&mut self, step: u8, member: MemberId, argument: u8) {
+        let now = self.now;
+        let stream = self.streams.iter().find(|&(_, &sender)| sender == member).map(|(&id, _)| id);
+        match (step, stream) {
+            (8, _) => self.pass(Duration::from_millis(200) * argument.into()),
+            (9, Some(id)) if argument % 2 == 0 => {
+                self.server.handle_media(now, MediaReport::Active(id))
+            }
+            (9, Some(id)) => self.server.handle_media(now, MediaReport::Silent(id)),
+            (9, None) => self.server.handle_media(now, MediaReport::Stray(member)),
+            (10, _) => self.join(member, argument),
+            (11, _) => self.server.leave(now, member),
+            (12, None) => {
+                _ = self.server.handle_order(now, member, Order::Transmit { priority: argument })
+            }
+            (12 | 13, _) => _ = self.server.handle_order(now, member, Order::StopTransmitting),
+            (14, _) => {
+                let types = [CallType::Normal, CallType::Broadcast, CallType::Emergency];
+                self.settings.call_type = types[member.0 as usize % types.len()];
+                self.settings.max_transmitters = (1 + argument % 3).try_into().unwrap();
+                self.server.configure(now, self.settings.clone());
+            }
+            _ => {
+                let _ = self
+                    .video_client
+                    .handle_action(now, mcvideo::Action::Request { priority: argument });
+                let _ =
+                    self.poc_client.handle_action(now, poc::Action::Request(Default::default()));
+            }
+        }
+    }
+
+    fn pass(&mut self, time: Duration) {
+        let until = self.now + time;
+        while let Some(due) = self.server.poll_timeout().filter(|&due| due <= until) {
+            self.server.handle_timeout(due);
+            assert!(self.server.poll_timeout().is_none_or(|next| next > due), "a timer is stuck");
+        }
+        self.now = until;
+        self.video_client.handle_timeout(until);
+        self.poc_client.handle_timeout(until);
+    }
+
+    fn check_effects(&mut self) {
+        while let Some(effect) = self.server.poll_effect() {
+            match effect {
+                Effect::Send { datagram, .. } => _ = only_packet(&datagram),
+                Effect::Route(Route::Open { stream, sender, .. }) => {
+                    assert!(self.streams.values().all(|&other| other != sender), "a second stream");
+                    assert_eq!(self.streams.insert(stream, sender), None);
+                }
+                Effect::Route(Route::AddReceiver(stream, receiver)) => {
+                    assert_ne!(self.streams[&stream], receiver, "media back to its sender");
+                }
+                Effect::Route(Route::Close(stream)) => {
+                    assert!(self.streams.remove(&stream).is_some())
+                }
+                _ => {}
+            }
+        }
+    }
+}

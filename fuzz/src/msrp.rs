@@ -1,0 +1,95 @@
+//! MSRP: the decoder, the node's switch and a handset's endpoint, each fed the same TCP stream.
+
+use std::time::Instant;
+
+use mcdist_protocol::MemberId;
+use mcdist_protocol::msrp::{
+    ConnectionId, Content, Decoder, Endpoint, Leg, Limits, Malformed, Path, Piece, Switch,
+};
+
+/// Each member's session at the node, and its own.
+const URIS: [[&str; 2]; 2] =
+    [["msrp://n/a;tcp", "msrp://h/b;tcp"], ["msrp://n/c;tcp", "msrp://h/d;tcp"]];
+const LIMITS: Limits = Limits { message_octets: 1000, backlog_octets: 4000 };
+
+pub fn seeds() -> Vec<Vec<u8>> {
+    let paths = format!("To-Path: {}\r\nFrom-Path: {}\r\n", URIS[0][0], URIS[0][1]);
+    let send = |range: &str, flag: char| {
+        format!(
+            "MSRP t1 SEND\r\n{paths}Message-ID: m1\r\nByte-Range: {range}\r\nSuccess-Report: yes\r\n\
+             Failure-Report: partial\r\nContent-Disposition: attachment; filename=\"a.txt\"\r\n\
+             Content-Type: text/plain\r\n\r\nhello\r\n-------t1{flag}\r\n"
+        )
+    };
+    let seeds = [
+        send("1-5/5", '$'),
+        send("1-*/*", '+') + &send("6-10/10", '$'),
+        send("1-5/10", '#'),
+        format!("MSRP t2 200 OK\r\n{paths}-------t2$\r\n"),
+        format!("MSRP t3 REPORT\r\n{paths}Message-ID: m1\r\nStatus: 000 200 OK\r\n-------t3$\r\n"),
+    ];
+    seeds.map(String::into_bytes).into()
+}
+
+pub fn check(stream: &[u8]) {
+    let whole = decode(stream, stream.len().max(1));
+    assert_eq!(whole, decode(stream, 1 + stream.len() % 23), "TCP may cut it anywhere");
+    feed_switch(stream);
+    feed_endpoint(stream);
+}
+
+fn decode(stream: &[u8], segment_octets: usize) -> Result<Vec<Piece>, Malformed> {
+    let (mut decoder, mut pieces) = (Decoder::default(), Vec::new());
+    for segment in stream.chunks(segment_octets) {
+        decoder.push(segment);
+        while let Some(piece) = decoder.pop()? {
+            pieces.push(piece);
+        }
+    }
+    Ok(pieces)
+}
+
+/// All that `transmit` has. No input may make us write what a peer could not read.
+fn drain(mut transmit: impl FnMut(&mut Vec<u8>)) -> Vec<u8> {
+    let mut written = Vec::new();
+    loop {
+        let before = written.len();
+        transmit(&mut written);
+        if written.len() == before {
+            decode(&written, usize::MAX).expect("what we wrote can be read");
+            return written;
+        }
+    }
+}
+
+fn endpoint([own, peer]: [&str; 2]) -> Endpoint {
+    Endpoint::new(Path::new(own).unwrap(), Path::new(peer).unwrap())
+}
+
+/// The stream comes from the floor holder, and what is passed on goes to a real receiver.
+fn feed_switch(stream: &[u8]) {
+    let mut switch = Switch::new(LIMITS);
+    let legs = [0, 1].map(|member| Leg { call: 0, member: MemberId(member) });
+    for (leg, [at_node, own]) in legs.into_iter().zip(URIS) {
+        switch.join(leg, at_node.to_owned(), Path::new(own).unwrap(), true);
+    }
+    switch.set_floor(legs[0], true);
+    let (sending, receiving) = (ConnectionId(0), ConnectionId(1));
+    let mut receiver = endpoint([URIS[1][1], URIS[1][0]]);
+    switch.receive(receiving, &drain(|out| receiver.transmit(out))).unwrap();
+    let _ = switch.receive(sending, stream);
+    drain(|out| switch.transmit(sending, out));
+    receiver.receive(Instant::now(), &drain(|out| switch.transmit(receiving, out))).unwrap();
+    switch.receive(receiving, &drain(|out| receiver.transmit(out))).unwrap();
+    legs.into_iter().for_each(|leg| switch.leave(leg));
+    [sending, receiving].into_iter().for_each(|connection| switch.disconnect(connection));
+    assert_eq!(switch.backlog_octets(), 0, "nothing is left behind");
+}
+
+fn feed_endpoint(stream: &[u8]) {
+    let mut endpoint = endpoint(URIS[0]);
+    let content = Content { content_type: "text/plain".into(), name: None, octets: stream.into() };
+    endpoint.send(Instant::now(), content);
+    let _ = endpoint.receive(Instant::now(), stream);
+    drain(|out| endpoint.transmit(out));
+}

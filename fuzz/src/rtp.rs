@@ -1,0 +1,25 @@
+//! RTP and RTCP as a shard reads them, and as a handset does.
+
+use mcdist_client::RtpHeader;
+
+pub fn seeds() -> Vec<Vec<u8>> {
+    let seeds: [&[u8]; 4] = [
+        b"\x80\xe1\0\x01\0\0\0\x02\0\0\0\x03media",
+        b"\xb1\x60\0\x01\0\0\0\x02\0\0\0\x03csrc\xbe\xde\0\x01\x10\x7f\0\0media\x01",
+        b"\x80\xc9\0\x01\0\0\0\x03\x81\xce\0\x02\0\0\0\x03\0\0\0\x04",
+        b"\x81\xcd\0\x03\0\0\0\x03\0\0\0\x04\0\x09\x80\x01",
+    ];
+    seeds.map(Vec::from).into()
+}
+
+pub fn check(datagram: &[u8]) {
+    let header = RtpHeader::read(datagram);
+    if let Ok(ssrc) = dist_core::bench::parse_rtp(datagram) {
+        assert_eq!(header.map(|header| header.ssrc.0), Some(ssrc), "what is forwarded can be read");
+    }
+    if let Some(header) = header {
+        let mut rewritten = datagram.to_vec();
+        header.write(&mut rewritten);
+        assert_eq!(rewritten, datagram);
+    }
+}
