@@ -8,6 +8,10 @@ use super::{ConnectionId, Leg, News, Session, Switch};
 use crate::MemberId;
 use crate::msrp::{ByteRange, Flag, Head, Kind, Status};
 
+/// Half of the longest head that we read, which leaves the rest for our own paths and ids. A longer
+/// heading could make a receiver close its connection.
+const LONGEST_HEADING: usize = 2048;
+
 /// What all the chunks of a message say alike.
 #[derive(Debug)]
 pub(super) struct Heading {
@@ -27,7 +31,8 @@ impl Heading {
         };
         let mut content: Vec<_> = head.headers.iter().filter(describes_content).cloned().collect();
         content.push(("Content-Type".to_owned(), head.required("Content-Type")?.to_owned()));
-        Ok(Self { serial, id: head.required("Message-ID")?.to_owned(), total, content })
+        let heading = Self { serial, id: head.required("Message-ID")?.to_owned(), total, content };
+        if heading.octets() > LONGEST_HEADING { Err(Status::BAD_REQUEST) } else { Ok(heading) }
     }
 
     fn content_type(&self) -> &str {
@@ -245,6 +250,22 @@ impl Switch {
             let count = session.backlog.drop_messages(doomed, &self.meter);
             self.news.extend((count > 0).then_some(News::Missed(leg, count)));
             self.news.extend(session.connection.map(News::Pending));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn headers_too_long_to_pass_on_are_refused() {
+        for name in ["Message-ID", "Content-Type", "Content-Disposition"] {
+            let refusal = |length: usize| {
+                let head = Head::request(Kind::Send, 0, "", "").with(name, "x".repeat(length));
+                Heading::new(0, &head.with("Message-ID", 1).with("Content-Type", "a/b"), None).err()
+            };
+            assert_eq!([refusal(1024), refusal(3900)], [None, Some(Status::BAD_REQUEST)], "{name}");
         }
     }
 }
