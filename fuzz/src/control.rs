@@ -7,11 +7,12 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
+use mcdist_protocol::mcptt::off_network;
 use mcdist_protocol::wire::{AppPacket, AppPackets};
 use mcdist_protocol::{
-    CallControl, CallSettings, CallType, ControlProfile, Dialect, Effect, ImplicitRequest,
-    MediaReport, MemberId, MemberProfile, Order, Route, Ssrc, Ssrcs, StreamId, mcptt, mcvideo, poc,
-    start_call,
+    CallControl, CallSettings, CallType, ControlProfile, Dialect, Effect, ImplicitRequest, Link,
+    MediaReport, MemberId, MemberProfile, Order, Route, Service, Ssrc, Ssrcs, StreamId, client,
+    mcptt, mcvideo, poc, start_call,
 };
 
 use crate::SERVICES;
@@ -23,9 +24,9 @@ const SSRC: Ssrc = Ssrc(1);
 pub fn seeds() -> Vec<Vec<u8>> {
     let mut seeds =
         vec![b"\x80\xc9\0\x01\0\0\0\x01\x80\xcc\0\x03\0\0\0\x01MCV0\0\x02\x05\0".to_vec()];
-    for service in 0..SERVICES.len() as u8 {
+    for choice in (0..SERVICES.len() as u8).chain([0x40]) {
         for name in 0..NAMES.len() as u8 {
-            let mut script = vec![service];
+            let mut script = vec![choice];
             for subtype in 0..16 {
                 script.extend([
                     name,
@@ -41,7 +42,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
                     b'm',
                     b'1',
                 ]);
-                script.extend([8 + subtype % 8, subtype, subtype]);
+                script.extend([6 + subtype % 10, subtype, subtype]);
             }
             seeds.push(script);
         }
@@ -95,15 +96,18 @@ fn check_codecs(packet: AppPacket<'_>) {
     }
 }
 
-/// A call's server, and a client of each service that hears the same messages.
+/// A call's server, and clients that hear the same messages.
 struct Call {
     now: Instant,
     settings: CallSettings,
     server: Box<dyn CallControl>,
     /// The sender of each.
     streams: BTreeMap<StreamId, MemberId>,
-    video_client: mcvideo::Client,
+    /// Its last two members are the links downstream and upstream.
+    has_links: bool,
+    mcx_client: client::Client,
     poc_client: poc::Client,
+    off_network: off_network::Participant,
 }
 
 impl Call {
@@ -111,28 +115,40 @@ impl Call {
         let now = Instant::now();
         let mut settings = CallSettings::new(SERVICES[usize::from(choice % 16) % SERVICES.len()]);
         settings.request_acks = choice & 0x10 != 0;
-        let video = mcvideo::ClientSettings::new(SSRC, Ssrcs::default());
+        let mut mcx = client::ClientSettings::new(SSRC, Ssrcs::default());
+        mcx.service = SERVICES[usize::from(choice % 2)];
         let mut terms = poc::Terms::default();
         terms.queueing = choice & 0x20 != 0;
         let mut call = Self {
             now,
             server: start_call(now, settings.clone()),
+            has_links: choice & 0x40 != 0 && settings.service == Service::McVideo,
             settings,
             streams: BTreeMap::new(),
-            video_client: mcvideo::Client::new(now, video),
+            off_network: off_network::Participant::new(off_network::Settings::new("m0", Ssrc(2))),
+            mcx_client: client::Client::new(now, mcx),
             poc_client: poc::Client::new(now, poc::ClientSettings::new(SSRC), terms),
         };
+        let _ = call.off_network.handle_action(now, off_network::Action::Join);
         (0..MEMBERS).for_each(|member| call.join(MemberId(member.into()), 0));
         call
     }
 
+    fn link(&self, member: MemberId) -> Option<Link> {
+        let links = [None, None, Some(Link::Downstream), Some(Link::Upstream)];
+        links[member.0 as usize].filter(|_| self.has_links)
+    }
+
     /// Each bit that is set takes it further from an ordinary handset.
     fn join(&mut self, member: MemberId, bits: u8) {
+        let link = self.link(member);
+        let bits = if link.is_some() { bits & 0x3d } else { bits };
         let bit = |place: u8| bits >> place & 1 != 0;
         let ssrcs = Ssrcs { audio: Ssrc(2 * member.0 + 2), video: Ssrc(2 * member.0 + 3) };
         let mut profile = MemberProfile::new(format!("m{}", member.0), ssrcs);
         let mut control = ControlProfile::default();
         (control.queueing, control.max_reception_priority) = (!bit(0), u8::MAX);
+        profile.link = link;
         profile.control = (!bit(1)).then_some(control);
         (profile.sends, profile.receives) = (!bit(2), !bit(3));
         (profile.moderator, profile.privacy, profile.auto_transmit) = (bit(4), bit(5), bit(6));
@@ -145,16 +161,19 @@ impl Call {
         let packet = only_packet(datagram);
         check_codecs(packet);
         let _ = self.server.handle_packet(self.now, member, packet);
-        let _ = self.video_client.handle_packet(self.now, packet);
+        let _ = self.mcx_client.handle_packet(self.now, packet);
         let _ = self.poc_client.handle_packet(self.now, packet);
+        let _ = self.off_network.handle_packet(self.now, packet);
     }
 
     fn signal(&mut self, step: u8, member: MemberId, argument: u8) {
         let now = self.now;
         let stream = self.streams.iter().find(|&(_, &sender)| sender == member).map(|(&id, _)| id);
         match (step, stream) {
+            (6, _) => _ = self.server.merge(now),
+            (7, _) => self.server.split(now),
             (8, _) => self.pass(Duration::from_millis(200) * argument.into()),
-            (9, Some(id)) if argument % 2 == 0 => {
+            (9, Some(id)) if argument.is_multiple_of(2) => {
                 self.server.handle_media(now, MediaReport::Active(id))
             }
             (9, Some(id)) => self.server.handle_media(now, MediaReport::Silent(id)),
@@ -172,9 +191,11 @@ impl Call {
                 self.server.configure(now, self.settings.clone());
             }
             _ => {
+                let request = off_network::Action::Request { priority: argument };
+                let _ = self.off_network.handle_action(now, request);
                 let _ = self
-                    .video_client
-                    .handle_action(now, mcvideo::Action::Request { priority: argument });
+                    .mcx_client
+                    .handle_action(now, client::Action::Request { priority: argument });
                 let _ =
                     self.poc_client.handle_action(now, poc::Action::Request(Default::default()));
             }
@@ -188,8 +209,9 @@ impl Call {
             assert!(self.server.poll_timeout().is_none_or(|next| next > due), "a timer is stuck");
         }
         self.now = until;
-        self.video_client.handle_timeout(until);
+        self.mcx_client.handle_timeout(until);
         self.poc_client.handle_timeout(until);
+        self.off_network.handle_timeout(until);
     }
 
     fn check_effects(&mut self) {
@@ -197,7 +219,8 @@ impl Call {
             match effect {
                 Effect::Send { datagram, .. } => _ = only_packet(&datagram),
                 Effect::Route(Route::Open { stream, sender, .. }) => {
-                    assert!(self.streams.values().all(|&other| other != sender), "a second stream");
+                    let is_first = self.streams.values().all(|&other| other != sender);
+                    assert!(is_first || self.link(sender).is_some(), "a second stream");
                     assert_eq!(self.streams.insert(stream, sender), None);
                 }
                 Effect::Route(Route::AddReceiver(stream, receiver)) => {
