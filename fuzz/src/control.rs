@@ -149,6 +149,7 @@ impl Call {
         let mut control = ControlProfile::default();
         (control.queueing, control.max_reception_priority) = (!bit(0), u8::MAX);
         profile.link = link;
+        profile.sends_messages = bit(4) && self.settings.service == Service::Poc;
         profile.control = (!bit(1)).then_some(control);
         (profile.sends, profile.receives) = (!bit(2), !bit(3));
         (profile.moderator, profile.privacy, profile.auto_transmit) = (bit(4), bit(5), bit(6));
@@ -173,10 +174,11 @@ impl Call {
             (6, _) => _ = self.server.merge(now),
             (7, _) => self.server.split(now),
             (8, _) => self.pass(Duration::from_millis(200) * argument.into()),
-            (9, Some(id)) if argument.is_multiple_of(2) => {
-                self.server.handle_media(now, MediaReport::Active(id))
+            (9, Some(id)) => {
+                use MediaReport::{Active, Content, MessagesDone, Reached, Silent};
+                let reports = [Active, Silent, Reached, Content, MessagesDone];
+                self.server.handle_media(now, reports[usize::from(argument) % reports.len()](id));
             }
-            (9, Some(id)) => self.server.handle_media(now, MediaReport::Silent(id)),
             (9, None) => self.server.handle_media(now, MediaReport::Stray(member)),
             (10, _) => self.join(member, argument),
             (11, _) => self.server.leave(now, member),

@@ -22,7 +22,7 @@ pub const TARGETS: [Target; 6] = [
     ("text", text::seeds, text::check),
 ];
 
-const SERVICES: [Service; 2] = [Service::McVideo, Service::McPtt];
+const SERVICES: [Service; 3] = [Service::McVideo, Service::McPtt, Service::Poc];
 
 #[cfg(test)]
 mod tests {

@@ -2,7 +2,8 @@
 
 use std::net::Ipv4Addr;
 
-use mcdist_protocol::sdp::{self, Codecs, Description, Local, Policy};
+use mcdist_protocol::msrp::SessionId;
+use mcdist_protocol::sdp::{self, Codecs, Description, Local, MessageEnd, Policy};
 use mcdist_protocol::{ImplicitOutcome, Service, Ssrc, Ssrcs};
 
 use crate::SERVICES;
@@ -16,6 +17,7 @@ const NODE: Local = Local {
     header_ssrc: Ssrc(99),
     session_id: 7,
     version: 1,
+    message: Some(MessageEnd { port: 5006, session: SessionId([1, 2]), max_size: 1000 }),
 };
 
 const UNTIDY: &str = "v=0\nc=IN IP6 ::1\na=recvonly\nm=audio 4000/2 RTP/SAVPF 0 101\n\
