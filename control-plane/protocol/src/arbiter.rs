@@ -1,7 +1,7 @@
 //! Who gets a place, who waits and who gives way. Every service decides this alike.
 
 use crate::queue::{Rank, Request, RequestQueue};
-use crate::{CallSettings, MemberId, Reason};
+use crate::{CallSettings, ImplicitRequest, MemberId, Reason};
 
 /// A member that has one of the call's places to transmit.
 pub(crate) trait Holder {
@@ -24,6 +24,28 @@ pub(crate) enum Move {
     /// Take this member off the queue, which has no more room for it, and tell it so. A stronger
     /// request took the place that it waited for, or the limit was lowered.
     Cancel(MemberId),
+}
+
+/// How a member learns of its grant.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Delivery {
+    /// In a message that answers its request. If that is lost, it asks again.
+    Reply,
+    /// In a message that it is not asking for, so a timer repeats it.
+    Repeated,
+    /// In the SDP answer.
+    InAnswer,
+}
+
+impl Delivery {
+    /// `None` if the INVITE is no request.
+    pub(crate) fn of(implicit: ImplicitRequest) -> Option<Self> {
+        match implicit {
+            ImplicitRequest::None => None,
+            ImplicitRequest::AnswerByMessage => Some(Self::Reply),
+            ImplicitRequest::GrantInAnswer => Some(Self::InAnswer),
+        }
+    }
 }
 
 /// A look at a call's places and queue. It decides, and leaves the doing to the service's machine.

@@ -19,6 +19,7 @@ pub mod pre_established;
 mod queue;
 pub mod sdp;
 pub mod srtcp;
+mod stray;
 mod timers;
 pub mod wire;
 

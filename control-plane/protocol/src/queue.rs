@@ -44,6 +44,14 @@ impl Rank {
         Self { urgency: Urgency::Normal, priority }
     }
 
+    /// The effective priority of a member that may have `highest`. A declared emergency has that.
+    pub(crate) fn effective(declared: Urgency, wanted: u8, highest: u8) -> Self {
+        match declared {
+            Urgency::Normal => Self::normal(wanted.min(highest)),
+            urgency => Self { urgency, priority: highest },
+        }
+    }
+
     /// Whether a request of this rank may take the place of `holder`. Priorities at or above
     /// `threshold` are pre-emptive, and do not pre-empt each other (TS 24.581 6.3.4.4.7).
     pub(crate) fn preempts(self, holder: Self, threshold: u8) -> bool {

@@ -5,20 +5,9 @@ use std::time::Duration;
 
 use super::edges::Edges;
 use super::{Notice, Server, Talker, Timer};
-use crate::arbiter::Move;
+use crate::arbiter::{Delivery, Move};
 use crate::queue::{Rank, Request, Urgency};
 use crate::{Effect, Event, EventKind, MemberId, Reason, Route, Span, StreamId};
-
-/// How a member learns of its grant.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Delivery {
-    /// In a message that answers its request. If that is lost, it asks again.
-    Reply,
-    /// In a message that it is not asking for, so T20 repeats it.
-    Repeated,
-    /// In the SDP answer.
-    InAnswer,
-}
 
 impl Server {
     /// Grants a request or queues it (6.3.4.3.3, 6.3.4.4.7, 6.3.4.4.7a, 6.3.5.4.4). The member is

@@ -1,9 +1,9 @@
 //! Participants come, change and go (6.3.5.2, 6.3.5.8), and with them their rights and their media.
 
-use super::revocation::Stray;
 use super::state::Participant;
 use super::{Server, Timer};
 use crate::queue::Urgency;
+use crate::stray::Stray;
 use crate::{
     Effect, Event, EventKind, ImplicitOutcome, ImplicitRequest, MemberId, MemberProfile, Reason,
     Route,
@@ -22,8 +22,7 @@ impl Server {
         if self.call.control(member).is_some() != is_handset {
             self.dismiss(member);
         }
-        // Until signalling names the initiator, it is the first who could talk.
-        if profile.initiator || (self.call.initiator.is_none() && profile.sends && is_handset) {
+        if profile.displaces_initiator(self.call.initiator) {
             self.call.initiator = Some(member);
         }
         let invites = self.rules.is_poc && is_handset && profile.initiator;

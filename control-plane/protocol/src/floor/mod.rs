@@ -26,10 +26,10 @@ mod state;
 use std::collections::VecDeque;
 use std::time::Instant;
 
-use self::arbitration::Delivery;
 pub(crate) use self::edges::Ending;
 pub(crate) use self::protocol::{Cancellation, Input, Notice, Protocol, Rules};
 pub(crate) use self::state::{Call, Talker};
+use crate::arbiter::Delivery;
 use crate::call::Sealed;
 use crate::timers::{Expiry, Timers};
 use crate::wire::AppPacket;

@@ -1,7 +1,7 @@
 //! U, floor control towards one participant (6.3.5): its requests and their ends.
 
-use super::arbitration::Delivery;
 use super::{Cancellation, Notice, Server};
+use crate::arbiter::Delivery;
 use crate::queue::{Rank, Request, Urgency};
 use crate::{Event, EventKind, ImplicitOutcome, ImplicitRequest, MemberId, Reason};
 
@@ -30,11 +30,7 @@ impl Server {
         implicit: ImplicitRequest,
         is_new: bool,
     ) -> ImplicitOutcome {
-        let delivery = match implicit {
-            ImplicitRequest::None => return ImplicitOutcome::NotTaken,
-            ImplicitRequest::AnswerByMessage => Delivery::Reply,
-            ImplicitRequest::GrantInAnswer => Delivery::InAnswer,
-        };
+        let Some(delivery) = Delivery::of(implicit) else { return ImplicitOutcome::NotTaken };
         let call = &mut self.call;
         let can_wait = call.may_queue(member) && !call.settings.cut_in;
         if !(call.is_urgent() || is_new && (call.arbiter().has_free_place() || can_wait)) {
@@ -90,12 +86,8 @@ impl Server {
         if participant.must_wait && participant.declared == Urgency::Normal {
             return Err(Reason::TooSoon);
         }
-        // The effective priority. A declared emergency has the highest that its member may.
         let highest = participant.profile.max_priority;
-        let rank = match participant.declared {
-            Urgency::Normal => Rank::normal(priority.min(highest)),
-            urgency => Rank { urgency, priority: highest },
-        };
+        let rank = Rank::effective(participant.declared, priority, highest);
         let Some(talker) = self.call.floor.talker_mut(member) else {
             return self.submit(Request { member, rank }, delivery);
         };

@@ -1,25 +1,9 @@
 //! Making a participant stop: pending revoke (6.3.4.5, 6.3.5.6), and media without permission
 //! (6.3.5.7). T8 and T3 serve both.
 
-use std::time::{Duration, Instant};
-
-use super::state::Participant;
 use super::{Notice, Server, Timer};
+use crate::stray::{self, Stray};
 use crate::{Discard, Event, EventKind, MemberId, Reason};
-
-/// Media and control take different paths, so a burst's last packets can arrive after its end. For
-/// this long they are dropped without a reproach.
-const MEDIA_IN_FLIGHT: Duration = Duration::from_millis(500);
-
-/// What is known of a participant's media without permission. Signalling is told each thing once,
-/// however long that goes on.
-#[derive(Debug, Default)]
-pub(super) struct Stray {
-    /// When its last burst ended.
-    stopped_at: Option<Instant>,
-    is_reported: bool,
-    is_unresponsive: bool,
-}
 
 impl Server {
     /// Tells a talker to stop (6.3.4.5.2). Follow it with [`Self::arbitrate`].
@@ -72,9 +56,7 @@ impl Server {
         self.send_revoke(member);
         let (timers, now) = (&self.call.settings.timers, self.call.now);
         self.timers.repeat(Timer::Revoke(member), now, timers.revoke_repeat.0, u32::MAX);
-        // Even without a grace, stray media gets one answer in a while and not one per report.
-        let grace = Some(timers.revoke_grace.0).filter(|grace| !grace.is_zero());
-        self.timers.start(Timer::RevokeGrace(member), now, grace.unwrap_or(MEDIA_IN_FLIGHT));
+        self.timers.start(Timer::RevokeGrace(member), now, stray::revoking_time(timers));
     }
 
     fn stop_revoking(&mut self, member: MemberId) {
@@ -95,7 +77,7 @@ impl Server {
         if self.stop_waiting(member) {
             return self.arbitrate();
         }
-        self.report_once(member, |it| &mut it.is_unresponsive, EventKind::MemberUnresponsive);
+        self.report_once(member, Stray::note_unresponsive, EventKind::MemberUnresponsive);
         if let Some(reason) = self.call.floor.talker(member).and_then(|talker| talker.revoking) {
             self.end_burst(member, reason, None);
             self.arbitrate();
@@ -130,25 +112,18 @@ impl Server {
         if participant.profile.control.is_none() {
             return self.talk_automatically(member);
         }
-        let since = |stopped_at| self.call.now.saturating_duration_since(stopped_at);
-        let quiet_for = participant.stray.stopped_at.map(since);
         let is_at_fault = self.rules.is_poc || !self.call.floor.is_idle();
-        if quiet_for.map_or(is_at_fault, |time| time >= MEDIA_IN_FLIGHT)
+        if participant.stray.deserves_an_answer(self.call.now, is_at_fault)
             && !self.timers.is_running(Timer::RevokeGrace(member))
         {
             self.start_revoking(member);
-            self.report_once(member, |it| &mut it.is_reported, EventKind::StrayMedia);
+            self.report_once(member, Stray::note_media, EventKind::StrayMedia);
         }
     }
 
-    fn report_once(
-        &mut self,
-        member: MemberId,
-        told: fn(&mut Stray) -> &mut bool,
-        kind: EventKind,
-    ) {
+    fn report_once(&mut self, member: MemberId, is_news: fn(&mut Stray) -> bool, kind: EventKind) {
         if let Some(participant) = self.call.participants.get_mut(&member)
-            && !std::mem::replace(told(&mut participant.stray), true)
+            && is_news(&mut participant.stray)
         {
             self.report(Event::of_member(kind, member));
         }
@@ -158,17 +133,13 @@ impl Server {
     pub(super) fn note_end_of_media(&mut self, member: MemberId) {
         self.stop_revoking(member);
         if let Some(participant) = self.call.participants.get_mut(&member) {
-            participant.stray.stopped_at = Some(self.call.now);
+            participant.stray.note_end_of_media(self.call.now);
         }
     }
 
     /// Leaves "not permitted but sends media".
     pub(super) fn forgive_stray_media(&mut self, member: MemberId) {
         self.stop_revoking(member);
-        if let Some(Participant { stray, .. }) = self.call.participants.get_mut(&member)
-            && (stray.is_reported || stray.is_unresponsive)
-        {
-            *stray = Stray { stopped_at: Some(self.call.now), ..Stray::default() };
-        }
+        self.call.participants.entry(member).and_modify(|it| it.stray.forgive(self.call.now));
     }
 }

@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use super::edges::Edges;
-use super::revocation::Stray;
 use crate::arbiter::{Arbiter, Holder};
 use crate::queue::{Rank, Request, RequestQueue, Urgency};
+use crate::stray::Stray;
 use crate::{
     CallSettings, CallStatus, CallType, ControlProfile, MemberId, MemberProfile, QueuedStatus,
     Reason, Ssrcs, StreamId, TransmitterStatus,

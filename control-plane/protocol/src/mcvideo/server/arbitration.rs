@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use super::linking::Spread;
 use super::reception::Audience;
 use super::{Server, Timer};
-use crate::arbiter::{Arbiter, Holder, Move};
+use crate::arbiter::{Arbiter, Delivery, Holder, Move};
 use crate::mcvideo::{Fields, Kind, StreamName};
 use crate::queue::{Rank, Request, Urgency};
 use crate::{Event, EventKind, MemberId, Reason, Reception, Route, Ssrc, Ssrcs, StreamId};
@@ -69,17 +69,6 @@ impl Holder for Transmission {
     fn is_giving_way(&self) -> bool {
         self.revoking.is_some()
     }
-}
-
-/// How a member learns of its grant.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Delivery {
-    /// In a message that answers its request. If that is lost, it asks again.
-    Reply,
-    /// In a message that it is not asking for, so T4 repeats it.
-    Repeated,
-    /// In the SDP answer (14.3.4).
-    InAnswer,
 }
 
 impl Server {
@@ -285,7 +274,7 @@ impl Server {
         self.timers.stop(Timer::Duration(member));
         self.stop_revoking(member);
         if let Some(participant) = self.participants.get_mut(&member) {
-            participant.stopped_at = Some(self.now);
+            participant.stray.note_end_of_media(self.now);
         }
         self.route(Route::Close(transmission.stream));
         let has_asked = matches!(last_word, Some((Kind::TransmissionEndResponse, _)));

@@ -1,12 +1,10 @@
 //! Participants come, change and go (TS 24.581 6.3.5.2, 6.3.5.8), and with them their rights.
 
-use std::time::Instant;
-
 use super::notices::Unacknowledged;
-use super::revocation::Stray;
 use super::{Server, Timer};
 use crate::mcvideo::Kind;
 use crate::queue::Urgency;
+use crate::stray::Stray;
 use crate::wire::TrackInfo;
 use crate::{
     CallType, ControlProfile, ImplicitOutcome, ImplicitRequest, MemberId, MemberProfile, Reason,
@@ -20,8 +18,6 @@ pub(super) struct Participant {
     /// The emergency or imminent peril that it declared, until it gets to transmit. T100 repeats an
     /// implicit request as an explicit one, which would otherwise lose its rank.
     pub declared: Urgency,
-    /// When its last transmission ended.
-    pub stopped_at: Option<Instant>,
     pub unacknowledged: Unacknowledged,
     pub stray: Stray,
     /// A message from upstream whose acknowledgement is to be passed back (6.5.5.5.2).
@@ -34,9 +30,8 @@ impl Participant {
             profile,
             functional_alias: None,
             declared: Urgency::Normal,
-            stopped_at: None,
             unacknowledged: Unacknowledged::default(),
-            stray: Stray::None,
+            stray: Stray::default(),
             ack_for_upstream: None,
         }
     }
@@ -55,8 +50,7 @@ impl Server {
         if self.is_handset(member) != is_handset {
             self.dismiss(member);
         }
-        // Until signalling names the initiator, it is the first who could transmit.
-        if profile.initiator || (self.initiator.is_none() && profile.sends && is_handset) {
+        if profile.displaces_initiator(self.initiator) {
             self.initiator = Some(member);
         }
         let receives = profile.receives;

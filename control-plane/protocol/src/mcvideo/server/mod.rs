@@ -27,10 +27,11 @@ mod saving;
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Instant;
 
-use self::arbitration::{Delivery, Transmission};
+use self::arbitration::Transmission;
 use self::linking::{LinkTimer, Links};
 use self::membership::Participant;
 use super::{Fields, Kind, Message};
+use crate::arbiter::Delivery;
 use crate::call::Sealed;
 use crate::queue::RequestQueue;
 use crate::timers::{Expiry, Timers};

@@ -1,7 +1,7 @@
 //! U, transmission control towards one participant (TS 24.581 6.3.5): its requests and their ends.
 
 use super::Server;
-use super::arbitration::Delivery;
+use crate::arbiter::Delivery;
 use crate::mcvideo::{Fields, Kind, Message, cause};
 use crate::queue::{Rank, Request, Urgency};
 use crate::wire::QueueInfo;
@@ -30,11 +30,7 @@ impl Server {
         implicit: ImplicitRequest,
         is_new: bool,
     ) -> ImplicitOutcome {
-        let delivery = match implicit {
-            ImplicitRequest::None => return ImplicitOutcome::NotTaken,
-            ImplicitRequest::AnswerByMessage => Delivery::Reply,
-            ImplicitRequest::GrantInAnswer => Delivery::InAnswer,
-        };
+        let Some(delivery) = Delivery::of(implicit) else { return ImplicitOutcome::NotTaken };
         let starts_call = is_new && self.grants == 0;
         let urgency = Urgency::from(self.settings.call_type).max(self.call_type().into());
         if !starts_call && urgency == Urgency::Normal {
@@ -100,14 +96,10 @@ impl Server {
         Ok(())
     }
 
-    /// The effective priority (4.1.1.4). A declared emergency has the highest that its member may.
+    /// 4.1.1.4.
     fn rank(&self, member: MemberId, wanted: u8) -> Rank {
         let Some(participant) = self.participants.get(&member) else { return Rank::default() };
-        let highest = participant.profile.max_priority;
-        match participant.declared {
-            Urgency::Normal => Rank::normal(wanted.min(highest)),
-            urgency => Rank { urgency, priority: highest },
-        }
+        Rank::effective(participant.declared, wanted, participant.profile.max_priority)
     }
 
     /// An earlier request goes too: a member that reads Rejected expects no grant.

@@ -1,24 +1,10 @@
 //! Making a participant stop: pending revoke (TS 24.581 6.3.4.5, 6.3.5.6), and media without
 //! permission (6.3.5.7). T3 serves both.
 
-use std::time::Duration;
-
 use super::{Server, Timer};
 use crate::mcvideo::{Fields, Kind, Message, cause};
+use crate::stray::{self, Stray};
 use crate::{Event, EventKind, MemberId, Reason, StreamId};
-
-/// Media and control take different paths, so a transmission's last packets can arrive after its
-/// end. For this long they are dropped without a reproach.
-const MEDIA_IN_FLIGHT: Duration = Duration::from_millis(500);
-
-/// What signalling has been told about a participant's media without permission. It is told each
-/// thing once, however long that goes on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Stray {
-    None,
-    Reported,
-    Unresponsive,
-}
 
 impl Server {
     /// Tells a transmitter to stop (6.3.4.5.2). Follow it with [`Self::arbitrate`].
@@ -64,11 +50,8 @@ impl Server {
     fn start_revoking(&mut self, member: MemberId) {
         self.send_revoked(member);
         let timers = &self.settings.timers;
-        let (interval, grace) = (timers.revoke_repeat.0, timers.revoke_grace.0);
-        self.timers.repeat(Timer::Revoke(member), self.now, interval, u32::MAX);
-        // Even without a grace, stray media gets one answer in a while and not one per report.
-        let grace = if grace.is_zero() { MEDIA_IN_FLIGHT } else { grace };
-        self.timers.start(Timer::RevokeGrace(member), self.now, grace);
+        self.timers.repeat(Timer::Revoke(member), self.now, timers.revoke_repeat.0, u32::MAX);
+        self.timers.start(Timer::RevokeGrace(member), self.now, stray::revoking_time(timers));
     }
 
     pub(super) fn stop_revoking(&mut self, member: MemberId) {
@@ -109,7 +92,7 @@ impl Server {
         self.stop_revoking(member);
         // Of one behind a leg, its own node reports that.
         if !self.is_proxy(member) {
-            self.report_stray(member, Stray::Unresponsive, EventKind::MemberUnresponsive);
+            self.report_once(member, Stray::note_unresponsive, EventKind::MemberUnresponsive);
         }
         self.finish_revoking(member);
     }
@@ -132,33 +115,25 @@ impl Server {
         if !self.is_handset(member) {
             return self.transmit_automatically(member);
         }
-        let deserves_an_answer = match participant.stopped_at {
-            Some(stopped_at) => self.now.saturating_duration_since(stopped_at) >= MEDIA_IN_FLIGHT,
-            // 6.5.5.3.9 makes no exception for an idle call.
-            None => !self.transmissions.is_empty() || !self.is_controlling(),
-        };
-        if deserves_an_answer && !self.timers.is_running(Timer::RevokeGrace(member)) {
+        // 6.5.5.3.9 makes no exception for an idle call.
+        let is_at_fault = !self.transmissions.is_empty() || !self.is_controlling();
+        if participant.stray.deserves_an_answer(self.now, is_at_fault)
+            && !self.timers.is_running(Timer::RevokeGrace(member))
+        {
             self.start_revoking(member);
-            self.report_stray(member, Stray::Reported, EventKind::StrayMedia);
+            let is_news = |stray: &mut Stray| !stray.is_unresponsive() && stray.note_media();
+            self.report_once(member, is_news, EventKind::StrayMedia);
         }
     }
 
-    fn report_stray(&mut self, member: MemberId, stage: Stray, kind: EventKind) {
-        if let Some(participant) = self.participants.get_mut(&member)
-            && participant.stray < stage
-        {
-            participant.stray = stage;
+    fn report_once(&mut self, member: MemberId, is_news: fn(&mut Stray) -> bool, kind: EventKind) {
+        if self.participants.get_mut(&member).is_some_and(|it| is_news(&mut it.stray)) {
             self.report(Event::of_member(kind, member));
         }
     }
 
-    /// Leaves "not permitted but sends media".
     pub(super) fn forgive_stray_media(&mut self, member: MemberId) {
         self.stop_revoking(member);
-        if let Some(participant) = self.participants.get_mut(&member)
-            && std::mem::replace(&mut participant.stray, Stray::None) != Stray::None
-        {
-            participant.stopped_at = Some(self.now);
-        }
+        self.participants.entry(member).and_modify(|it| it.stray.forgive(self.now));
     }
 }

@@ -50,7 +50,7 @@ impl Server {
             }
             self.store_profile(member, profile);
             // It may have had a grant that was not saved, so its media is answered like a late one.
-            self.participants.entry(member).and_modify(|it| it.stopped_at = Some(self.now));
+            self.participants.entry(member).and_modify(|it| it.stray.note_end_of_media(self.now));
         }
         self.initiator = saved.initiator.map(MemberId);
         self.grants = saved.has_granted.into();

@@ -4,7 +4,8 @@
 //! on reception control, the notifications and Idle are our own, under our own sequence numbers.
 
 use super::{LinkTimer, Proxy, Server};
-use crate::mcvideo::server::arbitration::{Delivery, Transmission};
+use crate::arbiter::Delivery;
+use crate::mcvideo::server::arbitration::Transmission;
 use crate::mcvideo::{Fields, Kind, Message, StreamName};
 use crate::queue::Rank;
 use crate::wire::Source;

@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::Server;
 use super::claims::Answer;
 use super::mirror::is_automatic;
-use crate::mcvideo::server::arbitration::Delivery;
+use crate::arbiter::Delivery;
 use crate::mcvideo::{Fields, Kind, Message, cause};
 use crate::queue::{Rank, Request};
 use crate::wire::{QueueInfo, TrackInfo};
