@@ -23,7 +23,12 @@ pub(crate) struct EventRecord {
     #[serde(serialize_with = "rfc_3339")]
     #[schema(value_type = String, format = DateTime)]
     pub time: SystemTime,
-    pub call: Id,
+    /// In all but `session_moved`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub call: Option<Id>,
+    /// In `session_moved`: the pre-established session.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub session: Option<Id>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub member: Option<Id>,
     /// If `member` is a link to another call: who behind it, unless it asked for privacy.
@@ -39,10 +44,28 @@ pub(crate) struct EventRecord {
     /// At the end of a PoC burst: how many seconds its talker wants it stored.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub media_lifetime: Option<u32>,
-    /// In `call_moved`: the node's new SDP offer to each member.
+    /// In `call_moved`: the node's new SDP offer to each member. In `session_moved`: to the session.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<BTreeMap<String, String>>)]
     pub offers: Option<Arc<BTreeMap<Id, String>>>,
+}
+
+impl EventRecord {
+    pub(crate) fn session_moved(session: &Id, offer: &str) -> Self {
+        Self {
+            kind: EventKind::SessionMoved,
+            time: SystemTime::now(),
+            call: None,
+            session: Some(session.clone()),
+            member: None,
+            user: None,
+            transmitter: None,
+            priority: None,
+            reason: None,
+            media_lifetime: None,
+            offers: Some(Arc::new([(session.clone(), offer.to_owned())].into())),
+        }
+    }
 }
 
 fn rfc_3339<S: Serializer>(time: &SystemTime, serializer: S) -> Result<S::Ok, S::Error> {

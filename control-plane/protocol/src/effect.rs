@@ -133,6 +133,8 @@ pub enum EventKind {
     CallRestored,
     /// The call was taken up from the store at another address or other ports.
     CallMoved,
+    /// So was a pre-established session that is between calls.
+    SessionMoved,
     /// A member's offer and answer are complete.
     MemberJoined,
     /// A member's SDP or options changed.

@@ -137,6 +137,17 @@ impl Session {
         self.state
     }
 
+    /// The call that the handset has been told of, until it has also been told of its end.
+    pub fn call(&self) -> Option<&Invitation> {
+        (self.state != State::NotInUse).then_some(&self.call)
+    }
+
+    /// Takes it that the handset is in this call, as it was before a restart, and tells it nothing.
+    pub fn resume(&mut self, call: Invitation) {
+        self.timers.stop(());
+        (self.state, self.call, self.next_call) = (State::InUse, call, None);
+    }
+
     /// Takes the terms of a new offer and answer.
     pub fn set_terms(&mut self, terms: Terms) {
         self.terms = terms;

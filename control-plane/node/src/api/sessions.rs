@@ -8,7 +8,8 @@ use utoipa::ToSchema;
 
 use super::extract::{Body, Ids};
 use super::{Backend, Refused};
-use crate::model::{CallView, Problem, Put, SessionRequest, SessionView};
+use crate::control::Engine;
+use crate::model::{CallView, Problem, Put, SessionRequest, SessionView, Subject};
 
 /// Where a call is to be.
 #[derive(Deserialize, ToSchema)]
@@ -27,7 +28,8 @@ pub(super) async fn put_session(
     Ids([session]): Ids<1>,
     Body(request): Body<SessionRequest>,
 ) -> Result<Put<SessionView>, Problem> {
-    backend.control.on_session(session, move |engine, id| engine.put_session(id, &request)).await
+    let put = move |engine: &mut Engine, id: &_| engine.put_session(id, request);
+    backend.control.on_subject(Subject::Session(session), put).await
 }
 
 /// Read a session's state, and the call that it serves.
@@ -37,7 +39,8 @@ pub(super) async fn get_session(
     State(backend): State<Backend>,
     Ids([session]): Ids<1>,
 ) -> Result<Json<SessionView>, Problem> {
-    backend.control.read(move |engine| engine.session_view(&session)).await?.map(Json)
+    let view = |engine: &mut Engine, id: &_| engine.session_view(id);
+    backend.control.read_subject(Subject::Session(session), view).await.map(Json)
 }
 
 /// Free a session, and the member that uses it.
@@ -47,11 +50,11 @@ pub(super) async fn delete_session(
     State(backend): State<Backend>,
     Ids([session]): Ids<1>,
 ) -> Result<StatusCode, Problem> {
-    let delete = |engine: &mut crate::control::Engine, id: &_| {
+    let delete = |engine: &mut Engine, id: &_| {
         engine.delete_session(id);
         Ok(StatusCode::NO_CONTENT)
     };
-    backend.control.on_session(session, delete).await
+    backend.control.on_subject(Subject::Session(session), delete).await
 }
 
 /// Move a call that has no members to the shard of the sessions that will join it.

@@ -1,13 +1,13 @@
 //! Taking over the calls of a node that is dead, draining or without its address, and giving up
 //! those that another has taken over.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::{Duration, Instant};
 
-use super::etcd::Transaction;
+use super::etcd::{Entry, Transaction};
 use super::keeper::Keeper;
-use super::roster::{NODES, OWNERS, Owner, Roster};
-use crate::model::Id;
+use super::roster::{NODES, OWNERS, Owner, Roster, owned_at, owner_key};
+use crate::model::Subject;
 use crate::store::{News, Reporter, record};
 
 /// How long the others leave a call to a standby that may be about to get its address.
@@ -22,13 +22,13 @@ pub(super) struct Survey {
     changed_at: Instant,
     pub is_settled: bool,
     /// Those that fall to us.
-    orphans: Vec<Orphan>,
+    orphans: VecDeque<Orphan>,
     /// Of the calls that we have claimed, the runs that had failed to restore them before.
-    refusals: BTreeMap<Id, Vec<u64>>,
+    refusals: BTreeMap<Subject, Vec<u64>>,
 }
 
 struct Orphan {
-    call: Id,
+    subject: Subject,
     owner: Owner,
     /// Of its owner's record, and of that node's presence. The claim fails if either has changed.
     revisions: (i64, i64),
@@ -40,7 +40,7 @@ impl Survey {
             revisions: Vec::new(),
             changed_at: Instant::now(),
             is_settled: false,
-            orphans: Vec::new(),
+            orphans: VecDeque::new(),
             refusals: BTreeMap::new(),
         }
     }
@@ -50,8 +50,8 @@ impl Survey {
     }
 
     /// The owner's record that leaves a call to the other nodes.
-    pub(super) fn refusal(&self, call: &Id, us: &Owner) -> Owner {
-        let earlier = self.refusals.get(call).into_iter().flatten().copied();
+    pub(super) fn refusal(&self, subject: &Subject, us: &Owner) -> Owner {
+        let earlier = self.refusals.get(subject).into_iter().flatten().copied();
         Owner { refused_by: earlier.chain([us.run]).collect(), ..Owner::default() }
     }
 }
@@ -78,26 +78,36 @@ impl Keeper {
         let waits_for_standby = self.survey.changed_at.elapsed() < STANDBY_GRACE;
         let (mut still_ours, mut is_settled) = (BTreeSet::new(), true);
         self.survey.orphans.clear();
-        for entry in entries {
-            let call = entry.key.strip_prefix(OWNERS).and_then(|id| id.to_owned().try_into().ok());
-            let (Some(call), Ok(owner)) = (call, entry.decode::<Owner>()) else { continue };
+        let owned = entries.filter_map(|it| Some((owned_at(&it.key)?, it.decode().ok()?, it)));
+        let owned: Vec<(Subject, Owner, Entry)> = owned.collect();
+        // A session can join only a call on its own node, so these runs' calls are not spread.
+        let with_sessions = owned.iter().filter(|(subject, ..)| !subject.is_call());
+        let with_sessions: BTreeSet<u64> = with_sessions.map(|(_, owner, _)| owner.run).collect();
+        for (subject, owner, entry) in owned {
             let node = roster.find(&owner.node);
-            let is_ours = owner == self.us && self.ours.contains(&call);
+            let is_ours = owner == self.us && self.ours.contains(&subject);
             // If it is ours and we do not have it, the answer to our claim was lost.
             let is_served = node.is_some_and(|it| it.takes_calls() && it.presence.run == owner.run)
                 && (is_ours || owner != self.us);
             if !is_served {
-                is_settled &= roster.heir(&call, &owner, false).is_none();
-                let heir = roster.heir(&call, &owner, waits_for_standby);
+                let lot = (!with_sessions.contains(&owner.run)).then_some(&*entry.key);
+                is_settled &= roster.heir(lot, &owner, false).is_none();
+                let heir = roster.heir(lot, &owner, waits_for_standby);
                 if heir.is_some_and(|heir| heir.presence.run == self.us.run) {
                     let revisions = (entry.mod_revision, node.map_or(0, |node| node.revision));
-                    self.survey.orphans.push(Orphan { call: call.clone(), owner, revisions });
+                    self.survey.orphans.push_back(Orphan {
+                        subject: subject.clone(),
+                        owner,
+                        revisions,
+                    });
                 }
             }
-            still_ours.extend(is_ours.then_some(call));
+            still_ours.extend(is_ours.then_some(subject));
         }
-        for call in self.ours.extract_if(.., |call| !still_ours.contains(call)) {
-            reporter.tell(News::Lost(call));
+        // Sessions go last. They must find their members, and until then they keep the calls together.
+        self.survey.orphans.make_contiguous().sort_by_key(|orphan| !orphan.subject.is_call());
+        for subject in self.ours.extract_if(.., |subject| !still_ours.contains(subject)) {
+            reporter.tell(News::Lost(subject));
         }
         Ok(is_settled)
     }
@@ -105,7 +115,7 @@ impl Keeper {
     /// Claims some of the orphans. The next survey finds any that this fails to hand on.
     pub(super) async fn adopt(&mut self, reporter: &Reporter) {
         let orphans = &mut self.survey.orphans;
-        let orphans = orphans.split_off(orphans.len().saturating_sub(CLAIMS));
+        let orphans = orphans.drain(..CLAIMS.min(orphans.len())).collect();
         if let Err(error) = self.claim(orphans, reporter).await {
             self.survey.orphans.clear();
             self.survey.is_settled = warn(error);
@@ -114,8 +124,8 @@ impl Keeper {
 
     async fn claim(&mut self, orphans: Vec<Orphan>, reporter: &Reporter) -> anyhow::Result<()> {
         let etcd = &self.etcd;
-        let claim = |Orphan { call, owner, revisions }: &Orphan| {
-            let (key, node) = (format!("{OWNERS}{call}"), format!("{NODES}{}", owner.node));
+        let claim = |Orphan { subject, owner, revisions }: &Orphan| {
+            let (key, node) = (owner_key(subject), format!("{NODES}{}", owner.node));
             let conditions =
                 vec![etcd.has_revision(&key, revisions.0), etcd.has_revision(&node, revisions.1)];
             Transaction { conditions, steps: vec![etcd.put(&key, &self.us_in_words, 0)] }
@@ -125,17 +135,17 @@ impl Keeper {
         let won = orphans.into_iter().zip(outcome.steps_succeeded()).filter(|&(_, won)| won);
         let won: Vec<Orphan> = won.map(|(orphan, _)| orphan).collect();
         // Nobody else can write these now, so they need not be read in one go.
-        let prefixes: Vec<String> = won.iter().map(|it| record::key(&it.call, "")).collect();
+        let prefixes: Vec<String> = won.iter().map(|it| record::key(&it.subject, "")).collect();
         for (orphan, entries) in won.into_iter().zip(self.etcd.list(&prefixes).await?) {
-            let Orphan { call, owner, .. } = orphan;
+            let Orphan { subject, owner, .. } = orphan;
             let records = entries.into_iter().filter_map(|entry| {
                 Some((record::split_key(&entry.key)?.1.to_owned(), entry.value.into()))
             });
             if !owner.refused_by.is_empty() {
-                self.survey.refusals.insert(call.clone(), owner.refused_by);
+                self.survey.refusals.insert(subject.clone(), owner.refused_by);
             }
-            self.ours.insert(call.clone());
-            reporter.tell(News::Adopted(call, records.collect()));
+            self.ours.insert(subject.clone());
+            reporter.tell(News::Adopted(subject, records.collect()));
         }
         Ok(())
     }

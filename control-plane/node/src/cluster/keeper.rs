@@ -11,8 +11,8 @@ use tokio::sync::watch;
 
 use super::adoption::Survey;
 use super::etcd::{Etcd, Outcome, Transaction};
-use super::roster::{FENCES, NODES, OWNERS, Owner, Roster};
-use crate::model::Id;
+use super::roster::{FENCES, NODES, Owner, Roster, owner_key};
+use crate::model::Subject;
 use crate::store::record;
 use crate::store::{Batch, News, Reporter, Write};
 
@@ -22,8 +22,8 @@ pub(super) struct Keeper {
     pub us: Owner,
     pub us_in_words: Arc<str>,
     pub roster: watch::Receiver<Roster>,
-    /// The calls that the control thread has, or has asked to create.
-    pub ours: BTreeSet<Id>,
+    /// The calls and sessions that the control thread has, or has asked to create.
+    pub ours: BTreeSet<Subject>,
     pub survey: Survey,
     /// Our lease, and the revision of our fence under it. `None` after a failure: raising a new one then stops a request
     /// that is still on its way from taking effect later.
@@ -58,32 +58,33 @@ impl Keeper {
     }
 
     /// Returns the calls that turned out to be another node's.
-    async fn write(&mut self, batch: &Batch) -> anyhow::Result<Vec<Id>> {
-        let is_created = |(_, write): &(&Id, &Write)| matches!(write, Write::Create(_));
-        self.ours.extend(batch.iter().filter(is_created).map(|(call, _)| call.clone()));
-        let steps = batch.iter().map(|(call, write)| self.transaction(call, write).into_step());
+    async fn write(&mut self, batch: &Batch) -> anyhow::Result<Vec<Subject>> {
+        let is_created = |(_, write): &(&Subject, &Write)| matches!(write, Write::Create(_));
+        self.ours.extend(batch.iter().filter(is_created).map(|(subject, _)| subject.clone()));
+        let steps =
+            batch.iter().map(|(subject, write)| self.transaction(subject, write).into_step());
         // That makes every node look for orphans.
         let disowns = batch.values().any(|write| matches!(write, Write::Disown));
         let stir = disowns.then(|| self.etcd.touch(&format!("{NODES}{}", self.us.node)));
         let outcome = self.run_fenced(steps.chain(stir).collect()).await?;
         let mut lost = Vec::new();
-        for ((call, write), succeeded) in batch.iter().zip(outcome.steps_succeeded()) {
+        for ((subject, write), succeeded) in batch.iter().zip(outcome.steps_succeeded()) {
             if !succeeded {
                 self.survey.is_settled = false;
-                lost.push(call.clone());
+                lost.push(subject.clone());
             }
             if !succeeded || matches!(write, Write::Erase | Write::Disown) {
-                self.ours.remove(call);
+                self.ours.remove(subject);
             }
         }
         Ok(lost)
     }
 
-    fn transaction(&self, call: &Id, write: &Write) -> Transaction {
-        let (etcd, owner) = (&self.etcd, format!("{OWNERS}{call}"));
+    fn transaction(&self, subject: &Subject, write: &Write) -> Transaction {
+        let (etcd, owner) = (&self.etcd, owner_key(subject));
         let edits = write.edits().map(|(name, text)| match text {
-            Some(text) => etcd.put(&record::key(call, name), text, 0),
-            None => etcd.delete(&record::key(call, name)),
+            Some(text) => etcd.put(&record::key(subject, name), text, 0),
+            None => etcd.delete(&record::key(subject, name)),
         });
         let steps = match write {
             Write::Create(_) => {
@@ -91,11 +92,11 @@ impl Keeper {
                 return Transaction { conditions: vec![etcd.has_revision(&owner, 0)], steps };
             }
             Write::Update(_) => edits.collect(),
-            Write::Erase => vec![etcd.delete(&owner), etcd.delete_all(&record::key(call, ""))],
+            Write::Erase => vec![etcd.delete(&owner), etcd.delete_all(&record::key(subject, ""))],
             // If the call has been erased, so has its owner, and it counts as lost.
             Write::Reinstate(_) => Vec::new(),
             Write::Disown => {
-                vec![etcd.put(&owner, &record::encode(&self.survey.refusal(call, &self.us)), 0)]
+                vec![etcd.put(&owner, &record::encode(&self.survey.refusal(subject, &self.us)), 0)]
             }
         };
         Transaction { conditions: vec![etcd.has_value(&owner, &self.us_in_words)], steps }

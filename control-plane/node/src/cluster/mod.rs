@@ -2,8 +2,8 @@
 //!
 //! | Key, after the prefix | Holds | Ends with the node's lease |
 //! |---|---|---|
-//! | `format`, `calls/{call}/…` | The records of the embedded store | |
-//! | `owners/{call}` | Its [`Owner`](roster::Owner) | |
+//! | `format`, `calls/{call}/…`, `sessions/{session}/…` | The records of the embedded store | |
+//! | `owners/{call}`, `owners/sessions/{session}` | Its [`Owner`](roster::Owner) | |
 //! | `nodes/{url}`, `loads/{url}` | A [`Presence`](roster::Presence), and how busy that node is | Yes |
 //! | `fences/{url}` | Nothing. Each of that node's writes names its revision | Yes |
 
@@ -27,9 +27,9 @@ use self::keeper::Keeper;
 use self::membership::Membership;
 pub(crate) use self::membership::Newcomer;
 pub(crate) use self::options::ClusterOptions;
-use self::roster::{OWNERS, Owner};
+use self::roster::{Owner, owner_key};
 pub(crate) use self::roster::{Peer, Roster};
-use crate::model::Id;
+use crate::model::Subject;
 use crate::store::{Batch, Life, Reporter};
 
 /// What the API knows of the cluster.
@@ -70,9 +70,9 @@ impl Cluster {
         Ok((Self { url, roster, http, etcd: options.etcd()? }, Box::new(life)))
     }
 
-    /// The URL of the node that owns a call, be it alive or not. `None` if there is no such call.
-    pub(crate) async fn owner_of(&self, call: &Id) -> anyhow::Result<Option<Arc<str>>> {
-        let entry = self.etcd.get(&format!("{OWNERS}{call}")).await?;
+    /// The URL of the node that owns a call or session, be it alive or not. `None` if there is none.
+    pub(crate) async fn owner_of(&self, subject: &Subject) -> anyhow::Result<Option<Arc<str>>> {
+        let entry = self.etcd.get(&owner_key(subject)).await?;
         entry.map(|entry| Ok(entry.decode::<Owner>()?.node)).transpose()
     }
 }

@@ -2,7 +2,6 @@
 //!
 //! Nodes of different releases read each other's records, so a new field must be optional.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -10,12 +9,34 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use serde::{Deserialize, Serialize};
 
 use crate::control::PARTIES_PER_PERCENT;
-use crate::model::{Id, NodeRole};
+use crate::model::{NodeRole, Subject};
 
 pub(super) const OWNERS: &str = "owners/";
 pub(super) const NODES: &str = "nodes/";
 pub(super) const LOADS: &str = "loads/";
 pub(super) const FENCES: &str = "fences/";
+/// An id has no slash, so this is no call's.
+const SESSION_OWNERS: &str = "owners/sessions/";
+
+pub(super) fn owner_key(subject: &Subject) -> String {
+    format!("{}{}", if subject.is_call() { OWNERS } else { SESSION_OWNERS }, subject.id())
+}
+
+/// Undoes [`owner_key`].
+pub(super) fn owned_at(key: &str) -> Option<Subject> {
+    let id = |prefix: &str| key.strip_prefix(prefix)?.to_owned().try_into().ok();
+    id(SESSION_OWNERS).map(Subject::Session).or_else(|| id(OWNERS).map(Subject::Call))
+}
+
+/// FNV-1a, and the finaliser of SplitMix64. Every release must draw the same, or two nodes could
+/// each leave a call to the other. The standard library promises that of none of its hashes.
+fn draw(lot: &str, run: u64) -> u64 {
+    let mix = |hash: u64, octet: u8| (hash ^ u64::from(octet)).wrapping_mul(0x100_0000_01b3);
+    let hash = lot.bytes().chain(run.to_be_bytes()).fold(0xcbf2_9ce4_8422_2325, mix);
+    let hash = (hash ^ (hash >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    let hash = (hash ^ (hash >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+    hash ^ (hash >> 31)
+}
 
 /// What a node says of itself. Adoptions name its revision, so it holds nothing that changes often.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -105,8 +126,14 @@ impl Roster {
     }
 
     /// Who is to adopt a call whose owner no longer serves it. Every node works this out for itself,
-    /// and if two disagree, etcd lets only one of them have it.
-    pub(super) fn heir(&self, call: &Id, owner: &Owner, waits_for_standby: bool) -> Option<&Peer> {
+    /// and if two disagree, etcd lets only one of them have it. Without a `lot` to draw by, all that the
+    /// owner had goes to one node, also when that fills up on the way.
+    pub(super) fn heir(
+        &self,
+        lot: Option<&str>,
+        owner: &Owner,
+        waits_for_standby: bool,
+    ) -> Option<&Peer> {
         let able = || {
             let nodes = self.nodes.iter().map(Arc::as_ref);
             nodes.filter(|peer| !owner.refused_by.contains(&peer.presence.run))
@@ -116,13 +143,10 @@ impl Roster {
             peer.presence.role == NodeRole::Standby && has_seat(peer) && peer.url != owner.node
         };
         // Rendezvous hashing spreads the calls, whatever each node believes of the others' loads.
-        let draw = |peer: &Peer| {
-            let mut hasher = DefaultHasher::new();
-            (call, peer.presence.run).hash(&mut hasher);
-            hasher.finish()
-        };
         let rank = |peer: &&Peer| {
-            (has_seat(peer) || peer.url == owner.node, !peer.burden.is_full, draw(peer))
+            let has_room = lot.is_none() || !peer.burden.is_full;
+            let draw = draw(lot.unwrap_or(&owner.node), peer.presence.run);
+            (has_seat(peer) || peer.url == owner.node, has_room, draw)
         };
         let heir = able().filter(|peer| peer.takes_calls()).max_by_key(rank)?;
         (has_seat(heir) || !waits_for_standby || !able().any(may_get_seat)).then_some(heir)

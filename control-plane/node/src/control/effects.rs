@@ -168,7 +168,8 @@ impl Call {
         let record = EventRecord {
             kind: event.kind,
             time: SystemTime::now(),
-            call: self.id.clone(),
+            call: Some(self.id.clone()),
+            session: None,
             member: id(event.member),
             user: event.user.clone(),
             transmitter: id(event.transmitter),
@@ -177,9 +178,15 @@ impl Call {
             offers: (event.kind == EventKind::CallMoved).then(|| Arc::new(self.offers().collect())),
             media_lifetime: event.media_lifetime,
         };
+        resources.publish(record);
+    }
+}
+
+impl Resources {
+    pub(super) fn publish(&self, record: EventRecord) {
         log(&record);
-        resources.metrics.count_event(record.kind);
-        resources.events.append(record);
+        self.metrics.count_event(record.kind);
+        self.events.append(record);
     }
 }
 
@@ -187,7 +194,8 @@ fn log(record: &EventRecord) {
     macro_rules! log_at {
         ($level:ident) => {
             tracing::$level!(
-                call = %record.call,
+                call = record.call.as_ref().map(tracing::field::display),
+                session = record.session.as_ref().map(tracing::field::display),
                 member = record.member.as_ref().map(tracing::field::display),
                 reason = record.reason.map(api_name).map(tracing::field::display),
                 "{}",

@@ -24,7 +24,7 @@ use super::selection::Selection;
 use super::sessions::Sessions;
 use crate::events::EventLog;
 use crate::metrics::Metrics;
-use crate::model::{Id, Problem};
+use crate::model::{Id, Problem, Subject};
 use crate::msrp::Switchboard;
 
 /// What the calls share and act on.
@@ -105,6 +105,21 @@ impl Engine {
         self.keys.get(call).copied()
     }
 
+    pub(super) fn has(&self, subject: &Subject) -> bool {
+        match subject {
+            Subject::Call(id) => self.keys.contains_key(id),
+            Subject::Session(id) => self.resources.sessions.has(id),
+        }
+    }
+
+    /// The call that it is, or is in.
+    pub(super) fn call_of(&self, subject: &Subject) -> Option<CallKey> {
+        match subject {
+            Subject::Call(id) => self.key_of(id),
+            Subject::Session(id) => self.resources.sessions.member_of(id).map(|(call, _)| call),
+        }
+    }
+
     pub(crate) fn call(&self, id: &Id) -> Result<&Call, Problem> {
         let call = self.key_of(id).and_then(|key| self.calls.get(&key));
         call.map(Box::as_ref).ok_or_else(|| Problem::no_call(id))
@@ -156,8 +171,10 @@ impl Engine {
         if call.is_finished() {
             self.resources.shard_loads[call.shard] -= 1;
             self.resources.metrics.calls.dec();
-            self.calls.remove(&key);
-            self.finish_draining();
+            // An evicted call may be about to come back.
+            if self.calls.remove(&key).is_some_and(|call| !call.notes.is_evicted) {
+                self.finish_draining();
+            }
         }
         Some(output)
     }

@@ -11,13 +11,14 @@ use mcdist_protocol::srtcp::Key;
 use mcdist_protocol::{ImplicitOutcome, MemberProfile, Ssrc};
 
 use super::engine::Resources;
-use super::journal::Reservation;
+use super::journal::{Reservation, has_index};
 use super::limits::Allowance;
 use super::nat::Listing;
 use super::peers::Peer;
 use super::port::Destination;
 use crate::metrics::ControlDrop;
 use crate::model::{Channel, Counters, Id, Learned, MemberOptions, QualityView, ReportView};
+use crate::store::record::Booking;
 
 pub(super) struct Member {
     pub id: Id,
@@ -32,7 +33,7 @@ pub(super) struct Member {
     pub is_handset: bool,
     pub is_released: bool,
     /// The pre-established session that it came by.
-    pub pre_established: Option<Id>,
+    pub pre_established: Option<Box<Booking>>,
     /// All but what `connection` is still counting.
     pub traffic: Counters,
     /// With one, its control messages are SRTCP in both directions.
@@ -262,8 +263,8 @@ impl Member {
         self.set_messages(peer, None, &resources.msrp);
         resources.selection.unseat(peer, &mut resources.plane);
         self.leave_control_port(peer, resources);
-        if let Some(session) = &self.pre_established {
-            resources.vacate_session(session, peer);
+        if let Some(booking) = &self.pre_established {
+            resources.vacate_session(&booking.session, peer);
         }
         self.leave_directory(peer, &mut resources.directory);
         self.traffic = self.counters();
@@ -285,7 +286,8 @@ impl Member {
 
     pub(super) fn send(&mut self, mut datagram: Vec<u8>, resources: &mut Resources) {
         if let Some(Connection { peer, control: Some((destination, _)), .. }) = self.connection {
-            if !self.has_index(resources) {
+            let Resources { keyring, raised_bounds, .. } = resources;
+            if !has_index(&self.key, &self.reservation, keyring, raised_bounds) {
                 return resources.metrics.count_drops(ControlDrop::IndexNotStored, 1);
             }
             if let Some(key) = &self.key

@@ -40,7 +40,7 @@ pub(crate) use self::engine::Engine;
 use self::journal::Change;
 pub(crate) use self::limits::Limits;
 pub(crate) use self::port::ControlPort;
-use crate::model::{Id, Problem};
+use crate::model::{Id, Problem, Subject};
 
 /// How much of one kind of work is done before the others get a turn.
 const TURN: usize = 64;
@@ -84,10 +84,19 @@ impl Control {
         call: Id,
         request: impl FnOnce(&mut Engine, &Id) -> Result<Reply, Problem> + Send + 'static,
     ) -> Result<Reply, Problem> {
+        self.on_subject(Subject::Call(call), request).await
+    }
+
+    /// Like [`Self::on_call`], also for a session.
+    pub(crate) async fn on_subject<Reply: Send + 'static>(
+        &self,
+        subject: Subject,
+        request: impl FnOnce(&mut Engine, &Id) -> Result<Reply, Problem> + Send + 'static,
+    ) -> Result<Reply, Problem> {
         let request = in_scope(request);
         let (settled, result) = oneshot::channel();
-        let apply = Box::new(|engine: &mut Engine, call: &Id| engine.run(call, request, settled));
-        self.ask(|engine, reply| engine.take_change(Change { call, apply, reply })).await??;
+        let apply = Box::new(|engine: &mut Engine, it: &Subject| engine.run(it, request, settled));
+        self.ask(|engine, reply| engine.take_change(Change { subject, apply, reply })).await??;
         result.await.map_err(|_| stopping())?
     }
 
@@ -97,8 +106,17 @@ impl Control {
         call: Id,
         request: impl FnOnce(&mut Engine, &Id) -> Result<Reply, Problem> + Send + 'static,
     ) -> Result<Reply, Problem> {
+        self.read_subject(Subject::Call(call), request).await
+    }
+
+    /// Like [`Self::read_call`], also for a session.
+    pub(crate) async fn read_subject<Reply: Send + 'static>(
+        &self,
+        subject: Subject,
+        request: impl FnOnce(&mut Engine, &Id) -> Result<Reply, Problem> + Send + 'static,
+    ) -> Result<Reply, Problem> {
         let request = in_scope(request);
-        self.ask(move |engine, reply| _ = engine.run(&call, request, reply)).await?
+        self.ask(move |engine, reply| _ = engine.run(&subject, request, reply)).await?
     }
 
     /// Runs a request that changes nothing.
@@ -156,11 +174,13 @@ pub(crate) async fn only_if_here<Output>(handler: impl Future<Output = Output>) 
 
 fn in_scope<Reply>(
     request: impl FnOnce(&mut Engine, &Id) -> Result<Reply, Problem>,
-) -> impl FnOnce(&mut Engine, &Id) -> Result<Reply, Problem> {
+) -> impl FnOnce(&mut Engine, &Subject) -> Result<Reply, Problem> {
     let must_be_here = ONLY_IF_HERE.try_get().is_ok();
-    move |engine, call| match engine.key_of(call) {
-        None if must_be_here => Err(Problem::elsewhere(call)),
-        _ => request(engine, call),
+    move |engine, subject| {
+        if must_be_here && !engine.has(subject) {
+            return Err(Problem::elsewhere(subject));
+        }
+        request(engine, subject.id())
     }
 }
 
@@ -172,14 +192,14 @@ impl Engine {
     /// Runs a request, and replies once its effects have taken hold. Tells whether it was taken.
     fn run<Reply: Send + 'static>(
         &mut self,
-        call: &Id,
-        request: impl FnOnce(&mut Engine, &Id) -> Result<Reply, Problem>,
+        subject: &Subject,
+        request: impl FnOnce(&mut Engine, &Subject) -> Result<Reply, Problem>,
         reply: oneshot::Sender<Result<Reply, Problem>>,
     ) -> bool {
-        let key_before = self.key_of(call);
-        let result = request(self, call);
+        let key_before = self.call_of(subject);
+        let result = request(self, subject);
         let is_taken = result.is_ok();
-        let key = self.key_of(call).or(key_before);
+        let key = self.call_of(subject).or(key_before);
         self.once_settled(key, Box::new(move || drop(reply.send(result))));
         is_taken
     }

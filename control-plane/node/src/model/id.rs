@@ -39,3 +39,28 @@ impl fmt::Display for Id {
         self.0.fmt(formatter)
     }
 }
+
+/// What is stored and owned as one. Calls sort first, and are restored first.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum Subject {
+    Call(Id),
+    /// A pre-established one.
+    Session(Id),
+}
+
+impl Subject {
+    pub(crate) fn id(&self) -> &Id {
+        let (Self::Call(id) | Self::Session(id)) = self;
+        id
+    }
+
+    pub(crate) fn is_call(&self) -> bool {
+        matches!(self, Self::Call(_))
+    }
+}
+
+impl fmt::Display for Subject {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{} {}", if self.is_call() { "call" } else { "session" }, self.id())
+    }
+}

@@ -13,7 +13,7 @@ mod views;
 
 pub(crate) use self::capture::CaptureSettings;
 pub(crate) use self::cluster::{ClusterView, NodeRole, PeerView};
-pub(crate) use self::id::Id;
+pub(crate) use self::id::{Id, Subject};
 pub(crate) use self::member::{Family, MemberOptions, MemberRequest};
 pub(crate) use self::nat::{Channel, Learned, Ranges};
 pub(crate) use self::node::{Load, NodeState, NodeView, ShardView};

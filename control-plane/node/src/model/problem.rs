@@ -7,7 +7,7 @@ use mcdist_protocol::sdp::SdpError;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::Id;
+use super::{Id, Subject};
 use crate::client::terminal::escape;
 
 /// Why a request was refused. It changed nothing.
@@ -67,8 +67,8 @@ impl Problem {
     }
 
     /// In a cluster, for the node that took the request. It goes no further than that.
-    pub(crate) fn elsewhere(call: &Id) -> Self {
-        Self::new(StatusCode::MISDIRECTED_REQUEST, format!("call {call} is not on this node"))
+    pub(crate) fn elsewhere(subject: &Subject) -> Self {
+        Self::new(StatusCode::MISDIRECTED_REQUEST, format!("{subject} is not on this node"))
     }
 
     pub(crate) fn no_member(call: &Id, member: &Id) -> Self {

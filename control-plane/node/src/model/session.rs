@@ -54,6 +54,26 @@ impl SessionRequest {
         options
     }
 
+    /// The body that would bring it, but for the key.
+    pub(crate) fn without_key(&self) -> serde_json::Value {
+        let Self {
+            service,
+            user,
+            offer,
+            audio,
+            shard,
+            srtcp: _,
+            max_priority,
+            dialect,
+            repeat,
+            sends,
+        } = self;
+        serde_json::json!({
+            "service": service, "user": user, "offer": offer, "audio": audio, "shard": shard,
+            "max_priority": max_priority, "dialect": dialect, "repeat": repeat, "sends": sends,
+        })
+    }
+
     pub(crate) fn retry(&self) -> Result<Retry, Problem> {
         let interval = self.repeat.map_or(Duration::from_secs(2), |span| span.0);
         if interval.is_zero() {

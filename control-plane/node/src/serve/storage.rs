@@ -21,7 +21,7 @@ pub(super) fn open(
     let Some(folder) = &options.state_dir else { return Ok(None) };
     let (store, batches, reporter) = Store::connect(control.clone());
     let disk = Disk::open(folder).and_then(|(disk, calls)| {
-        let count = calls.len();
+        let count = calls.keys().filter(|subject| subject.is_call()).count();
         engine.keep_in(store, calls, options.move_calls)?;
         tracing::info!(calls = count, "restored");
         Ok(disk)

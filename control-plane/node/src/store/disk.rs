@@ -12,7 +12,7 @@ use tokio::sync::mpsc::UnboundedReceiver;
 
 use super::record::{self, FORMAT, Format};
 use super::{Batch, News, Records, Reporter, Write};
-use crate::model::Id;
+use crate::model::Subject;
 
 const FILE_NAME: &str = "state.redb";
 const TABLE: TableDefinition<&str, &str> = TableDefinition::new("records");
@@ -30,8 +30,8 @@ pub(crate) struct Disk {
 }
 
 impl Disk {
-    /// Opens the store in `folder`, or makes one, and reads all its calls.
-    pub(crate) fn open(folder: &Path) -> anyhow::Result<(Self, BTreeMap<Id, Records>)> {
+    /// Opens the store in `folder`, or makes one, and reads all that it has.
+    pub(crate) fn open(folder: &Path) -> anyhow::Result<(Self, BTreeMap<Subject, Records>)> {
         DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
         let lock = File::open(folder)?;
         match lock.try_lock() {
@@ -45,8 +45,8 @@ impl Disk {
         }
         fs::set_permissions(&path, Permissions::from_mode(OWNER_ONLY))?;
         let database = open(&path)?;
-        let calls = read(&database)?;
-        Ok((Self { path, database: Some(database), _folder: lock }, calls))
+        let subjects = read(&database)?;
+        Ok((Self { path, database: Some(database), _folder: lock }, subjects))
     }
 
     /// The store thread's life.
@@ -62,7 +62,7 @@ impl Disk {
     fn write(&mut self, batch: &Batch) -> anyhow::Result<()> {
         let database = self.database.take().map_or_else(|| open(&self.path), Ok)?;
         commit(&database, |table| {
-            batch.iter().try_for_each(|(call, write)| apply(table, call, write))
+            batch.iter().try_for_each(|(subject, write)| apply(table, subject, write))
         })?;
         self.database = Some(database);
         Ok(())
@@ -94,17 +94,17 @@ fn open(path: &Path) -> anyhow::Result<Database> {
     })
 }
 
-fn read(database: &Database) -> anyhow::Result<BTreeMap<Id, Records>> {
+fn read(database: &Database) -> anyhow::Result<BTreeMap<Subject, Records>> {
     let table = database.begin_read()?.open_table(TABLE)?;
     Format::check(table.get(FORMAT)?.context("it has no format version")?.value())?;
-    let mut calls = BTreeMap::<Id, Records>::new();
+    let mut subjects = BTreeMap::<Subject, Records>::new();
     for entry in table.iter()? {
         let (key, text) = entry?;
-        if let Some((call, name)) = record::split_key(key.value()) {
-            calls.entry(call).or_default().insert(name.to_owned(), text.value().into());
+        if let Some((subject, name)) = record::split_key(key.value()) {
+            subjects.entry(subject).or_default().insert(name.to_owned(), text.value().into());
         }
     }
-    Ok(calls)
+    Ok(subjects)
 }
 
 fn commit(
@@ -119,12 +119,14 @@ fn commit(
     Ok(transaction.commit()?)
 }
 
-fn apply(table: &mut Table<&str, &str>, call: &Id, write: &Write) -> redb::Result {
+fn apply(table: &mut Table<&str, &str>, subject: &Subject, write: &Write) -> redb::Result {
     if matches!(write, Write::Erase) {
-        let prefix = record::key(call, "");
+        let prefix = record::key(subject, "");
         return table.retain_in(prefix.as_str()..record::end_of(&prefix).as_str(), |_, _| false);
     }
-    write.edits().try_for_each(|(name, text)| set(table, &record::key(call, name), text.as_deref()))
+    write
+        .edits()
+        .try_for_each(|(name, text)| set(table, &record::key(subject, name), text.as_deref()))
 }
 
 /// Takes no room if the record is already so, which lets a full disk undo a failed write.

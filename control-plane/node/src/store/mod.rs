@@ -12,25 +12,25 @@ use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 
 pub(crate) use self::disk::Disk;
 use crate::control::Control;
-use crate::model::Id;
+use crate::model::Subject;
 
-/// One call's records by name, each a JSON text.
+/// One subject's records by name, each a JSON text.
 pub(crate) type Records = BTreeMap<String, Arc<str>>;
 
 /// New texts for some of them. `None` removes a record.
 pub(crate) type Edits = BTreeMap<String, Option<Arc<str>>>;
 
 /// Writes that take effect together or not at all.
-pub(crate) type Batch = BTreeMap<Id, Write>;
+pub(crate) type Batch = BTreeMap<Subject, Write>;
 
-/// What is to happen to one call.
+/// What is to happen to one call or session.
 pub(crate) enum Write {
     Create(Edits),
     Update(Edits),
     Erase,
     /// Takes back an `Erase` that failed, in case it got through all the same.
     Reinstate(Edits),
-    /// Leaves an adopted call to the other nodes, because this one cannot restore it.
+    /// Leaves what was adopted to the other nodes, because this one cannot restore it.
     Disown,
 }
 
@@ -53,16 +53,16 @@ impl Write {
 }
 
 pub(crate) enum News {
-    /// The batch is durable, but for the calls that turned out to be another node's.
-    Written { lost: Vec<Id> },
+    /// The batch is durable, but for the subjects that turned out to be another node's.
+    Written { lost: Vec<Subject> },
     /// The batch may or may not have been written, for this reason.
     Failed(String),
     /// The next would fail.
     Unreachable(String),
-    /// A call has become this node's.
-    Adopted(Id, Records),
-    /// A call has become another's.
-    Lost(Id),
+    /// A call or session has become this node's.
+    Adopted(Subject, Records),
+    /// A call or session has become another's.
+    Lost(Subject),
 }
 
 /// The body of a store's thread.

@@ -9,11 +9,12 @@ use std::sync::Arc;
 
 use anyhow::{Context, ensure};
 use mcdist_protocol::CallSettings;
+use mcdist_protocol::pre_established::Invitation;
 use mcdist_protocol::sdp::Codec;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Channel, Id, Learned};
+use crate::model::{Channel, Id, Learned, Subject};
 
 /// Raised only for a change that an earlier release would misread.
 const VERSION: u32 = 1;
@@ -21,7 +22,11 @@ const VERSION: u32 = 1;
 /// The key of the store's [`Format`].
 pub(crate) const FORMAT: &str = "format";
 /// What the key of each call's record starts with.
-pub(crate) const CALLS: &str = "calls/";
+const CALLS: &str = "calls/";
+/// Likewise for pre-established sessions.
+const SESSIONS: &str = "sessions/";
+/// The name of a session's one record, a [`PreEstablishedRecord`].
+pub(crate) const SESSION: &str = "session";
 /// The name of a call's [`CallRecord`].
 pub(crate) const CALL: &str = "call";
 /// The name of a call's [`SavedFloor`](mcdist_protocol::SavedFloor).
@@ -38,9 +43,9 @@ pub(crate) fn member_named(name: &str) -> Option<Id> {
     name.strip_prefix(MEMBERS)?.to_owned().try_into().ok()
 }
 
-/// The key of one of a call's records. With an empty name, what all of them start with.
-pub(crate) fn key(call: &Id, name: &str) -> String {
-    format!("{CALLS}{call}/{name}")
+/// The key of one of a subject's records. With an empty name, what all of them start with.
+pub(crate) fn key(subject: &Subject, name: &str) -> String {
+    format!("{}{}/{name}", if subject.is_call() { CALLS } else { SESSIONS }, subject.id())
 }
 
 /// The first key after all that start with `prefix`, which ends in a slash.
@@ -49,9 +54,12 @@ pub(crate) fn end_of(prefix: &str) -> String {
 }
 
 /// Undoes [`key`].
-pub(crate) fn split_key(key: &str) -> Option<(Id, &str)> {
-    let (call, name) = key.strip_prefix(CALLS)?.split_once('/')?;
-    Some((Id::try_from(call.to_owned()).ok()?, name))
+pub(crate) fn split_key(key: &str) -> Option<(Subject, &str)> {
+    let split = |prefix: &str, subject: fn(Id) -> Subject| {
+        let (id, name) = key.strip_prefix(prefix)?.split_once('/')?;
+        Some((subject(id.to_owned().try_into().ok()?), name))
+    };
+    split(CALLS, Subject::Call).or_else(|| split(SESSIONS, Subject::Session))
 }
 
 pub(crate) fn encode(record: &impl Serialize) -> Arc<str> {
@@ -92,6 +100,9 @@ pub(crate) struct CallRecord {
     pub releasing: bool,
     #[serde(default)]
     pub shard: usize,
+    /// Its shard is that of the sessions that join it.
+    #[serde(default)]
+    pub placed: bool,
     /// How often its members have been given new addresses or ports.
     pub moves: u64,
 }
@@ -110,9 +121,32 @@ pub(crate) struct MemberRecord {
     pub srtcp: Option<SrtcpRecord>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub learned: BTreeMap<Channel, Learned>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub booking: Option<Booking>,
     pub released: bool,
     /// The call's `moves` when this was written. A move need not wait for every member's record.
     pub moves: u64,
+}
+
+/// The pre-established session that a member came by, and what its Connect says.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Booking {
+    pub session: Id,
+    pub connect: Invitation,
+}
+
+/// Which member it is in use for is in that member's record alone, so the two cannot disagree.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct PreEstablishedRecord {
+    /// The body of its `PUT`, without the key.
+    pub request: serde_json::Value,
+    pub answer: Box<str>,
+    pub local: LocalRecord,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub srtcp: Option<SrtcpRecord>,
+    /// The call that its handset may believe it is in.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub connected_to: Option<Invitation>,
 }
 
 /// The node's side of a member's SDP.

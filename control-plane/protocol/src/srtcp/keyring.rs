@@ -11,6 +11,9 @@ use super::{MasterKey, SrtcpError};
 /// How many keys without a user keep their replay windows.
 const RETIRED_KEYS: usize = 1 << 16;
 
+/// Wide beside what a handset is told in a day, and narrow enough for a key to move 400 times.
+const LONGEST_LEAD: u32 = 1 << 20;
+
 /// Equal for keys with the same master key, salt and side. It gives nothing of them away.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct KeyId(Fingerprint, Side);
@@ -105,6 +108,25 @@ impl Keyring {
     pub fn skip_to(&mut self, key: &Key, spent: u32) {
         if let Ok(ledger) = self.ledger(key) {
             ledger.skip_to(spent);
+            ledger.safe_bound = 0;
+        }
+    }
+
+    /// How much further this ring should skip if others may take a key over at the same bound.
+    pub fn lead(&self) -> u32 {
+        self.start % LONGEST_LEAD
+    }
+
+    /// Up to where a new user of a key may spend it before its own bound is stored. After
+    /// [`skip_to`](Self::skip_to) that is nowhere, since the store would resume at the same place.
+    pub fn safe_bound(&self, key: &Key) -> u32 {
+        self.ledgers.get(&key.id).map_or(0, |(ledger, _)| ledger.safe_bound)
+    }
+
+    /// The store has this bound for one of a key's users.
+    pub fn confirm_bound(&mut self, key: &Key, bound: u32) {
+        if let Ok(ledger) = self.ledger(key) {
+            ledger.safe_bound = ledger.safe_bound.max(bound);
         }
     }
 
@@ -137,6 +159,19 @@ fn bucket(KeyId(fingerprint, _): KeyId) -> u16 {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_resumed_key_has_no_index_for_a_new_user_until_a_later_bound_is_stored() {
+        let master = format!("{} {}", "0a".repeat(16), "0b".repeat(12)).parse().unwrap();
+        let mut ring = Keyring::default();
+        let restored = ring.add(&master, Side::Server);
+        assert!(ring.spent(&restored) < ring.safe_bound(&restored));
+        ring.skip_to(&restored, 1000);
+        let newcomer = ring.add(&master, Side::Server);
+        assert!(ring.spent(&newcomer) >= ring.safe_bound(&newcomer));
+        ring.confirm_bound(&restored, ring.bound(&restored));
+        assert!(ring.spent(&newcomer) < ring.safe_bound(&newcomer));
+    }
 
     #[test]
     fn a_forgotten_key_still_repeats_no_index_and_one_in_use_is_never_forgotten() {

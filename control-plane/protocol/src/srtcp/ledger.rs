@@ -41,6 +41,8 @@ pub(super) struct Ledger {
     pub spent: u32,
     /// Ahead of `spent`, and seldom changed.
     pub bound: u32,
+    /// No store would resume the key below this.
+    pub safe_bound: u32,
     /// How many [`Key`](super::Key)s are out.
     pub users: usize,
     windows: BTreeMap<Ssrc, Window>,
@@ -60,7 +62,15 @@ struct Window {
 impl Ledger {
     pub(super) fn new(side: Side, spent: u32) -> Self {
         let bound = spent + 2 * BLOCK;
-        Self { side, spent, bound, users: 0, windows: BTreeMap::new(), accepted: 0 }
+        Self {
+            side,
+            spent,
+            bound,
+            safe_bound: bound,
+            users: 0,
+            windows: BTreeMap::new(),
+            accepted: 0,
+        }
     }
 
     pub(super) fn skip_to(&mut self, spent: u32) {

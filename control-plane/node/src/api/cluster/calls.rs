@@ -1,4 +1,4 @@
-//! Finding a call's node, placing a new call, and listing all of them.
+//! Finding the node of a call or session, placing a new one, and listing all calls.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 
 use super::{Errand, FOR_ITSELF, NODE, TO_OWNER, unavailable};
 use crate::api::calls::DEFAULT_PAGE;
-use crate::model::{Id, Problem};
+use crate::model::{Problem, Subject};
 
 /// A request for the call of a node that has just died waits this long for its adoption.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -31,21 +31,21 @@ struct Page {
 
 impl Errand {
     /// Repeating a request is harmless, so one whose fate is unknown is tried again.
-    pub(super) async fn take_to_owner(&self, call: &Id) -> Result<Response, Problem> {
+    pub(super) async fn take_to_owner(&self, subject: &Subject) -> Result<Response, Problem> {
         let give_up_at = Instant::now() + PATIENCE;
         // Its own calls a node serves without etcd.
-        if let Ok(response) = self.try_at(&self.cluster.url, call, false).await {
+        if let Ok(response) = self.try_at(&self.cluster.url, subject, false).await {
             return Ok(response);
         }
-        let is_put_of_call =
+        let may_create =
             self.head.method == Method::PUT && self.head.uri.path().matches('/').count() == 3;
         loop {
-            let attempt = match self.cluster.owner_of(call).await.map_err(unavailable)? {
+            let attempt = match self.cluster.owner_of(subject).await.map_err(unavailable)? {
                 Some(owner) if self.cluster.roster.borrow().find(&owner).is_none() => {
-                    Err(Again(anyhow!("call {call} waits for a node that can adopt it")))
+                    Err(Again(anyhow!("{subject} waits for a node that can adopt it")))
                 }
-                Some(owner) => self.try_at(&owner, call, false).await,
-                None if is_put_of_call => self.place(call).await?,
+                Some(owner) => self.try_at(&owner, subject, false).await,
+                None if may_create => self.place(subject).await?,
                 // Any node can say what becomes of a request for a call that nobody has.
                 None => return Ok(self.run_here().await),
             };
@@ -59,18 +59,18 @@ impl Errand {
         }
     }
 
-    async fn try_at(&self, node: &str, call: &Id, is_new: bool) -> Result<Response, Again> {
+    async fn try_at(&self, node: &str, subject: &Subject, is_new: bool) -> Result<Response, Again> {
         let purpose = if is_new { FOR_ITSELF } else { TO_OWNER };
         let response = self.run_at(node, purpose).await.map_err(Again)?;
         if response.status() == StatusCode::MISDIRECTED_REQUEST {
-            return Err(Again(anyhow!("call {call} is on its way to another node")));
+            return Err(Again(anyhow!("{subject} is on its way to another node")));
         }
         Ok(response)
     }
 
     /// Offers a new call to each node in turn, the least loaded first. If two take it, etcd lets
     /// only one of them store it.
-    async fn place(&self, call: &Id) -> Result<Result<Response, Again>, Problem> {
+    async fn place(&self, subject: &Subject) -> Result<Result<Response, Again>, Problem> {
         let mut nodes = self.cluster.roster.borrow().for_new_call();
         if let Some(wanted) = self.head.headers.get(NODE) {
             nodes.retain(|node| *wanted == *node.url);
@@ -82,7 +82,7 @@ impl Errand {
         let mut outcome = Err(unavailable(anyhow!("every node is draining or standing by")));
         for node in nodes {
             node.count_placement();
-            match self.try_at(&node.url, call, true).await {
+            match self.try_at(&node.url, subject, true).await {
                 Ok(reply) if reply.status() != StatusCode::SERVICE_UNAVAILABLE => {
                     return Ok(Ok(reply));
                 }

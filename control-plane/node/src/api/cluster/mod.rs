@@ -21,7 +21,7 @@ use axum::response::{IntoResponse, Response};
 use super::{Backend, Refused};
 use crate::cluster::{Cluster, Peer};
 use crate::control::only_if_here;
-use crate::model::{ClusterView, Id, PeerView, Problem};
+use crate::model::{ClusterView, Id, PeerView, Problem, Subject};
 
 /// Marks a request from another node, and says what it is for.
 const FORWARDED: HeaderName = HeaderName::from_static("mcdist-forwarded");
@@ -57,13 +57,15 @@ pub(super) async fn serve_for_all(
     // The server has read it already, and bounded it.
     let body = axum::body::to_bytes(body, usize::MAX).await.map_err(unavailable)?;
     let errand = Errand { cluster, head, body, next };
-    let mut parameters = parameters.iter().flatten();
-    let call = parameters.find(|&(name, _)| name == "call");
-    let call = call.and_then(|(_, id)| Id::try_from(id.to_owned()).ok());
+    let id = |wanted: &str| {
+        let (_, id) = parameters.iter().flatten().find(|&(name, _)| name == wanted)?;
+        Id::try_from(id.to_owned()).ok()
+    };
+    let subject = id("call").map(Subject::Call).or_else(|| id("session").map(Subject::Session));
     let is_read = errand.head.method == Method::GET;
-    match (errand.head.headers.get(FORWARDED), call, errand.head.uri.path()) {
+    match (errand.head.headers.get(FORWARDED), subject, errand.head.uri.path()) {
         (Some(purpose), ..) if purpose == TO_OWNER => Ok(only_if_here(errand.run_here()).await),
-        (None, Some(call), _) => errand.take_to_owner(&call).await,
+        (None, Some(subject), _) => errand.take_to_owner(&subject).await,
         (None, None, "/v1/calls") if is_read => errand.list_calls().await,
         (None, None, "/v1/events") if is_read => errand.follow_events().await,
         _ => Ok(errand.run_here().await),

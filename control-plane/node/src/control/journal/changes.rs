@@ -6,11 +6,11 @@ use std::time::Duration;
 use mcdist_protocol::SavedFloor;
 use tokio::sync::oneshot;
 
-use super::Journal;
-use super::restoring::Occasion;
+use super::{ENOUGH_BYTES, Journal, Occasion};
 use crate::control::call::{Call, Stage};
 use crate::control::engine::Engine;
-use crate::model::{Id, Problem};
+use crate::model::{Id, Problem, Subject};
+use crate::store::Records;
 use crate::store::record::{self, FLOOR};
 
 /// The most changes in one batch, which must fit in a transaction of etcd.
@@ -19,11 +19,11 @@ const RETRY_AFTER: Duration = Duration::from_secs(1);
 
 type Reply = oneshot::Sender<Result<(), Problem>>;
 /// Tells whether the request was taken. One that was refused has changed nothing.
-type Apply = Box<dyn FnOnce(&mut Engine, &Id) -> bool + Send>;
+type Apply = Box<dyn FnOnce(&mut Engine, &Subject) -> bool + Send>;
 
-/// A request that may change a call.
+/// A request that may change a call or a session.
 pub(in crate::control) struct Change {
-    pub call: Id,
+    pub subject: Subject,
     pub apply: Apply,
     /// Hears whether the request's own result stands.
     pub reply: Reply,
@@ -32,11 +32,14 @@ pub(in crate::control) struct Change {
 /// The changes of one batch.
 #[derive(Default)]
 pub(super) struct Changes {
-    pub calls: BTreeMap<Id, Undo>,
-    pub replies: Vec<(Id, Reply)>,
+    pub subjects: BTreeMap<Subject, Undo>,
+    pub replies: Vec<(Subject, Reply)>,
+    /// As [`Engine::weigh`] has it.
+    bytes: usize,
 }
 
-/// What it takes, besides the stored records, to undo the changes to one call.
+/// What it takes, besides the stored records, to undo the changes to one call. A session needs none.
+#[derive(Default)]
 pub(super) struct Undo {
     pub members: BTreeSet<Id>,
     floor_before: SavedFloor,
@@ -51,8 +54,8 @@ impl Undo {
 }
 
 impl Changes {
-    fn add(&mut self, call: Id, later: Undo) {
-        if let Some(earlier) = self.calls.get_mut(&call) {
+    fn add(&mut self, subject: Subject, later: Undo) {
+        if let Some(earlier) = self.subjects.get_mut(&subject) {
             // What handsets did between the two is not the API's to undo.
             if earlier.floor_after.as_ref().is_some_and(|floor| *floor != later.floor_before) {
                 earlier.floor_before = later.floor_before;
@@ -60,12 +63,12 @@ impl Changes {
             earlier.members.extend(later.members);
             earlier.floor_after = later.floor_after;
         } else {
-            self.calls.insert(call, later);
+            self.subjects.insert(subject, later);
         }
     }
 
     pub(super) fn append(&mut self, later: Self) {
-        later.calls.into_iter().for_each(|(call, undo)| self.add(call, undo));
+        later.subjects.into_iter().for_each(|(subject, undo)| self.add(subject, undo));
         self.replies.extend(later.replies);
     }
 }
@@ -87,7 +90,7 @@ impl Engine {
 
     pub(in crate::control) fn take_change(&mut self, change: Change) {
         let Some(journal) = &mut self.journal else {
-            (change.apply)(self, &change.call);
+            (change.apply)(self, &change.subject);
             return drop(change.reply.send(Ok(())));
         };
         journal.postponed.push_back(change);
@@ -95,64 +98,74 @@ impl Engine {
     }
 
     pub(super) fn apply_postponed(&mut self) {
-        while let Some(journal) = &mut self.journal {
-            let applied = &journal.applied;
+        while let Some(Journal { applied, postponed, .. }) = &self.journal
+            && let Some(Change { subject, .. }) = postponed.front()
+            && applied.replies.len() < MAX_CHANGES
+            && applied.bytes < ENOUGH_BYTES
             // One batch cannot both erase a call and write another of the same id.
-            let fits = |Change { call, .. }: &mut Change| {
-                applied.replies.len() < MAX_CHANGES
-                    && (self.keys.contains_key(call) || !applied.calls.contains_key(call))
-            };
-            let Some(change) = journal.postponed.pop_front_if(fits) else { return };
-            match journal.check() {
+            && (self.has(subject) || !applied.subjects.contains_key(subject))
+            && let Some(change) = self.journal().postponed.pop_front()
+        {
+            match self.check_store() {
                 Ok(()) => self.apply(change),
                 refusal => drop(change.reply.send(refusal)),
             }
         }
     }
 
-    fn apply(&mut self, Change { call, apply, reply }: Change) {
-        self.journal().applying = Some(BTreeMap::new());
-        let is_taken = apply(self, &call);
+    fn apply(&mut self, Change { subject, apply, reply }: Change) {
+        let session = (!subject.is_call()).then(|| (subject.clone(), Undo::default()));
+        self.journal().applying = Some(session.into_iter().collect());
+        let is_taken = apply(self, &subject);
         let touched = self.journal().applying.take().unwrap_or_default();
         if !is_taken {
-            for (call, undo) in touched {
-                self.journal().fall_behind(&call, undo.members);
+            for (subject, undo) in touched {
+                self.journal().fall_behind(&subject, undo.members);
             }
             return drop(reply.send(Ok(())));
         }
-        for (call, mut undo) in touched {
-            undo.floor_after = self.running_floor(&call);
-            self.journal().applied.add(call, undo);
+        for (subject, mut undo) in touched {
+            undo.floor_after = self.running(&subject).map(|call| call.machines.save());
+            self.journal().applied.bytes += self.weigh(&subject, &undo.members);
+            self.journal().applied.add(subject, undo);
         }
         // Even a repeat waits, because what it repeats may not be durable yet.
-        self.journal().applied.replies.push((call, reply));
+        self.journal().applied.replies.push((subject, reply));
     }
 
-    fn running_floor(&self, call: &Id) -> Option<SavedFloor> {
-        let call = self.call(call).ok().filter(|call| call.stage == Stage::Running)?;
-        Some(call.machines.save())
+    fn running(&self, subject: &Subject) -> Option<&Call> {
+        let call = self.call(subject.id()).ok().filter(|_| subject.is_call());
+        call.filter(|call| call.stage == Stage::Running)
     }
 
-    /// Makes a call what the store has of it, but for what has changed without the API.
-    pub(super) fn undo(&mut self, id: &Id, undo: Undo) {
-        let Some(mut records) = self.journal().stored.get(id).cloned() else {
-            return self.evict(id);
-        };
-        // What handsets have been told since then stands.
-        let floor = self.running_floor(id).filter(|now| Some(now) != undo.floor_after.as_ref());
-        records.insert(FLOOR.to_owned(), record::encode(&floor.unwrap_or(undo.floor_before)));
-        let behind = self.journal().behind.get(id).cloned().unwrap_or_default();
-        if let Some(call) = self.call(id).ok().filter(|call| call.stage == Stage::Running) {
-            for member in behind.difference(&undo.members) {
-                let saved = call.save_member(member);
-                records.extend(saved.map(|text| (record::member_name(member), text)));
+    /// Makes a call or session what the store has of it, but for what has changed without the API.
+    pub(super) fn undo(&mut self, subject: &Subject, undo: Undo) {
+        let stored = self.journal().stored.get(subject).cloned();
+        let records = stored.map(|records| self.bring_up_to_date(subject, records, undo));
+        let unseated = self.evict(subject);
+        if let Some(records) = records {
+            if let Err(error) = self.restore(subject, &records, Occasion::Undo) {
+                tracing::error!("cannot put {subject} back as it was: {error:#}");
+                self.journal().stored.remove(subject);
             }
+            self.confirm_bounds(subject, records.keys().map(String::as_str));
         }
-        self.evict(id);
-        if let Err(error) = self.restore(id, &records, Occasion::Undo) {
-            tracing::error!(call = %id, "cannot put the call back as it was: {error:#}");
-            self.journal().stored.remove(id);
+        unseated.iter().for_each(|session| self.resources.disconnect_if_unseated(session));
+    }
+
+    /// What a call's handsets have been told since these records stands.
+    fn bring_up_to_date(&mut self, subject: &Subject, mut records: Records, undo: Undo) -> Records {
+        let behind = self.journal().behind.get(subject).cloned().unwrap_or_default();
+        let call = self.running(subject);
+        let floor = call.map(|call| call.machines.save());
+        let floor = floor.filter(|now| Some(now) != undo.floor_after.as_ref());
+        if let Some(stored) = records.get_mut(FLOOR) {
+            *stored = record::encode(&floor.unwrap_or(undo.floor_before));
         }
-        self.confirm_bounds(id, records.keys().map(String::as_str));
+        for member in behind.difference(&undo.members) {
+            let saved = call.and_then(|call| call.save_member(member));
+            records.extend(saved.map(|text| (record::member_name(member), text)));
+        }
+        records
     }
 }

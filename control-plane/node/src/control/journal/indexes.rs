@@ -1,20 +1,93 @@
-//! No SRTCP index is used twice. A member's record holds a bound far ahead of its key's index. The
-//! node sends only below the bound that is durable, and a restored key starts at it.
+//! No SRTCP index is used twice. The record of a member or session holds a bound far ahead of its
+//! key's index. The node sends only below the bound that is durable, and a restored key starts at it.
+
+use std::collections::BTreeSet;
 
 use mcdist_protocol::Link;
-use mcdist_protocol::srtcp::{Key, MasterKey, Side};
+use mcdist_protocol::srtcp::{Key, KeyId, Keyring, MasterKey, Side};
+use serde::Deserialize;
 
+use super::Occasion;
 use crate::control::engine::{Engine, Resources};
 use crate::control::member::Member;
-use crate::model::Id;
-use crate::store::record::{self, MemberRecord, SrtcpRecord};
+use crate::model::Subject;
+use crate::store::record::{self, SrtcpRecord};
 
-/// What a node with a store keeps beside a member's key.
+/// What a node with a store keeps beside a key.
 pub(in crate::control) struct Reservation {
     master: MasterKey,
     /// The bound for its record.
     wanted: u32,
     durable: u32,
+}
+
+impl Reservation {
+    /// `None` without a store.
+    pub(in crate::control) fn new(
+        master: &MasterKey,
+        key: &Key,
+        Resources { keyring, raised_bounds, .. }: &Resources,
+    ) -> Option<Box<Self>> {
+        // A new key's messages do not wait for the bound: unless that is stored, neither is the key.
+        let (wanted, durable) = (keyring.bound(key), keyring.safe_bound(key));
+        raised_bounds.is_some().then(|| Box::new(Self { master: master.clone(), wanted, durable }))
+    }
+
+    pub(in crate::control) fn save(&self) -> SrtcpRecord {
+        let master = self.master.reveal().into_iter().map(|(name, hex)| (name.to_owned(), hex));
+        SrtcpRecord { master: master.collect(), bound: self.wanted }
+    }
+
+    pub(in crate::control) fn master_in(record: &SrtcpRecord) -> anyhow::Result<MasterKey> {
+        Ok(serde_json::from_value(serde_json::to_value(&record.master)?)?)
+    }
+
+    /// Goes on from a stored bound. Nothing is sent until [`Engine::confirm_bounds`].
+    pub(in crate::control) fn resume(
+        &mut self,
+        key: &Key,
+        bound: u32,
+        occasion: Occasion,
+        keyring: &mut Keyring,
+    ) {
+        match occasion {
+            Occasion::Restart => keyring.skip_to(key, bound),
+            // Other calls with this key and this bound may be going to other nodes.
+            Occasion::Move => keyring.skip_to(key, bound.saturating_add(keyring.lead())),
+            Occasion::Undo => {}
+        }
+        (self.wanted, self.durable) = (keyring.bound(key), 0);
+    }
+
+    fn confirm(&mut self, key: &Key, stored: &str, keyring: &mut Keyring) {
+        #[derive(Deserialize)]
+        struct Keyed {
+            srtcp: SrtcpRecord,
+        }
+        // A later change may have given it another key.
+        if let Ok(Keyed { srtcp }) = serde_json::from_str(stored)
+            && srtcp.master == self.save().master
+        {
+            self.durable = srtcp.bound;
+            keyring.confirm_bound(key, srtcp.bound);
+        }
+    }
+}
+
+/// Whether a key's next index is below the durable bound.
+pub(in crate::control) fn has_index(
+    key: &Option<Key>,
+    reservation: &Option<Box<Reservation>>,
+    keyring: &Keyring,
+    raised_bounds: &mut Option<BTreeSet<KeyId>>,
+) -> bool {
+    let (Some(key), Some(reservation), Some(raised)) = (key, reservation, raised_bounds) else {
+        return true;
+    };
+    if keyring.bound(key) > reservation.wanted {
+        raised.insert(key.id());
+    }
+    keyring.spent(key) < reservation.durable
 }
 
 impl Member {
@@ -23,86 +96,64 @@ impl Member {
         let is_upstream = self.options.link == Some(Link::Upstream);
         let key =
             resources.keyring.add(master, if is_upstream { Side::Client } else { Side::Server });
-        // Its first messages do not wait for the bound: unless that is stored, neither is the key.
-        let bound = resources.keyring.bound(&key);
-        let reservation = || Reservation { master: master.clone(), wanted: bound, durable: bound };
-        self.reservation = resources.raised_bounds.is_some().then(reservation).map(Box::new);
+        self.reservation = Reservation::new(master, &key, resources);
         if let Some(before) = self.key.replace(key) {
             resources.keyring.remove(before);
         }
     }
 
-    /// Whether its key's next index is below the durable bound.
-    pub(in crate::control) fn has_index(&self, resources: &mut Resources) -> bool {
-        let Some((key, reservation)) = self.key.as_ref().zip(self.reservation.as_ref()) else {
-            return true;
-        };
-        if let Some(raised) = &mut resources.raised_bounds
-            && resources.keyring.bound(key) > reservation.wanted
-        {
-            raised.insert(key.id());
-        }
-        resources.keyring.spent(key) < reservation.durable
-    }
-
-    pub(super) fn save_key(&self) -> Option<SrtcpRecord> {
-        let Reservation { master, wanted, .. } = self.reservation.as_deref()?;
-        let master = master.reveal().into_iter().map(|(name, hex)| (name.to_owned(), hex));
-        Some(SrtcpRecord { master: master.collect(), bound: *wanted })
-    }
-
-    /// Nothing is sent under the key until [`Engine::confirm_bounds`].
-    pub(super) fn restore_key(
-        &mut self,
-        SrtcpRecord { master, bound }: SrtcpRecord,
-        has_kept_count: bool,
-        resources: &mut Resources,
-    ) -> anyhow::Result<()> {
-        self.set_key(&serde_json::from_value(serde_json::to_value(master)?)?, resources);
-        if let Some((key, reservation)) = self.key.as_ref().zip(self.reservation.as_mut()) {
-            if !has_kept_count {
-                resources.keyring.skip_to(key, bound);
-            }
-            (reservation.wanted, reservation.durable) = (resources.keyring.bound(key), 0);
-        }
-        Ok(())
+    pub(super) fn reservation(&mut self) -> Option<(&Key, &mut Reservation)> {
+        self.key.as_ref().zip(self.reservation.as_deref_mut())
     }
 }
 
 impl Engine {
-    /// Every member that shares a key gets its new bound, since any of them may be the last to
-    /// leave. Finding them takes a while, but a bound lasts for very many messages.
+    /// Everybody who shares a key gets its new bound, since any of them may be the last to leave.
+    /// Finding them takes a while, but a bound lasts for very many messages.
     pub(super) fn raise_bounds(&mut self) {
-        let Resources { raised_bounds: Some(raised), keyring, .. } = &mut self.resources else {
+        let Resources { raised_bounds: Some(raised), keyring, sessions, .. } = &mut self.resources
+        else {
             return;
         };
         let Some(journal) = self.journal.as_mut().filter(|_| !raised.is_empty()) else { return };
+        let raise = |(key, reservation): (&Key, &mut Reservation)| {
+            raised.contains(&key.id()).then(|| reservation.wanted = keyring.bound(key))
+        };
         for call in self.calls.values_mut() {
             for member in call.members.values_mut() {
-                let key = member.key.as_ref().filter(|key| raised.contains(&Key::id(key)));
-                if let Some((key, reservation)) = key.zip(member.reservation.as_mut()) {
-                    reservation.wanted = keyring.bound(key);
-                    journal.fall_behind(&call.id, [member.id.clone()]);
+                if member.reservation().and_then(raise).is_some() {
+                    journal.fall_behind(&Subject::Call(call.id.clone()), [member.id.clone()]);
                 }
+            }
+        }
+        for (id, key, reservation) in sessions.reservations() {
+            if raise((key, reservation)).is_some() {
+                journal.fall_behind(&Subject::Session(id.clone()), []);
             }
         }
         raised.clear();
     }
 
-    /// Lets members use the bounds in these stored records of a call.
-    pub(super) fn confirm_bounds<'a>(&mut self, id: &Id, names: impl Iterator<Item = &'a str>) {
-        let call = self.key_of(id).and_then(|key| self.calls.get_mut(&key));
-        let stored = self.journal.as_ref().and_then(|journal| journal.stored.get(id));
-        let (Some(call), Some(stored)) = (call, stored) else { return };
+    /// Lets the bounds in these stored records be used.
+    pub(super) fn confirm_bounds<'a>(
+        &mut self,
+        subject: &Subject,
+        names: impl Iterator<Item = &'a str>,
+    ) {
+        let Some(stored) = self.journal.as_ref().and_then(|it| it.stored.get(subject)) else {
+            return;
+        };
+        let Resources { keyring, sessions, .. } = &mut self.resources;
         let mut confirm = |name: &str| {
-            let id = record::member_named(name)?;
-            let member = call.members.get_mut(call.numbers.get(&id)?)?;
-            let ours = member.save_key()?;
-            let stored = record::decode::<MemberRecord>(name, stored.get(name)?).ok()?.srtcp?;
-            // A later change may have given it another key.
-            member.reservation.as_mut().filter(|_| stored.master == ours.master)?.durable =
-                stored.bound;
-            Some(())
+            let (key, reservation) = match subject {
+                Subject::Session(id) => sessions.reservation(id),
+                Subject::Call(id) => {
+                    let call = self.calls.get_mut(self.keys.get(id)?)?;
+                    let number = call.numbers.get(&record::member_named(name)?)?;
+                    call.members.get_mut(number)?.reservation()
+                }
+            }?;
+            stored.get(name).map(|text| reservation.confirm(key, text, keyring))
         };
         names.for_each(|name| _ = confirm(name));
     }

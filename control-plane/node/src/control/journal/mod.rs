@@ -27,32 +27,35 @@ use foldhash::HashMap;
 
 pub(super) use self::changes::Change;
 use self::changes::{Changes, Undo};
-pub(super) use self::indexes::Reservation;
+pub(super) use self::indexes::{Reservation, has_index};
+pub(super) use self::restoring::{Occasion, check_stays};
 use super::call::Call;
-use crate::model::Id;
+use crate::model::{Id, Subject};
 use crate::store::{Batch, Records, Store};
 
 /// How long what no reply waits for may stay unwritten.
 const LAG: Duration = Duration::from_millis(50);
+/// A batch takes no more members once it has this much, and so stays within etcd's 1.5 MiB.
+const ENOUGH_BYTES: usize = 256 << 10;
 
 pub(super) struct Journal {
     store: Store,
     /// What the store is known to hold.
-    stored: HashMap<Id, Records>,
-    /// The calls that may differ from that, with those of their members that may.
-    behind: HashMap<Id, BTreeSet<Id>>,
+    stored: HashMap<Subject, Records>,
+    /// The calls and sessions that may differ from that, with those of their members that may.
+    behind: HashMap<Subject, BTreeSet<Id>>,
     /// When each of them is due, soonest first.
-    due: VecDeque<(Instant, Id)>,
+    due: VecDeque<(Instant, Subject)>,
     /// While a change is being applied: the calls that it has touched.
-    applying: Option<BTreeMap<Id, Undo>>,
+    applying: Option<BTreeMap<Subject, Undo>>,
     /// For the next batch.
     applied: Changes,
     /// For the batches after it.
     postponed: VecDeque<Change>,
     writing: Option<(Arc<Batch>, Changes)>,
     fault: Option<Fault>,
-    /// Adopted calls that could not be restored.
-    unwanted: BTreeSet<Id>,
+    /// What was adopted and could not be restored.
+    unwanted: BTreeSet<Subject>,
 }
 
 /// The store does not work, so changes are refused.
@@ -72,6 +75,8 @@ pub(super) struct Notes {
     moves: u64,
     /// Signalling has yet to hear of the last of these.
     owes_word_of_move: bool,
+    /// Its shard is that of the sessions that join it, here and wherever it moves.
+    pub is_placed: bool,
     /// It is leaving this node's memory, and not ending, so nobody is told.
     pub is_evicted: bool,
 }
@@ -95,24 +100,25 @@ impl Journal {
     /// To be called before anything is done to a call.
     pub(super) fn before(&mut self, call: &Call) {
         if let Some(touched) = &mut self.applying {
-            touched.entry(call.id.clone()).or_insert_with(|| Undo::new(call));
+            touched.entry(Subject::Call(call.id.clone())).or_insert_with(|| Undo::new(call));
         }
     }
 
     /// To be called after it.
     pub(super) fn after(&mut self, call: &Call, members: Vec<Id>) {
-        match self.applying.as_mut().and_then(|touched| touched.get_mut(&call.id)) {
+        let call = Subject::Call(call.id.clone());
+        match self.applying.as_mut().and_then(|touched| touched.get_mut(&call)) {
             Some(undo) => undo.members.extend(members),
-            None => self.fall_behind(&call.id, members),
+            None => self.fall_behind(&call, members),
         }
     }
 
-    fn fall_behind(&mut self, call: &Id, members: impl IntoIterator<Item = Id>) {
-        if let Some(behind) = self.behind.get_mut(call) {
+    fn fall_behind(&mut self, subject: &Subject, members: impl IntoIterator<Item = Id>) {
+        if let Some(behind) = self.behind.get_mut(subject) {
             return behind.extend(members);
         }
-        self.behind.insert(call.clone(), members.into_iter().collect());
-        self.due.push_back((Instant::now() + LAG, call.clone()));
+        self.behind.insert(subject.clone(), members.into_iter().collect());
+        self.due.push_back((Instant::now() + LAG, subject.clone()));
     }
 
     /// When there is next something to write, unless news from the store must come first.

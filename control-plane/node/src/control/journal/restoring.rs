@@ -6,19 +6,21 @@ use std::time::Instant;
 use anyhow::{Context, bail};
 use mcdist_protocol::sdp::{self, Codecs, Description, Local};
 use mcdist_protocol::{Event, EventKind, MemberId, MemberProfile, SavedFloor};
+use serde::de::DeserializeOwned;
 
+use super::Reservation;
 use crate::control::Addresses;
 use crate::control::call::{Call, Stage};
 use crate::control::effects::Backlog;
 use crate::control::engine::{Engine, Resources};
 use crate::control::member::Member;
-use crate::model::{Family, Id, MemberRequest};
+use crate::model::{Family, Id, MemberRequest, Subject};
 use crate::store::Records;
-use crate::store::record::{self, CALL, CallRecord, FLOOR, MemberRecord};
+use crate::store::record::{self, CALL, CallRecord, FLOOR, MemberRecord, SESSION};
 
-/// Why a call is restored.
+/// Why a call or session is restored.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Occasion {
+pub(in crate::control) enum Occasion {
     /// The node starts, and members expect it where it was.
     Restart,
     /// The call comes here, wherever it was.
@@ -33,24 +35,44 @@ struct StoredCall {
     members: Vec<(Id, MemberRecord)>,
 }
 
+fn decode<Record: DeserializeOwned>(records: &Records, name: &str) -> anyhow::Result<Record> {
+    record::decode(name, records.get(name).with_context(|| format!("it has no record {name}"))?)
+}
+
 impl StoredCall {
     fn decode(records: &Records) -> anyhow::Result<Self> {
-        let text = |name| records.get(name).with_context(|| format!("it has no record {name}"));
         let members = records.iter().filter_map(|(name, text)| {
             let id = record::member_named(name)?;
             Some(record::decode(name, text).map(|member| (id, member)))
         });
         Ok(Self {
-            call: record::decode(CALL, text(CALL)?)?,
-            floor: record::decode(FLOOR, text(FLOOR)?)?,
+            call: decode(records, CALL)?,
+            floor: decode(records, FLOOR)?,
             members: members.collect::<anyhow::Result<_>>()?,
         })
     }
 }
 
 impl Engine {
-    /// If this fails, nothing of the call is left.
+    /// If this fails, nothing of it is left.
     pub(super) fn restore(
+        &mut self,
+        subject: &Subject,
+        records: &Records,
+        occasion: Occasion,
+    ) -> anyhow::Result<()> {
+        let restored = match subject {
+            Subject::Call(id) => self.restore_call(id, records, occasion),
+            Subject::Session(id) => {
+                let member = self.resources.sessions.member_of(id).and_then(|it| self.peer(it));
+                let has_joined = member.is_some_and(|member| member.session.is_some());
+                self.resources.restore_session(id, decode(records, SESSION)?, has_joined, occasion)
+            }
+        };
+        restored.inspect_err(|_| drop(self.evict(subject)))
+    }
+
+    fn restore_call(
         &mut self,
         id: &Id,
         records: &Records,
@@ -64,33 +86,52 @@ impl Engine {
             call.backlog = Backlog::default();
             call.restore(stored, occasion, resources)
         });
-        restored.unwrap_or(Ok(())).inspect_err(|_| self.evict(id))
+        restored.unwrap_or(Ok(()))
     }
 
-    /// `None` if its members are to get new SDP anyway.
+    /// `None` if its members are to get new SDP anyway, and no session needs it on a certain shard.
     fn former_shard(&mut self, StoredCall { call, members, .. }: &StoredCall) -> Option<usize> {
         let Resources { plane, addresses, port, .. } = &mut self.resources;
         let is_here = members.first().is_none_or(|(_, MemberRecord { local, .. })| {
             address_for(local.address, addresses) == local.address
                 && local.control_port == port.number()
         });
-        (is_here && call.shard < plane.shards().len()).then_some(call.shard)
+        let shards = plane.shards().len();
+        (call.placed || (is_here && call.shard < shards)).then_some(call.shard % shards)
     }
 
-    /// Takes a call out of memory without a word to its members or to signalling.
-    pub(super) fn evict(&mut self, id: &Id) {
-        let Some(key) = self.keys.remove(id) else { return };
-        self.change(key, |call, resources| {
+    /// Takes a call or session out of memory without a word to handsets or to signalling. Returns the
+    /// sessions that this leaves without their members.
+    pub(super) fn evict(&mut self, subject: &Subject) -> Vec<Id> {
+        let key = match subject {
+            Subject::Call(id) => self.keys.remove(id),
+            Subject::Session(id) => {
+                self.resources.remove_session(id);
+                None
+            }
+        };
+        let Some(key) = key else { return Vec::new() };
+        let unseated = self.change(key, |call, resources| {
+            let unseated = call.members.iter().filter_map(|(&number, member)| {
+                let session = &member.pre_established.as_ref()?.session;
+                resources.sessions.unseat(session, (key, number)).then(|| session.clone())
+            });
+            let unseated = unseated.collect();
             // Its streams end with their senders' endpoints.
             resources.metrics.transmitters.sub(call.streams.drain(..).count() as i64);
             call.notes.is_evicted = true;
             call.resume_effects();
             call.delete();
+            unseated
         });
+        unseated.unwrap_or_default()
     }
 
     /// Only once the move is durable, or a later one could give out the same SDP versions.
-    pub(super) fn announce_move(&mut self, id: &Id) {
+    pub(super) fn announce_move(&mut self, subject: &Subject) {
+        let Subject::Call(id) = subject else {
+            return self.resources.announce_session_move(subject.id());
+        };
         if let Some(call) = self.key_of(id).and_then(|key| self.calls.get_mut(&key))
             && std::mem::take(&mut call.notes.owes_word_of_move)
         {
@@ -107,6 +148,7 @@ impl Call {
         resources: &mut Resources,
     ) -> anyhow::Result<()> {
         self.codecs = Codecs { audio: call.audio, video: call.video };
+        self.notes.is_placed = call.placed;
         self.notes.moves = members.iter().map(|(_, it)| it.moves).fold(call.moves, u64::max);
         let mut profiles = Vec::new();
         let mut former = Vec::new();
@@ -153,16 +195,34 @@ impl Call {
         member.open_offer = record.open_offer;
         member.learned = record.learned;
         member.is_released = record.released;
+        member.pre_established = record.booking.map(Box::new);
+        // Its removal is being undone after the handset was sent a Disconnect, so it must accept anew.
+        if let Some(booking) = &mut member.pre_established
+            && !record.released
+            && resources.sessions.has_left_its_call(&booking.session)
+            && let Some(session) = member.session.take()
+        {
+            booking.connect.implicit_request = false;
+            member.open_offer = Some(session.ours);
+        }
         self.give_ports(&mut member, resources)?;
         let (number, local) = (MemberId(record.number), member.local);
         self.ssrcs.extend([local.ssrcs.audio, local.ssrcs.video, local.header_ssrc]);
         self.members_so_far = self.members_so_far.max(number.0.wrapping_add(1));
         self.insert_member(number, member, resources);
         if let Some(srtcp) = record.srtcp {
-            self.member_mut(number).restore_key(srtcp, occasion == Occasion::Undo, resources)?;
+            let member = self.member_mut(number);
+            member.set_key(&Reservation::master_in(&srtcp)?, resources);
+            if let Some((key, reservation)) = member.reservation() {
+                reservation.resume(key, srtcp.bound, occasion, &mut resources.keyring);
+            }
             self.notes.touched.push(id.clone());
         }
-        if record.released { Ok(None) } else { Ok(self.reconnect(id, resources)?) }
+        if record.released {
+            return Ok(None);
+        }
+        self.reseat(number, resources);
+        Ok(self.reconnect(id, resources)?)
     }
 
     /// Gives a member this node's address and ports. A link gets its own back if they are to be had.
@@ -218,7 +278,11 @@ fn address_for(was: IpAddr, addresses: &Addresses) -> IpAddr {
 }
 
 /// A slip in the flags must not cut every member off.
-fn check_stays(was: &Local, is: &Local, occasion: Occasion) -> anyhow::Result<()> {
+pub(in crate::control) fn check_stays(
+    was: &Local,
+    is: &Local,
+    occasion: Occasion,
+) -> anyhow::Result<()> {
     if was != is && occasion == Occasion::Restart {
         let Local { address, control_port, audio_port, video_port, .. } = was;
         bail!(

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use mcdist_protocol::sdp::Local;
 use mcdist_protocol::{ImplicitOutcome, Ssrc, Ssrcs};
 
+use super::Reservation;
 use crate::control::call::{Call, Stage};
 use crate::control::member::{Role, Session};
 use crate::model::Id;
@@ -18,21 +19,23 @@ impl Call {
             video: self.codecs.video.clone(),
             releasing: self.stage != Stage::Running,
             shard: self.shard,
+            placed: self.notes.is_placed,
             moves: self.notes.moves,
         })
     }
 
-    /// `None` if there is no such member, or it came by a pre-established session, which is not kept.
+    /// `None` if there is no such member.
     pub(super) fn save_member(&self, id: &Id) -> Option<Arc<str>> {
-        let (number, member) = self.member(id).ok().filter(|it| it.1.pre_established.is_none())?;
+        let (number, member) = self.member(id).ok()?;
         Some(record::encode(&MemberRecord {
             number: number.0,
             options: serde_json::to_value(&member.options).expect("the API shows them as JSON"),
             local: member.local.into(),
             session: member.session.clone().map(Into::into),
             open_offer: member.open_offer.clone(),
-            srtcp: member.save_key(),
+            srtcp: member.reservation.as_deref().map(Reservation::save),
             learned: member.learned.clone(),
+            booking: member.pre_established.as_deref().cloned(),
             released: member.is_released,
             moves: self.notes.moves,
         }))

@@ -8,34 +8,33 @@ use anyhow::Context;
 
 use super::changes::Changes;
 use super::restoring::Occasion;
-use super::{Fault, Journal};
+use super::{ENOUGH_BYTES, Fault, Journal};
 use crate::control::engine::Engine;
-use crate::model::Id;
-use crate::store::record::{self, CALL, FLOOR};
+use crate::model::{Id, Subject};
+use crate::store::record::{self, CALL, FLOOR, SESSION};
 use crate::store::{Batch, Edits, News, Records, Store, Write};
 
 /// These bound the control thread's time over a batch. They also keep it within etcd's defaults: 128
-/// for the calls and the records of any one of them together, and 1.5 MiB.
+/// for the calls and the records of any one of them together.
 const MAX_CALLS: usize = 64;
 const MAX_MEMBERS: usize = 56;
-const ENOUGH_BYTES: usize = 256 << 10;
 
 /// How often a store that has failed is tried again.
 const RETRY: Duration = Duration::from_millis(250);
 
 impl Engine {
-    /// Takes up the calls that a store has, and from now on keeps every call in it.
+    /// Takes up what a store has, and from now on keeps every call and session in it.
     pub(crate) fn keep_in(
         &mut self,
         store: Store,
-        calls: BTreeMap<Id, Records>,
+        stored: BTreeMap<Subject, Records>,
         may_move: bool,
     ) -> anyhow::Result<()> {
         self.journal = Some(Journal::new(store));
         self.resources.raised_bounds = Some(BTreeSet::new());
         let occasion = if may_move { Occasion::Move } else { Occasion::Restart };
-        for (id, records) in calls {
-            self.restore(&id, &records, occasion).with_context(|| format!("call {id}"))?;
+        for (id, records) in stored {
+            self.restore(&id, &records, occasion).with_context(|| id.to_string())?;
             self.journal().stored.insert(id, records);
         }
         Ok(())
@@ -47,6 +46,7 @@ impl Engine {
 
     /// Takes the store's news, and hands it a batch if one is due. Tells whether there was news.
     pub(in crate::control) fn tend_store(&mut self) -> bool {
+        self.note_touched_sessions();
         let Some(journal) = &self.journal else { return false };
         let had_news = journal.store.news.try_recv().map(|news| self.hear(news)).is_ok();
         if self.journal().next_deadline().is_some_and(|due| due <= Instant::now()) {
@@ -57,6 +57,7 @@ impl Engine {
 
     /// Writes all that is unwritten before the node stops, unless the store does not work.
     pub(in crate::control) fn close_store(&mut self) {
+        self.note_touched_sessions();
         while let Some(journal) = self.journal.as_ref().filter(|journal| journal.fault.is_none()) {
             if journal.writing.is_some() {
                 let Ok(news) = journal.store.news.recv() else { return };
@@ -65,6 +66,14 @@ impl Engine {
                 self.write();
             } else {
                 return;
+            }
+        }
+    }
+
+    fn note_touched_sessions(&mut self) {
+        for id in self.resources.sessions.touched.drain(..) {
+            if let Some(journal) = &mut self.journal {
+                journal.fall_behind(&Subject::Session(id), []);
             }
         }
     }
@@ -86,17 +95,24 @@ impl Engine {
     /// All that `changes` have touched, and as much of the rest as fits.
     fn gather(&mut self, changes: &Changes) -> Batch {
         let mut batch = Batch::new();
-        for (id, undo) in &changes.calls {
+        for (id, undo) in &changes.subjects {
             batch.extend(self.difference(id, &undo.members).map(|write| (id.clone(), write)));
         }
         let mut bytes: usize = batch.values().map(Write::bytes).sum();
         let mut unfinished = Vec::new();
-        for _ in changes.calls.len()..MAX_CALLS {
+        for _ in changes.subjects.len()..MAX_CALLS {
             let journal = self.journal();
             let Some((due, id)) = journal.due.pop_front_if(|_| bytes < ENOUGH_BYTES) else { break };
             let mut rest = journal.behind.remove(&id).unwrap_or_default();
-            if !changes.calls.contains_key(&id) {
-                let members = std::iter::from_fn(|| rest.pop_first()).take(MAX_MEMBERS).collect();
+            if !changes.subjects.contains_key(&id) {
+                let (mut members, mut weight) = (BTreeSet::new(), bytes);
+                while members.len() < MAX_MEMBERS
+                    && weight < ENOUGH_BYTES
+                    && let Some(member) = rest.pop_first()
+                {
+                    weight += self.weigh(&id, [&member]);
+                    members.insert(member);
+                }
                 let write = self.difference(&id, &members);
                 bytes += write.as_ref().map_or(0, Write::bytes);
                 batch.extend(write.map(|write| (id.clone(), write)));
@@ -114,18 +130,45 @@ impl Engine {
         batch
     }
 
-    /// How a call, its floor and these of its members differ from what is stored.
-    fn difference(&self, id: &Id, members: &BTreeSet<Id>) -> Option<Write> {
+    /// The records with SDP in them: those of these members of a call, or that of a session.
+    fn save_parties<'a>(&self, id: &Subject, members: impl IntoIterator<Item = &'a Id>) -> Edits {
+        match id {
+            Subject::Session(id) => [(SESSION.to_owned(), self.resources.sessions.save(id))].into(),
+            Subject::Call(id) => {
+                let save = |member: &Id| self.call(id).ok()?.save_member(member);
+                members.into_iter().map(|it| (record::member_name(it), save(it))).collect()
+            }
+        }
+    }
+
+    /// The most bytes that it takes to write those records, or to take that back.
+    pub(super) fn weigh<'a>(
+        &self,
+        id: &Subject,
+        members: impl IntoIterator<Item = &'a Id>,
+    ) -> usize {
+        let stored = self.journal.as_ref().and_then(|journal| journal.stored.get(id));
+        let weigh = |(name, text): (String, Option<Arc<str>>)| {
+            let texts = text.iter().chain(stored.and_then(|stored| stored.get(&name)));
+            texts.map(|text| text.len()).max()
+        };
+        self.save_parties(id, members).into_iter().filter_map(weigh).sum()
+    }
+
+    /// How a session, or a call with its floor and these of its members, differs from what is stored.
+    fn difference(&self, id: &Subject, members: &BTreeSet<Id>) -> Option<Write> {
         let journal = self.journal.as_ref()?;
         if journal.unwanted.contains(id) {
             return Some(Write::Disown);
         }
         let stored = journal.stored.get(id);
-        let Ok(call) = self.call(id) else { return stored.map(|_| Write::Erase) };
-        let own = [(CALL, call.save()), (FLOOR, record::encode(&call.machines.save()))];
-        let members = members.iter().map(|id| (record::member_name(id), call.save_member(id)));
-        let records = own.into_iter().map(|(name, text)| (name.to_owned(), Some(text)));
-        let records = records.chain(members);
+        if !self.has(id) {
+            return stored.map(|_| Write::Erase);
+        }
+        let call = self.call(id.id()).ok().filter(|_| id.is_call());
+        let own = call.map(|it| [(CALL, it.save()), (FLOOR, record::encode(&it.machines.save()))]);
+        let own = own.into_iter().flatten().map(|(name, text)| (name.to_owned(), Some(text)));
+        let records = own.chain(self.save_parties(id, members));
         let Some(stored) = stored else {
             return Some(Write::Create(records.filter(|(_, text)| text.is_some()).collect()));
         };
@@ -143,9 +186,11 @@ impl Engine {
             News::Lost(id) => self.lose(&id),
         }
         self.apply_postponed();
+        // Only now, because a call that was evicted on the way may have come back.
+        self.finish_draining();
     }
 
-    fn on_written(&mut self, lost: &[Id]) {
+    fn on_written(&mut self, lost: &[Subject]) {
         self.resources.metrics.store_writes.inc();
         let Some((batch, mut changes)) = self.journal().writing.take() else { return };
         for id in lost {
@@ -187,7 +232,7 @@ impl Engine {
         // Those for the next batch may build on those that failed.
         changes.append(std::mem::take(&mut journal.applied));
         self.resources.metrics.store_failing.set(1);
-        for (id, undo) in changes.calls {
+        for (id, undo) in changes.subjects {
             self.undo(&id, undo);
         }
         for (_, reply) in changes.replies {
@@ -198,7 +243,7 @@ impl Engine {
 
 impl Journal {
     /// The store has carried out `write`.
-    fn note(&mut self, id: &Id, write: &Write) {
+    fn note(&mut self, id: &Subject, write: &Write) {
         if matches!(write, Write::Erase | Write::Disown) {
             self.unwanted.remove(id);
             return drop(self.stored.remove(id));
@@ -213,7 +258,7 @@ impl Journal {
     }
 
     /// The opposite of a write that has failed. What it had to say is due again.
-    fn take_back(&mut self, id: &Id, write: &Write) -> Option<(Id, Write)> {
+    fn take_back(&mut self, id: &Subject, write: &Write) -> Option<(Subject, Write)> {
         self.fall_behind(id, write.names().filter_map(record::member_named));
         let opposite = match write {
             Write::Disown => return None,

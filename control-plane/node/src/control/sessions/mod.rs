@@ -5,24 +5,26 @@
 //! member takes the address over and joins like any other, until its release hands it back.
 
 mod requests;
+mod saving;
 mod seating;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
 use foldhash::HashMap;
-use mcdist_protocol::pre_established::{self, Output, State};
+use mcdist_protocol::pre_established::{self, Invitation, Output, State};
 use mcdist_protocol::sdp::{Codec, Local};
-use mcdist_protocol::srtcp::{Key, KeyId, MasterKey};
+use mcdist_protocol::srtcp::{Key, KeyId};
 use mcdist_protocol::wire::AppPacket;
-use mcdist_protocol::{MemberId, Service, Ssrc};
+use mcdist_protocol::{MemberId, Ssrc};
 
 use super::engine::{Engine, Resources};
+use super::journal::{Reservation, has_index};
 use super::keys::CallKey;
 use super::peers::Peer;
 use super::port::Destination;
 use crate::metrics::ControlDrop;
-use crate::model::{Id, MemberOptions};
+use crate::model::{Id, SessionRequest};
 
 /// Among the peers, a session is a member of [`CallKey::SESSIONS`] with this number.
 type Number = MemberId;
@@ -31,25 +33,29 @@ type Number = MemberId;
 pub(super) struct Sessions {
     numbers: BTreeMap<Id, Number>,
     all: HashMap<Number, Box<Session>>,
+    /// By session. A member that is restored takes its seat before its session is back.
+    seats: BTreeMap<Id, Seat>,
     deadlines: BTreeSet<(Instant, Number)>,
     so_far: u32,
+    /// Those whose records may have changed since the journal last looked.
+    pub touched: Vec<Id>,
 }
 
 struct Session {
+    id: Id,
     agreed: Agreed,
     machine: pre_established::Session,
     key: Option<Key>,
-    seat: Option<Seat>,
+    reservation: Option<Box<Reservation>>,
+    /// Signalling has yet to hear that it has another address or other ports.
+    owes_word_of_move: bool,
 }
 
 /// What a session's offer and answer settled.
 #[derive(Clone)]
 struct Agreed {
-    service: Service,
-    shard: usize,
-    options: MemberOptions,
-    srtcp: Option<MasterKey>,
-    offer: Box<str>,
+    /// With the shard and the key that it had before, if it named none.
+    request: SessionRequest,
     answer: Box<str>,
     local: Local,
     codec: Codec,
@@ -64,13 +70,32 @@ struct Seat {
     call: Id,
     member: Id,
     peer: Peer,
-    implicit_request: bool,
+    connect: Invitation,
+}
+
+impl Agreed {
+    fn shard(&self) -> usize {
+        self.request.shard.unwrap_or_default()
+    }
 }
 
 impl Sessions {
     fn get(&self, id: &Id) -> Option<(Number, &Session)> {
         let number = *self.numbers.get(id)?;
         Some((number, self.all.get(&number)?))
+    }
+
+    pub(super) fn has(&self, id: &Id) -> bool {
+        self.numbers.contains_key(id)
+    }
+
+    pub(super) fn member_of(&self, id: &Id) -> Option<Peer> {
+        Some(self.seats.get(id)?.peer)
+    }
+
+    /// Tells whether this member had the session's seat.
+    pub(super) fn unseat(&mut self, id: &Id, peer: Peer) -> bool {
+        self.seats.get(id).is_some_and(|seat| seat.peer == peer) && self.seats.remove(id).is_some()
     }
 
     /// The key of a peer, if that is a session and has one.
@@ -91,12 +116,14 @@ impl Resources {
         number: Number,
         change: impl FnOnce(&mut Session),
     ) -> Option<Output> {
-        let Self { sessions, peers, keyring, port, metrics, .. } = self;
+        let Self { sessions, peers, keyring, raised_bounds, port, metrics, .. } = self;
         let session = sessions.all.get_mut(&number)?;
         let peer = (CallKey::SESSIONS, number);
         peers.remove(session.agreed.control.remote, session.agreed.header_ssrcs, peer);
         session.machine.poll_timeout().map(|due| sessions.deadlines.remove(&(due, number)));
+        let before = session.machine.state();
         change(session);
+        sessions.touched.extend((session.machine.state() != before).then(|| session.id.clone()));
         sessions.deadlines.extend(session.machine.poll_timeout().map(|due| (due, number)));
         let Agreed { control, header_ssrcs, .. } = session.agreed;
         if session.machine.state() != State::InUse {
@@ -107,6 +134,10 @@ impl Resources {
                 Output::Send(datagram) => datagram,
                 outcome => return Some(outcome),
             };
+            if !has_index(&session.key, &session.reservation, keyring, raised_bounds) {
+                metrics.count_drops(ControlDrop::IndexNotStored, 1);
+                continue;
+            }
             match session.key.as_ref().map_or(Ok(()), |key| keyring.protect(key, &mut datagram)) {
                 Ok(()) => port.send(control, datagram, metrics),
                 Err(error) => metrics.count_drops(error.into(), 1),
@@ -116,14 +147,16 @@ impl Resources {
 
     /// A member that came by this session has been taken off the control port.
     pub(super) fn vacate_session(&mut self, id: &Id, peer: Peer) {
-        let seated = |(_, session): &(_, &Session)| {
-            session.seat.as_ref().is_some_and(|seat| seat.peer == peer)
-        };
-        if let Some((number, _)) = self.sessions.get(id).filter(seated) {
-            self.change_session(number, |session| {
-                session.seat = None;
-                session.machine.disconnect(Instant::now());
-            });
+        if self.sessions.unseat(id, peer) {
+            self.disconnect_if_unseated(id);
+        }
+    }
+
+    pub(super) fn disconnect_if_unseated(&mut self, id: &Id) {
+        let number =
+            self.sessions.numbers.get(id).filter(|_| !self.sessions.seats.contains_key(id));
+        if let Some(&number) = number {
+            self.change_session(number, |session| session.machine.disconnect(Instant::now()));
         }
     }
 }

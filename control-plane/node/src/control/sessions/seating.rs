@@ -2,18 +2,20 @@
 
 use std::time::Instant;
 
+use axum::http::StatusCode;
 use mcdist_protocol::pre_established::State;
 use mcdist_protocol::sdp::Local;
 use mcdist_protocol::{Event, EventKind, MemberId, Reason, Ssrcs};
 
-use super::requests::no_session;
 use super::{Agreed, Number, Seat};
 use crate::control::call::Call;
 use crate::control::engine::{Engine, Resources};
 use crate::control::member::Member;
 use crate::model::{
-    CallView, Id, MemberOptions, MemberRequest, MemberView, Problem, Put, invitation,
+    CallView, Id, MemberOptions, MemberRequest, MemberView, Problem, Put, SessionRequest,
+    invitation,
 };
+use crate::store::record::Booking;
 
 impl Engine {
     /// The part of a member's `PUT` that concerns sessions. `None` leaves it to ordinary negotiation.
@@ -37,7 +39,7 @@ impl Engine {
             let seated = request.session.as_ref().map(|it| self.seat(call, id, it, request));
             return Ok(seated.transpose()?.map(|view| Put { created: true, view }));
         };
-        let own = member.pre_established.as_ref();
+        let own = member.pre_established.as_ref().map(|booking| &booking.session);
         let state =
             own.and_then(|it| self.resources.sessions.get(it)).map(|it| it.1.machine.state());
         let is_repeat = request.session.is_some()
@@ -63,32 +65,29 @@ impl Engine {
         request: &MemberRequest,
     ) -> Result<MemberView, Problem> {
         let found = self.resources.sessions.get(session_id);
-        let (number, session) = found.ok_or_else(|| no_session(session_id).in_field("session"))?;
-        if let Some(Seat { call, .. }) = &session.seat {
+        let (number, session) = found.ok_or_else(|| {
+            let detail = format!("there is no session {session_id} on the call's node");
+            Problem::new(StatusCode::NOT_FOUND, detail).in_field("session")
+        })?;
+        if let Some(Seat { call, .. }) = self.resources.sessions.seats.get(session_id) {
             let detail = format!("{session_id} is in call {call}; delete its member there first");
             return Err(Problem::conflict(detail).in_field("session"));
         }
         let agreed = session.agreed.clone();
-        let options = request.options(Some(&agreed.options))?;
+        let options = request.options(Some(&agreed.request.options()))?;
         let invitation = invitation(request.connect.as_ref(), call_id)?;
         self.try_change(call_id, |call, resources| {
             call.check_running()?;
             call.check_link(id, &options)?;
             resources.limits.check_new_member(call, &resources.metrics)?;
             call.check_fit(&agreed).map_err(|problem| problem.in_field("session"))?;
-            call.move_to(agreed.shard, resources)?;
+            call.move_to(agreed.shard(), resources)?;
             let member = call.seat(id, options, &agreed, resources);
-            call.member_mut(member).pre_established = Some(session_id.clone());
-            let seat = Seat {
-                call: call_id.clone(),
-                member: id.clone(),
-                peer: (call.key, member),
-                implicit_request: invitation.implicit_request,
-            };
-            resources.change_session(number, |session| {
-                session.seat = Some(seat);
-                session.machine.connect(Instant::now(), invitation);
-            });
+            let booking = Booking { session: session_id.clone(), connect: invitation.clone() };
+            resources.sessions.seats.insert(session_id.clone(), call.seat_for(member, &booking));
+            call.member_mut(member).pre_established = Some(Box::new(booking));
+            call.notes.touched.push(id.clone());
+            resources.change_session(number, |it| it.machine.connect(Instant::now(), invitation));
             call.member_view(id)
         })
     }
@@ -96,9 +95,10 @@ impl Engine {
     /// The node's answer stands as its offer, which holds the member to the session's codec.
     pub(super) fn join_over_session(&mut self, number: Number) {
         let Some(session) = self.resources.sessions.all.get(&number) else { return };
-        let Some(seat) = session.seat.clone() else { return };
-        let Agreed { offer, srtcp, .. } = &session.agreed;
-        let request = MemberRequest::over_session(offer, srtcp.clone(), seat.implicit_request);
+        let Some(seat) = self.resources.sessions.seats.get(&session.id).cloned() else { return };
+        let SessionRequest { offer, srtcp, .. } = &session.agreed.request;
+        let request =
+            MemberRequest::over_session(offer, srtcp.clone(), seat.connect.implicit_request);
         if let Err(problem) = self.put_member(&seat.call, &seat.member, &request) {
             tracing::warn!(call = %seat.call, member = %seat.member, %problem, "cannot join");
             self.give_up_seat(number, Reason::Left);
@@ -107,7 +107,8 @@ impl Engine {
 
     /// Freeing the member disconnects the session.
     pub(super) fn give_up_seat(&mut self, number: Number, reason: Reason) {
-        let seat = self.resources.sessions.all.get(&number).and_then(|it| it.seat.clone());
+        let sessions = &self.resources.sessions;
+        let seat = sessions.all.get(&number).and_then(|it| sessions.seats.get(&it.id)).cloned();
         let Some(Seat { member: id, peer: (call, member), .. }) = seat else { return };
         self.change(call, |call, _| {
             if call.member(&id).is_ok_and(|(found, it)| found == member && !it.is_released) {
@@ -126,8 +127,17 @@ impl Engine {
 }
 
 impl Call {
+    pub(super) fn seat_for(&self, member: MemberId, booking: &Booking) -> Seat {
+        Seat {
+            call: self.id.clone(),
+            member: self.members[&member].id.clone(),
+            peer: (self.key, member),
+            connect: booking.connect.clone(),
+        }
+    }
+
     fn check_fit(&self, session: &Agreed) -> Result<(), Problem> {
-        if session.service != self.settings.service {
+        if session.request.service != self.settings.service {
             return Err(Problem::conflict("the call has another service"));
         }
         match self.codecs.audio.as_ref().filter(|it| !it.is_interchangeable_with(&session.codec)) {
@@ -150,7 +160,7 @@ impl Call {
         }
         resources.shard_loads[self.shard] -= 1;
         resources.shard_loads[shard] += 1;
-        self.shard = shard;
+        (self.shard, self.notes.is_placed) = (shard, true);
         Ok(())
     }
 
@@ -165,7 +175,7 @@ impl Call {
         self.ssrcs.insert(session.local.header_ssrc);
         let ssrcs = Ssrcs { audio: self.draw_ssrc(), video: self.draw_ssrc() };
         // The session's own SDP has no MSRP, but a later offer for the member may.
-        let message = resources.msrp.new_end(session.service);
+        let message = resources.msrp.new_end(session.request.service);
         let mut member =
             Member::new(id.clone(), options, Local { ssrcs, message, ..session.local });
         member.open_offer = Some(session.answer.clone());
