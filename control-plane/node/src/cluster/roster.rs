@@ -152,3 +152,11 @@ impl Roster {
         (has_seat(heir) || !waits_for_standby || !able().any(may_get_seat)).then_some(heir)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn every_release_draws_the_same() {
+        assert_eq!(super::draw("owners/fire", 1), 0xc3a2_2319_b423_420f);
+    }
+}

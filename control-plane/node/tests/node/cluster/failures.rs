@@ -5,7 +5,7 @@ use nix::sys::signal::Signal;
 use serde_json::json;
 
 use super::{Etcd, Events, LONG_LEASE, SHORT_LEASE, await_roster, calls_on, serve};
-use crate::harness::{Folder, Member, Node, PlayerPorts, eventually};
+use crate::harness::{Member, Node, PlayerPorts, eventually};
 use crate::recovery::churn::Ledger;
 use crate::recovery::{Incident, describe, follow_move};
 
@@ -137,52 +137,6 @@ fn a_node_that_is_cut_off_carries_on_and_gives_its_calls_up_when_it_returns() {
         assert_eq!(island.get(&incident.talker.path)["transmission"], "granted");
         incident.assert_media_flows(2);
         assert_eq!(others.iter().map(calls_on).sum::<u64>(), 1);
-    });
-}
-
-#[test]
-fn a_standby_with_the_floating_address_takes_over_without_signalling() {
-    if !need_namespaces() {
-        return;
-    }
-    let hub = Namespace::create();
-    let hosts = [1, 2].map(|number| {
-        let host = Namespace::create();
-        let (near, far) = (format!("10.0.{number}.1/24"), format!("10.0.{number}.2/24"));
-        hub.link(&format!("host{number}"), &[&near], &host, &[&far]);
-        host.run(&format!("ip route add default via 10.0.{number}.1"));
-        host
-    });
-    let float_to = |number: usize| {
-        hosts[number - 1].run("ip address add 10.9.0.1/32 dev lo");
-        hub.run(&format!("ip route replace 10.9.0.1 via 10.0.{number}.2"));
-    };
-    hub.run("echo 1 > /proc/sys/net/ipv4/ip_forward");
-    float_to(1);
-    hub.enter(|| {
-        let Some(etcd) = Etcd::start_at("http://10.0.1.1", Folder::new(), &[]) else { return };
-        let start = |number: usize, lease| {
-            let mut command = serve(&etcd.urls[0], lease);
-            command.args(["--floating", "--bind", "0.0.0.0", "--advertise", "10.9.0.1"]);
-            command.args(["--base-port", "20000", "--api-no-token", "--api"]);
-            hosts[number - 1]
-                .enter(|| Node::start_command(command.arg(format!("10.0.{number}.2:80"))))
-        };
-        let (active, standby) = (start(1, SHORT_LEASE), start(2, LONG_LEASE));
-        await_roster(&[&active, &standby]);
-        let incident = Incident::begin_at("10.0.1.1", &standby, "fire");
-        assert_eq!([&active, &standby].map(calls_on), [1, 0]);
-        let bystander = etcd.node(LONG_LEASE, &["--bind", "10.0.1.1"]);
-        await_roster(&[&active, &standby, &bystander]);
-        let before = describe(&bystander, "fire");
-        let mut events = Events::follow(&bystander, None);
-
-        active.signal(Signal::SIGKILL);
-        float_to(2);
-        assert_eq!(events.find("call_restored").1["call"], "fire");
-        assert_eq!((describe(&bystander, "fire"), calls_on(&standby)), (before, 1));
-        incident.assert_media_flows(1);
-        incident.assert_queue_moves_on();
     });
 }
 

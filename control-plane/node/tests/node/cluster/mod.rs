@@ -2,12 +2,17 @@
 
 mod access;
 mod failures;
+mod floating;
+mod gaps;
+mod moving;
 mod serving;
 
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
 
 use mcdist_testkit::need_tools;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use serde_json::Value;
 
 use crate::harness::{Folder, Node, PATIENCE, PlayerPorts, Process, eventually, mcdist};
@@ -46,6 +51,12 @@ impl Etcd {
 
     fn kill(&mut self) {
         self.process = None;
+    }
+
+    /// From now on requests wait for an answer that never comes.
+    fn hang(&self) {
+        let process = Pid::from_raw(self.process.as_ref().unwrap().0.id().cast_signed());
+        kill(process, Signal::SIGSTOP).unwrap();
     }
 
     fn resume(&mut self) {

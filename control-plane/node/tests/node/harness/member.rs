@@ -103,8 +103,12 @@ impl Member {
 
     /// Where the node's SDP says that `media` is to be sent.
     pub(crate) fn node_address(&self, media: &str) -> SocketAddr {
+        Self::address_in(&self.node_sdp, media)
+    }
+
+    pub(crate) fn address_in(sdp: &str, media: &str) -> SocketAddr {
         let word = |start: &str, index: usize| {
-            let line = self.node_sdp.lines().find(|line| line.starts_with(start));
+            let line = sdp.lines().find(|line| line.starts_with(start));
             line.unwrap().split(' ').nth(index).unwrap()
         };
         SocketAddr::new(
@@ -134,6 +138,14 @@ impl Member {
         self.video.set_nonblocking(true).unwrap();
         assert_eq!(self.video.recv(&mut [0; 2048]).ok(), None, "{} got video", self.path);
         self.video.set_nonblocking(false).unwrap();
+    }
+
+    /// Throws away the control messages that wait for it.
+    pub(crate) fn skip_unread(&self) {
+        let control = self.control.as_ref().unwrap();
+        control.set_nonblocking(true).unwrap();
+        while control.recv(&mut [0; 2048]).is_ok() {}
+        control.set_nonblocking(false).unwrap();
     }
 
     pub(crate) fn send_datagram(&self, datagram: &[u8]) {

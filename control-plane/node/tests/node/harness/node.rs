@@ -13,7 +13,8 @@ use super::{PATIENCE, eventually};
 
 /// The binary, untouched by the `MCDIST_*` variables of whoever runs the tests.
 pub(crate) fn mcdist() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_mcdist"));
+    let other_build = std::env::var_os("MCDIST_UNDER_TEST");
+    let mut command = Command::new(other_build.unwrap_or(env!("CARGO_BIN_EXE_mcdist").into()));
     for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("MCDIST_")) {
         command.env_remove(name);
     }

@@ -1,6 +1,6 @@
 //! MCPTT calls between real clients and a real node.
 
-mod sessions;
+pub(crate) mod sessions;
 mod speech;
 mod wireshark;
 
@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use crate::harness::{Client, Node};
 
 /// Sets up a call in which no timer ends a burst or repeats an Idle, however slow the host.
-fn put_call(node: &Node, call: &str, mut settings: Value) -> Value {
+pub(crate) fn put_call(node: &Node, call: &str, mut settings: Value) -> Value {
     settings["service"] = "mcptt".into();
     settings["timers"] =
         json!({"silence": "0s", "max_duration": "10m", "revoke_grace": "1m", "idle_sends": 1});

@@ -10,18 +10,18 @@ use serde_json::{Value, json};
 use super::{port_in, put_call};
 use crate::harness::{Client, Folder, Member, Node, eventually, rtp};
 
-const SESSION: &str = "/v1/sessions/radio";
-const MEMBER: &str = "/v1/calls/talk/members/engine-7";
+pub(crate) const SESSION: &str = "/v1/sessions/radio";
+pub(crate) const MEMBER: &str = "/v1/calls/talk/members/engine-7";
 
 /// A handset that does only what its test tells it to.
-struct Radio {
-    handset: Member,
-    body: Value,
-    node: SocketAddr,
+pub(crate) struct Radio {
+    pub handset: Member,
+    pub body: Value,
+    pub node: SocketAddr,
 }
 
 impl Radio {
-    fn establish(node: &Node, mut body: Value) -> Self {
+    pub(crate) fn establish(node: &Node, mut body: Value) -> Self {
         let handset = Member::handset();
         body["service"] = "mcptt".into();
         body["user"] = "sip:engine-7@fire.example".into();
@@ -34,14 +34,14 @@ impl Radio {
         self.handset.control.as_ref().unwrap()
     }
 
-    fn read(&self) -> Vec<u8> {
+    pub(crate) fn read(&self) -> Vec<u8> {
         let mut buffer = [0; 2048];
         let length = self.socket().recv(&mut buffer).unwrap();
         buffer[..length].to_vec()
     }
 
     #[track_caller]
-    fn expect(&self, kind: mcpc::Kind) -> mcpc::Fields {
+    pub(crate) fn expect(&self, kind: mcpc::Kind) -> mcpc::Fields {
         let message =
             mcpc::Message::decode(AppPackets::parse(&self.read()).unwrap().next().unwrap());
         let message = message.unwrap();
@@ -49,7 +49,7 @@ impl Radio {
         message.fields
     }
 
-    fn acknowledge(&self, reason_code: u16) {
+    pub(crate) fn acknowledge(&self, reason_code: u16) {
         let mut message = mcpc::Message::new(mcpc::Kind::Acknowledge, mcpc::Fields::default());
         message.fields.reason_code = Some(reason_code);
         self.socket().send_to(&message.encode(Ssrc(1), Dialect::default()), self.node).unwrap();

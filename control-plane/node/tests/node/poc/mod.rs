@@ -4,6 +4,7 @@ mod floor;
 mod messages;
 mod pre_established;
 mod radio;
+mod recovery;
 mod sessions;
 mod wireshark;
 

@@ -14,10 +14,6 @@ use super::{Incident, Site, describe, patient};
 use crate::harness::{Member, Process, eventually};
 
 impl Site {
-    fn file(&self) -> PathBuf {
-        self.folder.path().join("state.redb")
-    }
-
     /// Returns the text that it replaces.
     fn replace_record(&self, key: &str, text: &str) -> String {
         let database = Database::open(self.file()).unwrap();

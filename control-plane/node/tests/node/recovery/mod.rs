@@ -2,7 +2,10 @@
 
 mod bad_stores;
 pub(crate) mod churn;
+mod fixtures;
+pub(crate) mod sessions;
 
+use std::path::PathBuf;
 use std::process::Command;
 
 use mcdist_protocol::mcvideo::{Fields, Kind, Message};
@@ -33,6 +36,10 @@ pub(crate) fn cpus() -> Vec<String> {
 impl Site {
     pub(crate) fn new() -> Self {
         Self { folder: Folder::new(), ports: PlayerPorts::reserve() }
+    }
+
+    fn file(&self) -> PathBuf {
+        self.folder.path().join("state.redb")
     }
 
     /// Later flags override these.
@@ -287,10 +294,7 @@ pub(crate) fn follow_move(node: &Node, event: &Value, incident: &mut Incident) {
         let version = |sdp: &str| sdp.split(' ').nth(2).unwrap().parse::<u64>().unwrap();
         assert!(version(offer) > version(&member.node_sdp), "{offer}");
         // Whatever is unread came from the old address.
-        let control = member.control.as_ref().unwrap();
-        control.set_nonblocking(true).unwrap();
-        while control.recv(&mut [0; 2048]).is_ok() {}
-        control.set_nonblocking(false).unwrap();
+        member.skip_unread();
         offer.clone_into(&mut member.node_sdp);
         node.ok("PUT", &member.path, &json!({ "answer": member.sdp() }));
     }
