@@ -126,6 +126,9 @@ fn a_link_carries_its_stream_again_once_its_other_end_has_the_new_offer() {
     let answer = &region.ok("PUT", "/v1/calls/fire/members/down-fire", &down)["answer"];
     heir.ok("PUT", "/v1/calls/fire/members/up", &json!({ "answer": answer }));
     near.node_sdp = offers["engine-7"].as_str().unwrap().to_owned();
+    eventually("upstream has granted the claim again", || {
+        heir.get("/v1/calls/fire")["transmitters"][0]["receivers"] == 1
+    });
     near.send_video(&rtp(ssrc, 1));
     assert_eq!(far.next_video(), rtp(ssrc, 1));
     near.skip_unread();

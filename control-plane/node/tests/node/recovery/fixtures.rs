@@ -80,7 +80,9 @@ fn a_store_of_each_format_version_opens_whole_and_carries_media() {
 
             let node = start(&site);
             incident.assert_media_flows(1);
-            eventually("the link is up", || node.get("/v1/calls/station")["role"] != "merging");
+            eventually("upstream has granted the claim again", || {
+                node.get("/v1/calls/station")["transmitters"][0]["receivers"] == 1
+            });
             assert_shows(&views(&node), &expected["views"], "");
             incident.assert_queue_moves_on();
         });
