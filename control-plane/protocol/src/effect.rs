@@ -1,4 +1,4 @@
-//! What a server machine asks of the node that runs it.
+//! What a machine asks of whoever runs it.
 
 use std::time::Duration;
 
@@ -6,6 +6,15 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::{MemberId, Ssrcs, StreamId};
+
+/// One step for the owner of a handset's machine to take, in order.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Output<Notice> {
+    /// Send this datagram to the server's control port or, off the network, to the whole group.
+    Send(Vec<u8>),
+    /// Tell the user.
+    Notice(Notice),
+}
 
 /// One step for the node to take.
 ///

@@ -24,5 +24,5 @@ mod timers;
 pub mod wire;
 
 pub use call::*;
-pub use effect::{Effect, Event, EventKind, Reason, Route};
+pub use effect::{Effect, Event, EventKind, Output, Reason, Route};
 pub use ids::{MemberId, Ssrc, Ssrcs, StreamId};

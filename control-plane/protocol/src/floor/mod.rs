@@ -28,7 +28,7 @@ use std::time::Instant;
 
 pub(crate) use self::edges::Ending;
 pub(crate) use self::protocol::{Cancellation, Input, Notice, Protocol, Rules};
-pub(crate) use self::state::{Call, Talker};
+pub(crate) use self::state::{ANONYMOUS, Call, Talker, whole_seconds};
 use crate::arbiter::Delivery;
 use crate::call::Sealed;
 use crate::timers::{Expiry, Timers};

@@ -12,6 +12,9 @@ use crate::{
     Reason, Ssrcs, StreamId, TransmitterStatus,
 };
 
+/// Stands for a member that asked for privacy (RFC 3323).
+pub(crate) const ANONYMOUS: &str = "sip:anonymous@anonymous.invalid";
+
 #[derive(Debug)]
 pub(crate) struct Call {
     pub settings: CallSettings,
@@ -91,9 +94,13 @@ impl Talker {
             return u16::MAX;
         }
         let used = now.saturating_duration_since(self.began_at.unwrap_or(now));
-        let left = self.max_duration.saturating_sub(used);
-        u16::try_from(left.as_millis().div_ceil(1000)).unwrap_or(u16::MAX)
+        whole_seconds(self.max_duration.saturating_sub(used))
     }
+}
+
+/// As a message tells a time: rounded up, in sixteen bits.
+pub(crate) fn whole_seconds(time: Duration) -> u16 {
+    time.as_millis().div_ceil(1000).try_into().unwrap_or(u16::MAX)
 }
 
 impl Floor {
@@ -169,6 +176,11 @@ impl Call {
     /// Its URI, unless it asked for privacy.
     pub(crate) fn public_name(&self, member: MemberId) -> Option<&str> {
         self.profile(member).filter(|profile| !profile.privacy).map(|profile| &*profile.user)
+    }
+
+    /// For a message that cannot leave the URI out.
+    pub(crate) fn name_or_anonymous(&self, member: MemberId) -> String {
+        self.public_name(member).unwrap_or(ANONYMOUS).to_owned()
     }
 
     pub(crate) fn may_talk(&self, member: MemberId) -> bool {

@@ -18,6 +18,3 @@ pub use self::message::{Kind, Message};
 pub(crate) use self::server::FloorMessages;
 pub(crate) use self::session::CallControlMessages;
 pub use self::values::{Feature, Location, MediaFlow, QueuePurpose, QueuedUser};
-
-/// Stands for a member that asked for privacy, in a list that cannot leave it out (RFC 3323).
-const ANONYMOUS: &str = "sip:anonymous@anonymous.invalid";

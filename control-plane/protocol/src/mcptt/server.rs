@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{ANONYMOUS, Feature, Fields, Kind, Location, MediaFlow, Message, QueuePurpose, cause};
+use super::{Feature, Fields, Kind, Location, MediaFlow, Message, QueuePurpose, cause};
 use crate::floor::{Call, Cancellation, Input, Notice, Protocol, Rules, Talker};
 use crate::wire::{AppPacket, Indicator, QueueInfo, Source, TrackInfo};
 use crate::{CallType, ControlProfile, Discard, MemberId, Reason};
@@ -155,7 +155,7 @@ impl FloorMessages {
             }
             Notice::Idle | Notice::OverrideEnded => Kind::Idle,
             Notice::TalkerStopped(member, ssrc) => {
-                fields.user = Some(call.public_name(member).unwrap_or(ANONYMOUS).to_owned());
+                fields.user = Some(call.name_or_anonymous(member));
                 fields.ssrc = Some(ssrc);
                 Kind::ReleaseMultiTalker
             }
@@ -206,7 +206,7 @@ impl FloorMessages {
         fn column<T: Default>(values: impl Iterator<Item = Option<T>> + Clone) -> Option<Vec<T>> {
             values.clone().flatten().next().map(|_| values.map(Option::unwrap_or_default).collect())
         }
-        let name = |talker: &Talker| call.public_name(talker.member).unwrap_or(ANONYMOUS).into();
+        let name = |talker: &Talker| call.name_or_anonymous(talker.member);
         let notes = talkers.iter().map(|talker| self.public_notes(call, talker));
         fields.granted_users = Some(talkers.iter().map(name).collect());
         fields.granted_ssrcs = Some(talkers.iter().map(|talker| talker.ssrcs.audio).collect());

@@ -2,7 +2,7 @@
 
 use super::Fields;
 use crate::Discard;
-use crate::wire::{Source, message_table, message_type};
+use crate::wire::{ACK_BIT, Source, message_table, message_type};
 
 message_table! {
     /// Every message. `MCV0` goes to the server, `MCV1` comes from it, and `MCV2` goes either way.
@@ -94,7 +94,7 @@ impl Message {
     pub fn acknowledges(&self, kind: Kind) -> bool {
         let (name, subtype) = kind.to_wire();
         self.kind == Kind::Ack
-            && self.fields.message_type.is_some_and(|acked| acked & 0x0f == subtype)
+            && self.fields.message_type.is_some_and(|acked| acked & !ACK_BIT == subtype)
             && self.fields.message_name.is_none_or(|acked| acked == name)
     }
 }

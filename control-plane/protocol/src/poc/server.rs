@@ -3,12 +3,10 @@
 use std::time::Duration;
 
 use super::{Granted, Message, Release, Request, Taken, deny, priority, revoke};
-use crate::floor::{Call, Ending, Input, Notice, Protocol, Rules};
+use crate::floor::{Call, Ending, Input, Notice, Protocol, Rules, whole_seconds};
 use crate::wire::AppPacket;
 use crate::{ControlProfile, Discard, MemberId, Reason, Span};
 
-/// Stands for a member that asked for privacy: Taken cannot leave the URI out (RFC 3323).
-const ANONYMOUS: &str = "sip:anonymous@anonymous.invalid";
 const RETRY_AFTER: Duration = Duration::from_secs(5);
 
 #[derive(Debug, Default)]
@@ -71,13 +69,13 @@ impl Protocol for BurstMessages {
             Notice::Granted => {
                 let talker = call.floor.talker(to).filter(|talker| talker.edges.held == 0)?;
                 let stop_talking = talker.seconds_left(call.now);
-                let alert_margin = Some(seconds(timers.alert_margin.0));
+                let alert_margin = Some(whole_seconds(timers.alert_margin.0));
                 Message::Granted(Granted { stop_talking, participants, alert_margin })
             }
             Notice::Taken(member) => Message::Taken(Taken {
                 wants_ack: call.settings.request_acks,
                 ssrc: call.floor.talker(member)?.ssrcs.audio,
-                user: Some(call.public_name(member).unwrap_or(ANONYMOUS).to_owned()),
+                user: Some(call.name_or_anonymous(member)),
                 name: None,
                 participants,
             }),
@@ -123,10 +121,5 @@ fn revocation(reason: Option<Reason>, retry_after: Option<Span>) -> Message {
         Some(Reason::Preempted) => (revoke::PREEMPTED, Duration::ZERO),
         _ => (revoke::NO_PERMISSION, Duration::ZERO),
     };
-    Message::Revoke { reason, retry_after: seconds(wait) }
-}
-
-/// Rounded up.
-fn seconds(time: Duration) -> u16 {
-    time.as_millis().div_ceil(1000).try_into().unwrap_or(u16::MAX)
+    Message::Revoke { reason, retry_after: whole_seconds(wait) }
 }

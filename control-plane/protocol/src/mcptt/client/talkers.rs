@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::has;
 use crate::client::{Client, Notice, ReceptionState, StreamName, Timer};
+use crate::floor::ANONYMOUS;
 use crate::mcptt::{Feature, Fields};
 use crate::{Reception, Service, Ssrc, StreamId};
 
@@ -148,7 +149,7 @@ fn talkers_in(fields: &Fields) -> Vec<(StreamName, Option<String>)> {
     let listed = |(index, &ssrc)| {
         let entry = |list: &Option<Vec<String>>| {
             let entry: &String = list.as_ref()?.get(index)?;
-            (!entry.is_empty() && entry != crate::mcptt::ANONYMOUS).then(|| entry.clone())
+            (!entry.is_empty() && entry != ANONYMOUS).then(|| entry.clone())
         };
         (name(entry(&fields.granted_users), Some(ssrc)), entry(&fields.functional_aliases))
     };

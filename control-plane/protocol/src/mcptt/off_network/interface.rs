@@ -134,13 +134,7 @@ pub enum Refusal {
 }
 
 /// What a participant asks of its owner, to be done in order.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Output {
-    /// Send this datagram to the whole group.
-    Send(Vec<u8>),
-    /// Tell the user.
-    Notice(Notice),
-}
+pub type Output = crate::Output<Notice>;
 
 /// What the user is told.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -124,13 +124,7 @@ pub enum Refusal {
 }
 
 /// What a client asks of its owner, to be done in order.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Output {
-    /// Send this datagram to the server's control port.
-    Send(Vec<u8>),
-    /// Tell the user.
-    Notice(Notice),
-}
+pub type Output = crate::Output<Notice>;
 
 /// What the user is told. A repeated message brings no second notice.
 #[derive(Clone, Debug, PartialEq, Eq)]
