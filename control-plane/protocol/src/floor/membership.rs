@@ -18,9 +18,12 @@ impl Server {
         implicit: ImplicitRequest,
     ) -> ImplicitOutcome {
         let is_handset = profile.control.is_some();
-        // What a handset held means nothing to a plain RTP endpoint, nor the other way round.
-        if self.call.control(member).is_some() != is_handset {
-            self.dismiss(member);
+        let was_here = self.call.participants.contains_key(&member);
+        // What a handset held means nothing to a plain RTP endpoint, nor the other way round. It
+        // stays in the call, so nobody is left alone.
+        if was_here && self.call.control(member).is_some() != is_handset {
+            self.remove_participant(member);
+            self.arbitrate();
         }
         if profile.displaces_initiator(self.call.initiator) {
             self.call.initiator = Some(member);
@@ -28,7 +31,7 @@ impl Server {
         let invites = self.rules.is_poc && is_handset && profile.initiator;
         let is_new = self.store_profile(member, profile);
         let implicit = match implicit {
-            ImplicitRequest::None if invites && is_new => ImplicitRequest::AnswerByMessage,
+            ImplicitRequest::None if invites && !was_here => ImplicitRequest::AnswerByMessage,
             _ => implicit,
         };
         self.enforce_rights();
@@ -62,7 +65,22 @@ impl Server {
 
     /// 6.3.5.8.2, 6.3.4.4.11. The participant is sent nothing more.
     pub(super) fn dismiss(&mut self, member: MemberId) {
-        let Some(participant) = self.call.participants.get_mut(&member) else { return };
+        if !self.remove_participant(member) {
+            return;
+        }
+        // A plain RTP endpoint is signalling's to stop, which knows who else will come.
+        if self.call.participants.len() == 1
+            && let [last] = self.call.everyone()[..]
+            && self.call.control(last).is_some()
+        {
+            self.withdraw(last, Reason::Alone);
+        }
+        self.arbitrate();
+    }
+
+    /// Tells whether it was in the call. Follow it with [`Self::arbitrate`].
+    fn remove_participant(&mut self, member: MemberId) -> bool {
+        let Some(participant) = self.call.participants.get_mut(&member) else { return false };
         // Its name is still needed to tell the others that it has stopped.
         participant.profile.control = None;
         participant.profile.receives = false;
@@ -74,14 +92,7 @@ impl Server {
         for timer in [Timer::Revoke, Timer::RevokeGrace, Timer::RetryAfter, Timer::Taken] {
             self.timers.stop(timer(member));
         }
-        // A plain RTP endpoint is signalling's to stop, which knows who else will come.
-        if self.call.participants.len() == 1
-            && let [last] = self.call.everyone()[..]
-            && self.call.control(last).is_some()
-        {
-            self.withdraw(last, Reason::Alone);
-        }
-        self.arbitrate();
+        true
     }
 
     /// Applies changed settings or profiles to those who already talk or wait.

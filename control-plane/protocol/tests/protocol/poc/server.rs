@@ -230,3 +230,15 @@ fn content_restarts_t1_and_a_message_under_way_may_finish() {
         session.report(MediaReport::MessagesDone(FIRST)).starts_with("close, Released Some(7)")
     );
 }
+
+/// 6.2.4A.
+#[test]
+fn a_member_that_removes_or_adds_its_floor_neither_leaves_nor_invites() {
+    let mut session = Session::with_talker(2);
+    let mut with_floor = handset(2, |_| {});
+    with_floor.initiator = true;
+    let mut without = with_floor.clone();
+    without.control = None;
+    assert_eq!([session.join(2, without), session.join(2, with_floor)], ["", "2 Taken by 1"]);
+    assert_eq!(session.machines.receptions(MemberId(2)), [MemberId(1)]);
+}
