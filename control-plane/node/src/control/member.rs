@@ -209,7 +209,7 @@ impl Member {
             let remote = leg.remote?;
             // All the links to one node share its address, and outlive each other.
             let is_strict = self.options.link.is_some() && leg.header_ssrc.is_some();
-            let theirs = leg.header_ssrc.filter(|_| !is_strict);
+            let theirs = agreement.header_ssrc().filter(|_| !is_strict);
             let ssrcs = [self.local.header_ssrc, theirs.unwrap_or(self.local.header_ssrc)];
             // A NAT may give its port to someone else.
             let (ssrcs, is_strict) =

@@ -95,9 +95,7 @@ impl Member {
         self.listing.addresses = addresses.collect();
         directory.addresses.extend(self.listing.addresses.iter().map(|&hash| (hash, peer)));
         if !ranges.is_empty() {
-            // A handset that names no header SSRC, as none does in PoC, uses that of its audio.
-            let own = signalled.control.as_ref().and_then(|leg| leg.header_ssrc);
-            let own = own.or(signalled.audio.as_ref().and_then(|leg| leg.ssrc));
+            let own = signalled.header_ssrc();
             let header_ssrcs = [self.local.header_ssrc, own.unwrap_or(self.local.header_ssrc)];
             directory.roamers.extend(header_ssrcs.map(|ssrc| (ssrc, peer)));
             let moves = before.map_or_else(|| Allowance::new(Instant::now()), |it| it.moves);

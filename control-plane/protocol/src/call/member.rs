@@ -15,6 +15,8 @@ pub struct MemberProfile {
     pub user: String,
     /// The SSRCs that it is to transmit with, unique in the call.
     pub ssrcs: Ssrcs,
+    /// Its own SDP names that audio SSRC. PoC has no way to tell a member one that the node drew.
+    pub names_audio_ssrc: bool,
     /// Its highest effective priority. Zero for a handset that negotiated none.
     pub max_priority: u8,
     /// Whether it may transmit at all.
@@ -45,6 +47,7 @@ impl MemberProfile {
         Self {
             user: user.into(),
             ssrcs,
+            names_audio_ssrc: true,
             max_priority: u8::MAX,
             sends: true,
             sends_messages: false,

@@ -1,18 +1,31 @@
 //! PoC's words and rules for the floor control server.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::{Granted, Message, Release, Request, Taken, deny, priority, revoke};
 use crate::floor::{Call, Ending, Input, Notice, Protocol, Rules, whole_seconds};
 use crate::wire::AppPacket;
-use crate::{ControlProfile, Discard, MemberId, Reason, Span};
+use crate::{ControlProfile, Discard, MemberId, Reason, Span, Ssrc};
 
 const RETRY_AFTER: Duration = Duration::from_secs(5);
+/// In Taken, for a talker whose SSRC is not known. No client has it (6.2.4).
+const UNKNOWN_SSRC: Ssrc = Ssrc(u32::MAX);
 
 #[derive(Debug, Default)]
 pub(crate) struct BurstMessages {
     /// The sender of the last message, if that was a Release that nothing has answered yet.
     releaser: Option<MemberId>,
+    /// From each member's latest message. A client has one for messages and media (6.2.4).
+    ssrcs: BTreeMap<MemberId, Ssrc>,
+}
+
+impl BurstMessages {
+    /// Listeners put a name to a talker's packets by this (6.2.8.2.2), so it must be the real one.
+    fn ssrc_of(&self, call: &Call, member: MemberId) -> Ssrc {
+        let named = call.profile(member).filter(|it| it.names_audio_ssrc).map(|it| it.ssrcs.audio);
+        named.or(self.ssrcs.get(&member).copied()).unwrap_or(UNKNOWN_SSRC)
+    }
 }
 
 impl Protocol for BurstMessages {
@@ -51,6 +64,7 @@ impl Protocol for BurstMessages {
             Message::ConnectAck(_) | Message::DisconnectAck => Input::Nothing,
             _ => return Err(Discard::NoProcedure),
         };
+        self.ssrcs.insert(from, packet.ssrc);
         self.releaser = matches!(input, Input::ReleaseAfter(_)).then_some(from);
         Ok((input, None))
     }
@@ -74,7 +88,7 @@ impl Protocol for BurstMessages {
             }
             Notice::Taken(member) => Message::Taken(Taken {
                 wants_ack: call.settings.request_acks,
-                ssrc: call.floor.talker(member)?.ssrcs.audio,
+                ssrc: self.ssrc_of(call, member),
                 user: Some(call.name_or_anonymous(member)),
                 name: None,
                 participants,
@@ -102,7 +116,9 @@ impl Protocol for BurstMessages {
         Some(message.encode(control.header_ssrc, control.dialect))
     }
 
-    fn forget(&mut self, _: MemberId) {}
+    fn forget(&mut self, member: MemberId) {
+        self.ssrcs.remove(&member);
+    }
 }
 
 fn deny_reason(reason: Reason) -> u8 {

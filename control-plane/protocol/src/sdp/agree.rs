@@ -93,6 +93,16 @@ impl Agreement {
         Codecs { audio: codec(&self.audio), video: codec(&self.video) }
     }
 
+    /// The peer's own SSRC for control messages. One that names none, as none does in PoC, uses that
+    /// of its audio.
+    pub fn header_ssrc(&self) -> Option<Ssrc> {
+        self.control.as_ref().and_then(|leg| leg.header_ssrc).or(self.audio_ssrc())
+    }
+
+    fn audio_ssrc(&self) -> Option<Ssrc> {
+        self.audio.as_ref()?.ssrc
+    }
+
     /// What the server machines need to know of it.
     pub fn profile(
         &self,
@@ -104,6 +114,7 @@ impl Agreement {
         let control = self.control.as_ref();
         let sends_messages = self.message.as_ref().is_some_and(|leg| leg.sends);
         MemberProfile {
+            names_audio_ssrc: self.audio_ssrc() == Some(local.ssrcs.audio),
             max_priority: control.map_or(policy.max_priority, |leg| leg.parameters.priority),
             sends: sends_messages || legs().any(|leg| leg.sends),
             sends_messages,

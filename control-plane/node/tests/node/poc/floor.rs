@@ -1,6 +1,7 @@
 //! Talk bursts.
 
 use mcdist_protocol::poc::{Granted, ItemCode};
+use mcdist_protocol::{Dialect, Ssrc};
 
 use super::*;
 
@@ -90,5 +91,54 @@ fn what_poc_cannot_do_is_refused_by_name() {
         let reply = node.request("PUT", &format!("/v1/calls/ops{path}"), &body.to_string());
         assert!(reply.text.contains(&format!("{field}\"")), "{reply:?}");
         assert!((400..500).contains(&reply.status));
+    }
+}
+
+#[test]
+fn taken_has_the_ssrc_that_a_client_chose_though_its_sdp_names_none() {
+    let node = node_with_call(&[]);
+    let listener = Radio::join(&node, "ops", "dispatch");
+    let control = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+    let offer = format!(
+        "v=0\r\nc=IN IP4 127.0.0.1\r\nm=audio {0} RTP/AVP 97\r\na=rtpmap:97 AMR/8000\r\n\
+         m=application {0} udp TBCP\r\na=fmtp:TBCP tb_granted=1\r\n",
+        control.local_addr().unwrap().port()
+    );
+    node.ok("PUT", "/v1/calls/ops/members/engine-7", &json!({"user": "sip:a@b", "offer": offer}));
+    let talker = || match listener.expect("Taken") {
+        Message::Taken(taken) => taken.ssrc,
+        other => panic!("{other:?}"),
+    };
+    assert_eq!(talker(), Ssrc(u32::MAX), "it has sent nothing yet");
+    for message in [release(None), Message::Request(Request::default())] {
+        let datagram = message.encode(Ssrc(77), Dialect::default());
+        control
+            .send_to(&datagram, listener.terms.control.as_ref().unwrap().remote.unwrap())
+            .unwrap();
+    }
+    assert_eq!(talker(), Ssrc(77));
+}
+
+#[test]
+fn sessions_that_share_a_control_port_are_told_apart_by_their_audio_ssrcs() {
+    let node = node_with_call(&[]);
+    put_call(&node, "north", json!({}));
+    let [control, audio] = [(); 2].map(|()| std::net::UdpSocket::bind("127.0.0.1:0").unwrap());
+    let [control_port, audio_port] = [&control, &audio].map(|it| it.local_addr().unwrap().port());
+    let sessions = [("ops", 71), ("north", 72)].map(|(call, ssrc)| {
+        let offer = format!(
+            "v=0\r\nc=IN IP4 127.0.0.1\r\nm=audio {audio_port} RTP/AVP 97\r\na=rtpmap:97 AMR/8000\r\n\
+             a=ssrc:{ssrc} cname:chief\r\nm=application {control_port} udp TBCP\r\n"
+        );
+        let member = json!({"user": "sip:chief@b", "offer": offer});
+        node.ok("PUT", &format!("/v1/calls/{call}/members/chief"), &member);
+        (Ssrc(ssrc), Radio::join(&node, call, call))
+    });
+    for (ssrc, listener) in sessions {
+        let request = Message::Request(Request::default()).encode(ssrc, Dialect::default());
+        control
+            .send_to(&request, listener.terms.control.as_ref().unwrap().remote.unwrap())
+            .unwrap();
+        assert!(matches!(listener.expect("Taken"), Message::Taken(it) if it.ssrc == ssrc));
     }
 }
