@@ -230,6 +230,11 @@ impl Session {
         self.outbox.is_some()
     }
 
+    /// Whether it asked for the floor only to send a message, so that the user does not mean to talk.
+    pub fn is_only_sending(&self) -> bool {
+        self.outbox.as_ref().is_some_and(|outbox| outbox.releases)
+    }
+
     pub(super) fn receive(&mut self) -> io::Result<impl Iterator<Item = Event>> {
         let message = self.ports.control.receive(&mut self.buffer)?.map(|it| it.to_vec());
         // Read after the message and told before it: a burst's last packets precede its end.

@@ -221,7 +221,8 @@ impl Operator {
         let (Focus::Primary(active) | Focus::Secondary(active) | Focus::LockedIn(active)) =
             self.phone.focus()?;
         let sessions = self.phone.sessions().filter(|(_, it)| {
-            matches!(it.state(), PendingRequest | LimitedSegment | Permitted) && !it.is_sending()
+            matches!(it.state(), PendingRequest | LimitedSegment | Permitted)
+                && !it.is_only_sending()
         });
         sessions.map(|(id, _)| id).min_by_key(|&id| id != active)
     }

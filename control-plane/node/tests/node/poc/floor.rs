@@ -142,3 +142,15 @@ fn sessions_that_share_a_control_port_are_told_apart_by_their_audio_ssrcs() {
         assert!(matches!(listener.expect("Taken"), Message::Taken(it) if it.ssrc == ssrc));
     }
 }
+
+#[test]
+fn a_client_learns_that_silence_has_cost_it_the_floor() {
+    let node = node_with_call(&[]);
+    put_call(&node, "ops", json!({"timers": {"silence": "50ms"}}));
+    let _other = Radio::join(&node, "ops", "dispatch");
+    let mut client = Client::join(&node, "ops engine-7");
+    client.type_in("request").expect("ops: granted");
+    assert_eq!(client.expect("ops: revoked: "), "no permission to send");
+    client.expect("ops: idle");
+    client.quit();
+}

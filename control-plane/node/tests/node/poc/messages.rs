@@ -37,6 +37,26 @@ fn a_ten_megabyte_file_reaches_two_members_intact() {
 }
 
 #[test]
+fn a_talker_is_heard_while_it_sends_a_file() {
+    let (node, folder) = (node_with_call(&[]), Folder::new());
+    let listener = Radio::join(&node, "ops", "dispatch");
+    let mut client = Client::join(&node, "ops engine-7 --camera 0");
+    let microphone = client.expect("camera: send audio to rtp://");
+    let source = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+    client.type_in("request").expect("ops: granted");
+    client.type_in(&random_file(&folder, 8_000_000).0);
+    let mut sequences = 1..;
+    eventually("the node has the file", || {
+        let packet = rtp(7, sequences.next().unwrap());
+        source.send_to(&packet, &microphone).unwrap();
+        assert_eq!(listener.hear()[12..], packet[12..]);
+        node.metric("mcdist_msrp_messages_total", "") == 1
+    });
+    client.expect("ops: sent");
+    client.quit();
+}
+
+#[test]
 fn a_reader_that_stalls_delays_nobody_and_costs_bounded_memory() {
     let node = node_with_call(&["--max-message", "4MB", "--message-buffer", "9MB"]);
     let (mut events, folder) = (node.events(None), Folder::new());

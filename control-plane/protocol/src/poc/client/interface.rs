@@ -158,7 +158,8 @@ pub enum Notice {
     Taken(Taken),
     /// Nobody has the floor.
     Idle,
-    /// A session has begun over the pre-established one. If its Connect was lost, this is empty.
+    /// A session has begun over the pre-established one. If media or Taken came ahead of its
+    /// Connect, this is empty, and is told again when that comes.
     Connected(Connect),
     /// The server has ended the session.
     Disconnected,

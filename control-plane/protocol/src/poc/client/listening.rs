@@ -10,6 +10,9 @@ impl Client {
     pub fn handle_media(&mut self, now: Instant) -> bool {
         self.now = now;
         self.use_without_connect();
+        if self.state == State::Permitted && !self.is_in_doubt {
+            self.question_permission();
+        }
         match self.state {
             State::NotInUse | State::Permitted | State::LimitedSegment | State::Releasing => false,
             State::NoFloor => true,

@@ -19,7 +19,7 @@ use std::time::{Duration, Instant};
 
 pub use self::interface::{Action, ClientSettings, Notice, Output, Refusal, State, Terms};
 pub use self::simultaneous::{Focus, Sessions};
-use super::{Granted, Message, Release, Request};
+use super::{Connect, Granted, Message, Release, Request, revoke};
 use crate::client::Retry;
 use crate::timers::{Expiry, Timers};
 use crate::wire::AppPacket;
@@ -55,6 +55,10 @@ pub struct Client {
     position: Option<u16>,
     /// The Alert-Margin of the present burst, in seconds.
     alert_margin: u16,
+    /// It has asked whether it still has the floor.
+    is_in_doubt: bool,
+    /// What the user was told of the session that the pre-established one is in use for.
+    connect: Option<Connect>,
     /// The last Idle or Taken that the user was told of.
     floor: Option<Notice>,
     /// RTP packets that wait to be sent.
@@ -78,6 +82,8 @@ impl Client {
             release: Release::default(),
             position: None,
             alert_margin: 0,
+            is_in_doubt: false,
+            connect: None,
             floor: None,
             buffer: VecDeque::new(),
             segment_left: 0,
@@ -178,7 +184,12 @@ impl Client {
             (Message::Idle, NoPermission | Queued | PendingRevoke | PendingRelease) => {
                 self.on_idle();
             }
-            (Message::Taken(taken), state) if state != Permitted => self.on_taken(taken),
+            (Message::Idle | Message::Taken(_), Permitted) => self.question_permission(),
+            (Message::Granted(_), Permitted) => self.is_in_doubt = false,
+            (Message::QueueStatus { .. }, Permitted) if self.is_in_doubt => {
+                self.on_revoke(revoke::NO_PERMISSION, 0);
+            }
+            (Message::Taken(taken), _) => self.on_taken(taken),
             _ => return Err(Discard::NoProcedure),
         }
         Ok(())
@@ -255,7 +266,7 @@ impl Client {
     fn stop(&mut self, state: State) {
         self.forget_burst();
         self.timers.stop_all();
-        self.floor = None;
+        (self.floor, self.connect) = (None, None);
         self.state = state;
     }
 

@@ -23,7 +23,12 @@ impl Client {
         if self.state == State::PendingRequest && !self.timers.is_running(Timer::OfState) {
             self.enter(State::PendingRequest);
         }
-        self.accept(connect);
+        if is_in_use {
+            // Not only a repeat: a REFER or media may have started the session.
+            self.tell_connected(connect);
+        } else {
+            self.accept(connect);
+        }
         Ok(())
     }
 
@@ -37,6 +42,13 @@ impl Client {
             && self.settings.pre_established == Some(Acceptance::Accepted)
         {
             self.state = State::NoPermission;
+            self.tell_connected(connect);
+        }
+    }
+
+    fn tell_connected(&mut self, connect: Connect) {
+        if self.connect.as_ref() != Some(&connect) {
+            self.connect = Some(connect.clone());
             self.tell(Notice::Connected(connect));
         }
     }

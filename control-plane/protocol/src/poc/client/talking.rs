@@ -62,7 +62,7 @@ impl Client {
     pub(super) fn on_granted(&mut self, granted: Granted) {
         self.enter(State::Permitted);
         self.timers.stop(Timer::EndOfMedia);
-        self.floor = None;
+        (self.floor, self.is_in_doubt) = (None, false);
         if let Some(margin) = granted.alert_margin
             && granted.stop_talking != UNLIMITED
             && self.terms.has_rtp
@@ -72,6 +72,14 @@ impl Client {
             self.timers.start(Timer::OfState, self.now, t17);
         }
         self.tell(Notice::Granted(granted));
+    }
+
+    /// By 6.2.8.4 a talker ignores Idle, Taken and media, which may only be late. But T1 ends a burst
+    /// without a Revoke, and it would then hear nobody until its user released. The answer to this is
+    /// Granted, or that it has no place.
+    pub(super) fn question_permission(&mut self) {
+        self.is_in_doubt = true;
+        self.send(&Message::QueueStatusRequest);
     }
 
     /// 6.2.8.4.4.

@@ -291,6 +291,30 @@ fn a_queued_request_that_the_server_has_lost_is_made_again() {
     assert_eq!(phone.hear(&Message::QueueStatus { priority: 0, position: 0 }), [ASK]);
 }
 
+#[test]
+fn a_talker_that_hears_of_another_floor_asks_whether_it_still_has_its_own() {
+    const NO_PLACE: Message = Message::QueueStatus { priority: 0, position: 0 };
+    let signs: [fn(&mut Phone) -> Vec<Message>; 3] = [
+        |phone| phone.hear(&Message::Idle),
+        |phone| phone.hear(&taken()),
+        |phone| {
+            assert_eq!([(); 9].map(|()| phone.client.handle_media(phone.now)), [false; 9]);
+            phone.sent()
+        },
+    ];
+    for sign in signs {
+        let mut phone = Phone::in_state(Terms::default(), Permitted);
+        assert_eq!(sign(&mut phone), [Message::QueueStatusRequest]);
+        phone.hear(&Message::Granted(GRANT));
+        assert_eq!((phone.hear(&NO_PLACE), phone.client.state()), (vec![], Permitted));
+        assert_eq!(phone.notices, []);
+
+        assert_eq!(sign(&mut phone), [Message::QueueStatusRequest]);
+        assert_eq!(phone.hear(&NO_PLACE), [release(None, LIFETIME)]);
+        assert!(phone.client.handle_media(phone.now));
+    }
+}
+
 /// 6.2.9.
 #[test]
 fn sessions_come_and_go_over_a_pre_established_one() {
@@ -305,7 +329,7 @@ fn sessions_come_and_go_over_a_pre_established_one() {
         assert_eq!([phone.hear(message), phone.hear(message)].concat(), vec![ack; 2]);
         assert_eq!(phone.client.state(), state);
     }
-    assert_eq!(phone.notices, [Notice::Connected(connect), Notice::Disconnected]);
+    assert_eq!(phone.notices, [Notice::Connected(connect.clone()), Notice::Disconnected]);
 
     // With the Connect lost.
     assert_eq!(
@@ -318,8 +342,9 @@ fn sessions_come_and_go_over_a_pre_established_one() {
 
     phone.act(Action::Refer { requests: true });
     assert_eq!((phone.wait(9), phone.client.state()), (vec![], PendingRequest));
+    phone.notices.clear();
     phone.hear(&invitation);
-    assert_eq!(phone.wait(1), [ASK]);
+    assert_eq!((phone.wait(1), phone.notices), (vec![ASK], vec![Notice::Connected(connect)]));
 
     let mut busy = Phone::with(Terms::default(), Some(Acceptance::Busy));
     assert_eq!(busy.hear(&invitation), [Message::ConnectAck(Acceptance::Busy)]);
