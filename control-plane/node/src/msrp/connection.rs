@@ -9,6 +9,8 @@ use socket2::{SockRef, TcpKeepalive};
 /// A peer that has vanished keeps its session from being bound anew, so it must be found out.
 const PROBE_AFTER: Duration = Duration::from_secs(30);
 const PROBE_EVERY: Duration = Duration::from_secs(5);
+/// No probes go while octets wait for the peer, and TCP alone would try for a quarter of an hour.
+pub(super) const GIVE_UP_AFTER: Duration = Duration::from_secs(75);
 
 /// Frames in one turn: several times what one read brings, so that a willing reader keeps up.
 const WRITES_PER_TURN: usize = 64;
@@ -21,10 +23,11 @@ pub(super) struct Connection {
 }
 
 impl Connection {
-    pub(super) fn new(stream: TcpStream) -> io::Result<Self> {
+    pub(super) fn new(stream: TcpStream, give_up_after: Duration) -> io::Result<Self> {
         stream.set_nodelay(true)?;
         let probes = TcpKeepalive::new().with_time(PROBE_AFTER).with_interval(PROBE_EVERY);
         SockRef::from(&stream).set_tcp_keepalive(&probes)?;
+        SockRef::from(&stream).set_tcp_user_timeout(Some(give_up_after))?;
         Ok(Self { stream, may_read: true, unsent: Vec::new() })
     }
 
@@ -58,5 +61,29 @@ impl Connection {
             }
         }
         Ok(true)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Instant;
+
+    use super::*;
+
+    #[test]
+    fn a_peer_that_takes_nothing_is_given_up() {
+        let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let stream = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+        let _unread = listener.accept().unwrap();
+        let mut connection = Connection::new(stream, Duration::from_millis(100)).unwrap();
+        let deadline = Instant::now() + Duration::from_secs(20);
+        let error = loop {
+            match connection.write(|out| out.resize(1 << 16, 0)) {
+                Ok(_) => assert!(Instant::now() < deadline, "it is still waited for"),
+                Err(error) => break error,
+            }
+            std::thread::sleep(Duration::from_millis(10));
+        };
+        assert_eq!(error.kind(), ErrorKind::TimedOut);
     }
 }

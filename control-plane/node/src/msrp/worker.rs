@@ -12,7 +12,7 @@ use mcdist_protocol::{MediaReport, StreamId};
 use mio::net::{TcpListener, TcpStream};
 use mio::{Events, Interest, Poll, Token, Waker};
 
-use super::connection::Connection;
+use super::connection::{Connection, GIVE_UP_AFTER};
 use super::{Counters, Order, Report};
 
 pub(super) const WAKE: Token = Token(0);
@@ -184,7 +184,7 @@ impl Worker {
     }
 
     fn admit(&mut self, stream: TcpStream) -> io::Result<()> {
-        let mut connection = Connection::new(stream)?;
+        let mut connection = Connection::new(stream, GIVE_UP_AFTER)?;
         self.last_id += 1;
         let (id, interest) = (self.last_id, Interest::READABLE | Interest::WRITABLE);
         self.poll.registry().register(&mut connection.stream, Token(id), interest)?;

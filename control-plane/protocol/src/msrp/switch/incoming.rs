@@ -31,6 +31,9 @@ impl Switch {
         let id = piece.head.header("Message-ID");
         let place = session.incoming.iter().position(|it| Some(&*it.heading.id) == id);
         let begun = place.map(|place| session.incoming.remove(place));
+        // A message that failed may be sent anew under its id (RFC 4975 5.4).
+        let starts_anew = matches!(piece.place(), Ok((0, _)));
+        let begun = begun.filter(|message| message.is_open() || !starts_anew);
         let mut message = match begun {
             None if piece.is_bodiless() => return Ok(None),
             None => self.begin(leg, &piece)?,
@@ -63,7 +66,7 @@ impl Switch {
         if before > 0 || incoming.len() == MAX_INTERLEAVED {
             return Err(Status::STOP_SENDING);
         }
-        self.last_serial = self.last_serial.wrapping_add(1);
+        self.last_serial = self.last_serial.wrapping_add(2);
         let heading = Arc::new(Heading::new(self.last_serial, &piece.head, total)?);
         let message = Incoming { heading, length: 0, is_cut: false };
         self.check(&message, piece)?;

@@ -50,8 +50,8 @@ pub enum News {
     Accepted(Leg),
     /// A request was refused.
     Refused(Status),
-    /// A member will not get this many messages: it fell too far behind, lost its connection, or
-    /// does not take them.
+    /// A member will not get this many messages: it fell too far behind or does not take them, or
+    /// its connection or session ended before it had confirmed them.
     Missed(Leg, usize),
 }
 
@@ -124,6 +124,7 @@ impl Switch {
     /// Ends a session.
     pub fn leave(&mut self, leg: Leg) {
         self.cut_off(leg);
+        self.write_off(leg);
         let Some(session) = self.sessions.remove(&leg) else { return };
         self.legs.remove(session_of(&session.own_uri).unwrap_or_default());
         if let Some(connection) = session.connection.and_then(|id| self.connections.get_mut(&id)) {
@@ -181,11 +182,8 @@ impl Switch {
     pub fn disconnect(&mut self, id: ConnectionId) {
         for leg in self.connections.remove(&id).into_iter().flat_map(|it| it.legs) {
             self.cut_off(leg);
-            self.shed(leg);
-            if let Some(session) = self.sessions.get_mut(&leg) {
-                session.connection = None;
-                session.backlog = Backlog::default();
-            }
+            self.write_off(leg);
+            self.sessions.entry(leg).and_modify(|session| session.connection = None);
         }
     }
 

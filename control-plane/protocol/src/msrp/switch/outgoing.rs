@@ -1,8 +1,9 @@
 //! The copies that members receive.
 
-use std::collections::{BTreeMap, HashSet, VecDeque};
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BinaryHeap, HashSet, VecDeque};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use super::{ConnectionId, Leg, News, Session, Switch};
 use crate::MemberId;
@@ -11,6 +12,9 @@ use crate::msrp::{ByteRange, Flag, Head, Kind, Status};
 /// Half of the longest head that we read, which leaves the rest for our own paths and ids. A longer
 /// heading could make a receiver close its connection.
 const LONGEST_HEADING: usize = 2048;
+
+/// Added to a message's serial, which is even, in the transaction id of its last chunk.
+const LAST_CHUNK: u32 = 1;
 
 /// What all the chunks of a message say alike.
 #[derive(Debug)]
@@ -49,17 +53,25 @@ impl Heading {
 
 /// The memory of all chunks that are alive.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Meter(Arc<AtomicUsize>);
+pub(super) struct Meter(Arc<Counts>);
+
+#[derive(Debug, Default)]
+struct Counts {
+    octets: AtomicUsize,
+    chunks_so_far: AtomicU64,
+}
 
 impl Meter {
     pub(super) fn octets(&self) -> usize {
-        self.0.load(Relaxed)
+        self.0.octets.load(Relaxed)
     }
 }
 
 /// Part of a message, shared by all who have yet to take it.
 #[derive(Debug)]
 pub(super) struct Chunk {
+    /// In the order of arrival, over all calls.
+    number: u64,
     heading: Arc<Heading>,
     before: u64,
     body: Vec<u8>,
@@ -76,7 +88,9 @@ impl Chunk {
         flag: Flag,
         meter: &Meter,
     ) -> Self {
-        let mut chunk = Self { heading, before, body, flag, meter: meter.clone(), charged: 0 };
+        let number = meter.0.chunks_so_far.fetch_add(1, Relaxed);
+        let mut chunk =
+            Self { number, heading, before, body, flag, meter: meter.clone(), charged: 0 };
         // With all that it keeps alive, so that tiny chunks cannot slip under the budget.
         chunk.charge(size_of::<Self>() + chunk.body.len() + chunk.heading.octets());
         chunk
@@ -88,12 +102,13 @@ impl Chunk {
 
     fn charge(&mut self, octets: usize) {
         self.charged += octets;
-        self.meter.0.fetch_add(octets, Relaxed);
+        self.meter.0.octets.fetch_add(octets, Relaxed);
     }
 
     fn write(&self, session: &Session, out: &mut Vec<u8>) {
         let Heading { serial, id, total, content } = &*self.heading;
-        let mut head = Head::request(Kind::Send, *serial, &session.peer.uris, &session.own_uri)
+        let tag = if self.flag == Flag::Last { serial | LAST_CHUNK } else { *serial };
+        let mut head = Head::request(Kind::Send, tag, &session.peer.uris, &session.own_uri)
             .with("Message-ID", id)
             .with("Byte-Range", ByteRange::of_chunk(self.before, self.body.len(), *total));
         head.headers.extend_from_slice(content);
@@ -103,7 +118,7 @@ impl Chunk {
 
 impl Drop for Chunk {
     fn drop(&mut self) {
-        self.meter.0.fetch_sub(self.charged, Relaxed);
+        self.meter.0.octets.fetch_sub(self.charged, Relaxed);
     }
 }
 
@@ -111,7 +126,8 @@ impl Drop for Chunk {
 #[derive(Debug, Default)]
 pub(super) struct Backlog {
     chunks: VecDeque<Arc<Chunk>>,
-    octets: usize,
+    /// How many messages it has been sent to their end, and has not answered.
+    unconfirmed: usize,
     /// The serials of the messages whose further chunks it is to get.
     expected: Vec<u32>,
     /// The messages of which it has had a part, with how much.
@@ -123,13 +139,12 @@ impl Backlog {
         if chunk.flag != Flag::More {
             self.expected.retain(|&serial| serial != chunk.heading.serial);
         }
-        self.octets += chunk.charged;
         self.chunks.push_back(chunk);
     }
 
     fn pop(&mut self) -> Option<Arc<Chunk>> {
         let chunk = self.chunks.pop_front()?;
-        self.octets -= chunk.charged;
+        self.unconfirmed += usize::from(chunk.flag == Flag::Last);
         if self.chunks.len() < self.chunks.capacity() / 4 {
             self.chunks.shrink_to(2 * self.chunks.len());
         }
@@ -140,6 +155,10 @@ impl Backlog {
         Some(chunk)
     }
 
+    fn oldest(&self) -> Option<u64> {
+        self.chunks.front().map(|chunk| chunk.number)
+    }
+
     fn is_still_sending(&self, serial: u32) -> bool {
         self.begun.iter().any(|(heading, _)| heading.serial == serial)
     }
@@ -147,7 +166,6 @@ impl Backlog {
     /// Gives up the messages that are `doomed`, and tells how many it had not given up before.
     fn drop_messages(&mut self, doomed: impl Fn(u32) -> bool, meter: &Meter) -> usize {
         let mut missed: HashSet<u32> = self.expected.extract_if(.., |it| doomed(*it)).collect();
-        self.octets = 0;
         for chunk in std::mem::take(&mut self.chunks) {
             if !doomed(chunk.heading.serial) {
                 self.push(chunk);
@@ -203,7 +221,21 @@ impl Switch {
         }
     }
 
+    /// For a message that outgrows the length that it told, or told none.
+    fn spare_the_small(&mut self, sender: Leg, serial: u32, length: u64) {
+        let small = others(&mut self.sessions, sender).filter(|(_, it)| {
+            !it.peer.has_room_for(length) && it.backlog.expected.contains(&serial)
+        });
+        for leg in small.map(|(&leg, _)| leg).collect::<Vec<_>>() {
+            self.drop_messages(leg, |other| other == serial);
+        }
+    }
+
     pub(super) fn fan_out(&mut self, sender: Leg, mut chunk: Chunk) {
+        let length = chunk.before + chunk.body.len() as u64;
+        if chunk.heading.total.is_none_or(|total| length > total) {
+            self.spare_the_small(sender, chunk.heading.serial, length);
+        }
         let mut receivers: Vec<_> = others(&mut self.sessions, sender).map(|(_, it)| it).collect();
         receivers.retain(|session| session.backlog.expected.contains(&chunk.heading.serial));
         chunk.charge(receivers.len() * 2 * size_of::<Arc<Chunk>>());
@@ -216,32 +248,39 @@ impl Switch {
         self.keep_to_budget();
     }
 
+    /// By age and not by size, or many small backlogs that nobody reads would fill the budget for
+    /// good, and cost a willing reader every long message.
     fn keep_to_budget(&mut self) {
         if self.meter.octets() <= self.limits.backlog_octets {
             return;
         }
-        let behind = self.sessions.iter().map(|(&leg, session)| (session.backlog.octets, leg));
-        let mut behind: Vec<_> = behind.filter(|&(octets, _)| octets > 0).collect();
-        behind.sort_unstable();
+        let oldest = |(&leg, it): (_, &Session)| Some((Reverse(it.backlog.oldest()?), leg));
+        let mut behind: BinaryHeap<_> = self.sessions.iter().filter_map(oldest).collect();
         while self.meter.octets() > self.limits.backlog_octets
             && let Some((_, furthest)) = behind.pop()
         {
-            self.shed(furthest);
+            self.drop_messages(furthest, |_| true);
         }
     }
 
-    pub(super) fn shed(&mut self, leg: Leg) {
-        self.drop_messages(leg, |_| true);
+    /// Counts all that a member has not confirmed as missed, now that it no longer can.
+    pub(super) fn write_off(&mut self, leg: Leg) {
+        let Some(session) = self.sessions.get_mut(&leg) else { return };
+        let mut backlog = std::mem::take(&mut session.backlog);
+        let count = backlog.drop_messages(|_| true, &self.meter) + backlog.unconfirmed;
+        self.news.extend((count > 0).then_some(News::Missed(leg, count)));
     }
 
     /// A receiver that refuses one chunk gets no more of its message (RFC 4975 10.5).
     pub(super) fn on_response(&mut self, id: ConnectionId, head: &Head, status: Status) {
-        if status != Status::OK
-            && let (Ok(leg), Some(refused)) = (self.addressee(head), head.tag())
-            && self.connection_of(leg) == Some(id)
-            && self.sessions[&leg].backlog.is_still_sending(refused)
-        {
-            self.drop_messages(leg, |serial| serial == refused);
+        let (Ok(leg), Some(tag)) = (self.addressee(head), head.tag()) else { return };
+        let session = self.sessions.get_mut(&leg).filter(|it| it.connection == Some(id));
+        let Some(Session { backlog, .. }) = session else { return };
+        if tag & LAST_CHUNK != 0 && backlog.unconfirmed > 0 {
+            backlog.unconfirmed -= 1;
+            self.news.extend((status != Status::OK).then_some(News::Missed(leg, 1)));
+        } else if status != Status::OK && backlog.is_still_sending(tag) {
+            self.drop_messages(leg, |serial| serial == tag);
         }
     }
 

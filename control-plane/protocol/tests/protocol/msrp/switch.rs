@@ -224,3 +224,91 @@ fn an_endpoint_hears_of_refusal_and_of_silence() {
     exchange.endpoints[0].handle_timeout(exchange.now + Duration::from_secs(30));
     assert_eq!(exchange.told(0), [Notice::Sent(Status::TIMEOUT)]);
 }
+
+#[test]
+fn a_refusal_counts_once_however_late_it_comes() {
+    for length in [5, 100_000] {
+        let mut exchange = Exchange::new();
+        let mut tiny = path("unit", 2);
+        tiny.max_size = Some(4);
+        exchange.endpoints[2] = Endpoint::new(tiny, path("node", 2));
+        exchange.endpoints[0].send(exchange.now, file(length));
+        exchange.run(&[0, 1]);
+        // Every chunk is on its way before the first is answered.
+        let mut down = Vec::new();
+        (0..9).for_each(|_| exchange.switch.transmit(ConnectionId(2), &mut down));
+        exchange.endpoints[2].receive(exchange.now, &down).unwrap();
+        exchange.run(&[2]);
+        (0..3).for_each(|member| exchange.switch.leave(leg(member)));
+        assert_eq!(exchange.missed(), [(leg(2), 1)]);
+    }
+}
+
+#[test]
+fn what_is_unconfirmed_when_a_connection_or_a_session_ends_is_missed() {
+    let ends: [fn(&mut Switch); 3] = [
+        |switch| switch.disconnect(ConnectionId(2)),
+        |switch| switch.leave(leg(2)),
+        |switch| switch.join(leg(2), path("node", 2).uris, path("other", 2), true),
+    ];
+    for end in ends {
+        let mut exchange = Exchange::new();
+        assert_eq!(exchange.write(0, &chunk(0, "1-2/2", "hi", '$').repeat(3)), [200; 3]);
+        exchange.run(&[1]);
+        exchange.switch.transmit(ConnectionId(2), &mut Vec::new());
+        end(&mut exchange.switch);
+        assert_eq!((exchange.missed(), exchange.switch.backlog_octets()), (vec![(leg(2), 3)], 0));
+    }
+}
+
+#[test]
+fn a_message_of_untold_length_stops_at_each_receivers_limit() {
+    let mut exchange = Exchange::new();
+    let mut small = path("unit", 1);
+    small.max_size = Some(3);
+    exchange.switch.join(leg(1), path("node", 1).uris, small, true);
+    assert_eq!(exchange.write(0, &chunk(0, "1-2/*", "ab", '+')), [200]);
+    exchange.run(&[1]);
+    assert_eq!(exchange.write(0, &chunk(0, "3-4/4", "cd", '$')), [200]);
+    assert_eq!(exchange.heard(1), [Notice::Incomplete]);
+    assert!(matches!(&exchange.heard(2)[..], [Notice::Received(it)] if it.octets == b"abcd"));
+    assert_eq!(exchange.missed(), [(leg(1), 1)]);
+}
+
+#[test]
+fn a_message_that_was_cut_off_can_be_sent_anew_under_its_id() {
+    let mut exchange = Exchange::new();
+    let chunks = [chunk(0, "1-2/4", "ab", '+'), chunk(0, "3-4/4", "cd", '$')];
+    assert_eq!(exchange.write(0, &chunks[0]), [200]);
+    exchange.switch.disconnect(ConnectionId(0));
+    assert_eq!(exchange.write(9, &chunks.concat()), [200, 200]);
+    let heard = exchange.heard(1);
+    assert!(
+        matches!(&heard[..], [Notice::Incomplete, Notice::Received(it)] if it.octets == b"abcd")
+    );
+}
+
+#[test]
+fn old_backlogs_in_other_calls_give_way_to_a_willing_reader() {
+    let mut exchange = Exchange::new();
+    // In each of these calls, one member never connects.
+    for sender in [6, 9, 12, 15, 18] {
+        for member in [sender, sender + 1] {
+            exchange.switch.join(
+                leg(member),
+                path("node", member).uris,
+                path("unit", member),
+                true,
+            );
+        }
+        exchange.switch.set_floor(leg(sender), true);
+        assert_eq!(
+            exchange.write(sender, &chunk(sender, "1-*/*", &"x".repeat(40_000), '$')),
+            [200]
+        );
+    }
+    exchange.endpoints[0].send(exchange.now, file(100_000));
+    exchange.run(&[0]);
+    assert_eq!(exchange.heard(1), [Notice::Received(file(100_000))]);
+    assert_eq!(exchange.missed(), [(leg(7), 1), (leg(10), 1)]);
+}
