@@ -23,6 +23,9 @@ pub(super) struct Poc {
     stored: Option<Vec<Vec<u8>>>,
     /// Who has the floor, and whether its media has come.
     talker: Option<(MemberId, bool)>,
+    /// Its user has pressed again while talking. Our client sends nothing then, but another may, and
+    /// only a talker that has missed its Revoke can run into T9.
+    asks_again: bool,
 }
 
 fn terms_of(profile: &MemberProfile) -> Option<Terms> {
@@ -58,6 +61,7 @@ impl Service for Poc {
         settings.service = mcdist_protocol::Service::Poc;
         settings.preempt_priority = priority::PREEMPTIVE;
         settings.limits = Default::default();
+        settings.timers.max_duration = Some(Span(ms(rng.choice([0, 2000, 2000, 4000]).unwrap())));
         settings.timers.retry_after = Some(Span(ms(3000)));
         settings.timers.alert_margin = Span(ms(rng.u64(..2) * 1000));
         Self::reconfigure(&mut settings, rng);
@@ -99,7 +103,7 @@ impl Service for Poc {
         let client = Client::new(now, settings, terms_of(profile).unwrap());
         // Some bursts cross the point where sequence numbers wrap.
         let sequence = u16::MAX - rng.u16(..8);
-        Self { client, rng: rng.fork(), sequence, stored: None, talker: None }
+        Self { client, rng: rng.fork(), sequence, stored: None, talker: None, asks_again: false }
     }
 
     fn handle_profile(&mut self, now: Instant, profile: &MemberProfile) {
@@ -108,6 +112,9 @@ impl Service for Poc {
 
     fn handle_wish(&mut self, now: Instant, wish: Wish) {
         let action = match wish {
+            Wish::Transmit { .. } if self.client.state() == State::Permitted => {
+                return self.asks_again = true;
+            }
             Wish::Transmit { priority } => Action::Request(Request {
                 priority: Some(if priority < 128 { priority / 4 } else { priority }),
                 timestamp: Some(NtpTime(self.rng.u64(..100))),
@@ -160,6 +167,11 @@ impl Service for Poc {
     }
 
     fn poll_datagram(&mut self) -> Option<Vec<u8>> {
+        if std::mem::take(&mut self.asks_again) {
+            return Some(
+                Message::Request(Request::default()).encode(self.client.ssrc(), stand_ins()),
+            );
+        }
         loop {
             match self.client.poll_output()? {
                 Output::Send(datagram) => return Some(datagram),
