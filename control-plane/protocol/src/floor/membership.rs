@@ -34,8 +34,9 @@ impl Server {
             ImplicitRequest::None if invites && !was_here => ImplicitRequest::AnswerByMessage,
             _ => implicit,
         };
-        self.enforce_rights();
+        // First, as the loss of its rights may pass the floor on, with routes to all who listen.
         let resumes = self.update_listening(member);
+        self.enforce_rights();
         let outcome = self.on_implicit_request(member, implicit, is_new);
         self.talk_automatically(member);
         if is_new || (resumes && !self.call.floor.is_idle()) {

@@ -242,3 +242,15 @@ fn a_member_that_removes_or_adds_its_floor_neither_leaves_nor_invites() {
     assert_eq!([session.join(2, without), session.join(2, with_floor)], ["", "2 Taken by 1"]);
     assert_eq!(session.machines.receptions(MemberId(2)), [MemberId(1)]);
 }
+
+#[test]
+fn a_talker_that_goes_on_hold_gets_no_route_to_the_next_burst() {
+    let mut session = Session::with_talker(3);
+    session.ask(2, 1, None);
+    let mut on_hold = handset(1, |_| {});
+    (on_hold.sends, on_hold.receives) = (false, false);
+    session.machines.join(session.now, MemberId(1), on_hold, ImplicitRequest::None);
+    let effects = std::iter::from_fn(|| session.machines.poll_effect());
+    let added = effects.filter(|it| matches!(it, Effect::Route(Route::AddReceiver(..))));
+    assert!(added.eq([Effect::Route(Route::AddReceiver(StreamId(2), MemberId(3)))]));
+}
