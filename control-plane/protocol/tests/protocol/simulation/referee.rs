@@ -21,6 +21,8 @@ struct Record {
     /// Its sender may have read its grant.
     is_announced: bool,
     must_end_by: Option<Instant>,
+    /// The highest limit under which it, or another during it, was granted.
+    highest_limit: usize,
 }
 
 pub(super) struct Referee {
@@ -102,7 +104,11 @@ impl Referee {
                 let limit = usize::from(self.settings.max_transmitters.get());
                 let overriders = usize::from(self.settings.override_priority.is_some());
                 let others = distributor.streams.len();
-                assert!(others < limit + overriders, "more transmitters than the limit");
+                // An override does not wait for those whom a lowered limit has revoked (6.3.6).
+                let is_surplus =
+                    |it: &&Record| it.must_end_by.is_some() && it.highest_limit > limit;
+                let surplus = overriders * self.records.values().filter(is_surplus).count();
+                assert!(others < limit + overriders + surplus, "more transmitters than the limit");
                 if others == limit {
                     self.note("one talks over the limit");
                 }
@@ -112,6 +118,9 @@ impl Referee {
                 let is_automatic = self.settings.reception_mode() == Reception::Automatic;
                 let earlier =
                     self.records.insert(sender, Record { is_automatic, ..Record::default() });
+                self.records
+                    .values_mut()
+                    .for_each(|it| it.highest_limit = it.highest_limit.max(limit));
                 assert!(earlier.is_none(), "no event told that its last transmission ended");
                 self.just_granted.push(sender);
                 if self.queued.contains(&sender) {
