@@ -236,6 +236,7 @@ impl Session {
     }
 
     pub(super) fn receive(&mut self) -> io::Result<impl Iterator<Item = Event>> {
+        self.use_link(Link::read);
         let message = self.ports.control.receive(&mut self.buffer)?.map(|it| it.to_vec());
         // Read after the message and told before it: a burst's last packets precede its end.
         for _ in 0..PACKETS_PER_TURN {
@@ -251,9 +252,10 @@ impl Session {
         if let Some(mut message) = message {
             self.handle_control(&mut message);
         }
-        self.use_link(Link::read);
         self.machine.handle_timeout(Instant::now());
         self.flush();
+        // Read first and told last: only the Taken that preceded a text names its sender.
+        self.events.sort_by_key(|event| matches!(event, Event::Received(_)));
         Ok(self.events.drain(..))
     }
 

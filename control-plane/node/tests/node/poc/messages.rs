@@ -4,6 +4,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 
 use mcdist_protocol::msrp::Flag;
+use nix::sys::signal::Signal;
 
 use super::*;
 
@@ -54,6 +55,28 @@ fn a_talker_is_heard_while_it_sends_a_file() {
     });
     client.expect("ops: sent");
     client.quit();
+}
+
+#[test]
+fn a_client_that_was_busy_names_the_sender_before_it_shows_the_text() {
+    let node = node_with_call(&[]);
+    let [sender, witness] = ["engine-7", "witness"].map(|id| Radio::join(&node, "ops", id));
+    let mut client = Client::join(&node, "ops dispatch");
+    client.type_in("text first").expect("ops: released");
+    client.expect("ops: idle");
+    let mut out = sender.connect();
+    assert_eq!(out.next_text().0, "first");
+    let mut incoming = witness.connect();
+
+    client.signal(Signal::SIGSTOP);
+    sender.take_floor();
+    // Taken has gone to everybody once a later message is answered.
+    sender.take_floor();
+    assert_eq!(out.send("1-6/6", "second", '$'), 200);
+    assert_eq!([incoming.next_text().0, incoming.next_text().0], ["first", "second"]);
+    client.signal(Signal::SIGCONT);
+    client.expect("ops: taken by sip:engine-7@");
+    client.expect("ops: text: second");
 }
 
 #[test]
