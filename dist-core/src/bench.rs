@@ -38,7 +38,7 @@ impl Table {
     /// The number of receivers of the stream that an audio packet belongs to, if any.
     #[must_use]
     pub fn look_up(&mut self, from: SocketAddr, ssrc: u32) -> Option<usize> {
-        match self.0.look_up(Media::Audio, from, ssrc) {
+        match self.0.look_up((BlockIndex::SHARED, Media::Audio), from, ssrc) {
             Owner::Stream(stream) => Some(self.0.streams[stream].receivers.len()),
             _ => None,
         }

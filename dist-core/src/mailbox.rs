@@ -26,6 +26,7 @@ pub(crate) enum Command {
     RemoveEndpoint(EndpointId),
     OpenStream(StreamId, StreamSpec),
     SetUrgent(StreamId, bool),
+    Identify(StreamId, [Option<u32>; 2]),
     AddReceiver(StreamId, EndpointId),
     RemoveReceiver(StreamId, EndpointId),
     WatchSequence(StreamId, u16),

@@ -154,6 +154,12 @@ impl Shard {
         self.send(Command::SetUrgent(stream, urgent));
     }
 
+    /// Says which SSRCs a stream of a link uses in place of its granted ones, as the far node has
+    /// seen in [`Report::Ssrcs`]. `None` changes nothing.
+    pub fn identify(&mut self, stream: StreamId, audio: Option<u32>, video: Option<u32>) {
+        self.send(Command::Identify(stream, [audio, video]));
+    }
+
     /// Copies a stream to `receiver`, unless it already does or that is the stream's sender. If
     /// its video has begun, the sender is asked for a key frame.
     pub fn add_receiver(&mut self, stream: StreamId, receiver: EndpointId) {

@@ -222,6 +222,8 @@ pub struct StreamSpec {
     pub video_ssrc: u32,
     /// Report [`Report::Silent`] after this long without media.
     pub silence: Option<Duration>,
+    /// Report [`Report::Ssrcs`].
+    pub report_ssrcs: bool,
     /// Send it first and shed it last.
     pub urgent: bool,
     /// Unless zero: forward nothing until [`Shard::play_out`](crate::Shard::play_out), and keep the
@@ -233,7 +235,16 @@ impl StreamSpec {
     /// A stream that is not urgent and never reported silent, with SSRCs of 0.
     #[must_use]
     pub fn new(tag: u64, sender: EndpointId) -> Self {
-        Self { tag, sender, audio_ssrc: 0, video_ssrc: 0, silence: None, urgent: false, hold: 0 }
+        Self {
+            tag,
+            sender,
+            audio_ssrc: 0,
+            video_ssrc: 0,
+            silence: None,
+            report_ssrcs: false,
+            urgent: false,
+            hold: 0,
+        }
     }
 
     pub(crate) fn ssrc(&self, media: Media) -> u32 {
@@ -257,6 +268,15 @@ pub enum Report {
     Silent {
         /// The stream's tag.
         stream: u64,
+    },
+    /// A stream uses another SSRC than it was given, or than was last reported. At most a few a second.
+    Ssrcs {
+        /// The stream's tag.
+        stream: u64,
+        /// That of its audio, if this is news.
+        audio: Option<u32>,
+        /// The same for its video.
+        video: Option<u32>,
     },
     /// The answer to [`Shard::watch_sequence`](crate::Shard::watch_sequence).
     Reached {

@@ -65,8 +65,12 @@ impl SocketIndex {
         Self(self.0 - self.0 % PORTS_PER_SHARD + channel as u16)
     }
 
+    pub(crate) fn block(self) -> BlockIndex {
+        BlockIndex((self.get() / BLOCK_SOCKETS) as u8)
+    }
+
     pub(crate) fn is_shared(self) -> bool {
-        self.get() < BLOCK_SOCKETS
+        self.block() == BlockIndex::SHARED
     }
 }
 

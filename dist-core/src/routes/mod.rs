@@ -20,7 +20,7 @@ pub(crate) use self::arena::{Arena, Slot};
 pub(crate) use self::origin::Origin;
 pub(crate) use self::roaming::Roaming;
 use self::sources::{Claim, Source, Sources};
-use self::trunk::{Identity, Retired};
+use self::trunk::{Identity, Reported, Retired, Seen};
 pub(crate) use self::ways::Heard;
 use self::ways::RtcpState;
 use crate::io::{BlockIndex, Datagram};
@@ -102,6 +102,7 @@ pub(crate) struct Stream {
     /// The packets that wait for it to be played out, while it is held.
     pub(crate) held: Option<Vec<Datagram>>,
     identities: [Identity; 2],
+    reported: Reported,
     pub(crate) feedback: Feedback,
 }
 
@@ -113,6 +114,8 @@ pub(crate) enum Owner {
     Stray(Slot),
     /// A roaming endpoint, away from its address.
     Roamer(Origin),
+    /// A link, with an SSRC that none of its streams was granted. See [`Routes::adopt`].
+    Link(Slot),
     Ambiguous,
     Unknown,
 }
@@ -132,25 +135,30 @@ pub(crate) struct Routes {
 }
 
 impl Routes {
-    pub(crate) fn look_up(&mut self, media: Media, from: SocketAddr, ssrc: u32) -> Owner {
-        let source = Source::new(media, from);
+    pub(crate) fn look_up(
+        &mut self,
+        (block, media): (BlockIndex, Media),
+        from: SocketAddr,
+        ssrc: u32,
+    ) -> Owner {
+        let source = Source::new(block, media, from);
         let stream_claim = self.stream_sources.find(source, Some(ssrc));
         if let Claim::One(stream) = stream_claim {
-            self.streams[stream].identities[media as usize] = Identity::Granted;
+            self.streams[stream].identities[media as usize].seen = Seen::Granted;
             return Owner::Stream(stream);
         }
-        match (stream_claim, self.rtp_origin(media, from, ssrc)) {
+        match (stream_claim, self.rtp_origin((block, media), from, ssrc)) {
             (Claim::Several, _) | (_, Err(DropReason::Ambiguous)) => Owner::Ambiguous,
             (_, Err(_)) => Owner::Unknown,
             (_, Ok(origin)) if origin.elsewhere.is_some() => Owner::Roamer(origin),
-            (_, Ok(origin)) => self.owner_at(origin.endpoint, media, ssrc),
+            (_, Ok(origin)) => self.owner_at(origin.endpoint),
         }
     }
 
     /// Whose a packet is that is known to be from `endpoint`.
-    pub(crate) fn owner_at(&mut self, endpoint: Slot, media: Media, ssrc: u32) -> Owner {
+    pub(crate) fn owner_at(&self, endpoint: Slot) -> Owner {
         match self.endpoints[endpoint].streams[..] {
-            _ if self.endpoints[endpoint].is_link() => self.adopt(endpoint, media, ssrc),
+            _ if self.endpoints[endpoint].is_link() => Owner::Link(endpoint),
             [] => Owner::Stray(endpoint),
             [stream] => Owner::Stream(stream),
             _ => Owner::Ambiguous,
@@ -243,6 +251,7 @@ impl Routes {
             flows: Default::default(),
             held: (spec.hold > 0).then(|| Vec::with_capacity(spec.hold)),
             identities: Default::default(),
+            reported: Reported::new(&spec),
             feedback: Feedback::default(),
         }));
         self.stream_slots.insert(id, slot);
@@ -262,7 +271,7 @@ impl Routes {
         let sender = &mut self.endpoints[stream.sender];
         sender.streams.retain(|open| *open != slot);
         if let Some(retired) = &mut sender.retired {
-            retired.push(Media::ALL.map(|media| stream.spec.ssrc(media)));
+            retired.push(&stream);
         }
     }
 
@@ -310,9 +319,10 @@ impl Routes {
         for media in Media::ALL {
             let endpoint = &self.endpoints[slot];
             let Some(&Path { remote, ssrc, .. }) = endpoint.path(media) else { continue };
-            self.endpoint_sources.set(Source::new(media, remote), ssrc, slot, present);
+            let source = |remote| Source::new(endpoint.block, media, remote);
+            self.endpoint_sources.set(source(remote), ssrc, slot, present);
             if let Some(rtcp) = endpoint.rtcp_path(media) {
-                self.rtcp_sources.set(Source::new(media, rtcp.remote), ssrc, slot, present);
+                self.rtcp_sources.set(source(rtcp.remote), ssrc, slot, present);
             }
             if present && endpoint.roaming.is_some() {
                 self.roamers.insert((ssrc, media, slot));
@@ -327,9 +337,10 @@ impl Routes {
 
     fn index_stream(&mut self, slot: Slot, present: bool) {
         let stream = &self.streams[slot];
+        let sender = &self.endpoints[stream.sender];
         for media in Media::ALL {
-            if let Some(path) = self.endpoints[stream.sender].path(media) {
-                let source = Source::new(media, path.remote);
+            if let Some(path) = sender.path(media) {
+                let source = Source::new(sender.block, media, path.remote);
                 self.stream_sources.set(source, stream.spec.ssrc(media), slot, present);
             }
         }

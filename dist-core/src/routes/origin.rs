@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 
 use super::sources::{Claim, Source, Sources};
 use super::{Routes, Slot};
+use crate::io::{BlockIndex, SocketIndex};
 use crate::spec::Media;
 use crate::{Channel, DropReason};
 
@@ -18,37 +19,39 @@ impl Routes {
     /// For a datagram that is not RTCP.
     pub(crate) fn rtp_origin(
         &self,
-        media: Media,
+        (block, media): (BlockIndex, Media),
         from: SocketAddr,
         ssrc: u32,
     ) -> Result<Origin, DropReason> {
-        self.origin(&self.endpoint_sources, media, from, ssrc, |_| Some(Channel::rtp(media)))
+        self.origin(&self.endpoint_sources, (block, media), from, ssrc, |_| {
+            Some(Channel::rtp(media))
+        })
     }
 
-    /// For RTCP that came to the port of `channel`.
+    /// For RTCP that came to `socket`.
     pub(crate) fn rtcp_origin(
         &self,
-        channel: Channel,
+        socket: SocketIndex,
         from: SocketAddr,
         ssrc: u32,
     ) -> Result<Origin, DropReason> {
-        let media = channel.media();
+        let (block, media, channel) = (socket.block(), socket.media(), socket.channel());
         // RTCP on the RTP port tells where media is only if the two were agreed to share it.
         let moves =
             |slot: Slot| self.endpoints[slot].rtcp_channel(media).filter(|it| *it == channel);
-        self.origin(&self.rtcp_sources, media, from, ssrc, moves)
-            .or_else(|_| self.origin(&self.endpoint_sources, media, from, ssrc, |_| None))
+        self.origin(&self.rtcp_sources, (block, media), from, ssrc, moves)
+            .or_else(|_| self.origin(&self.endpoint_sources, (block, media), from, ssrc, |_| None))
     }
 
     fn origin(
         &self,
         sources: &Sources,
-        media: Media,
+        (block, media): (BlockIndex, Media),
         from: SocketAddr,
         ssrc: u32,
         moves: impl Fn(Slot) -> Option<Channel>,
     ) -> Result<Origin, DropReason> {
-        let source = Source::new(media, from);
+        let source = Source::new(block, media, from);
         let resident = match sources.find(source, Some(ssrc)) {
             Claim::One(endpoint) => return Ok(Origin { endpoint, elsewhere: None }),
             Claim::Several => return Err(DropReason::Ambiguous),

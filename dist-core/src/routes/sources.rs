@@ -4,24 +4,26 @@ use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 
 use super::Slot;
+use crate::io::BlockIndex;
 use crate::spec::Media;
 
-/// A remote address and the kind of port that it sends to, packed to compare quickly.
+/// A remote address and the port that it sends to, packed to compare quickly. The block counts, since
+/// a far node gives a link's ports out again while our end of that link may still be there.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Source {
-    port_and_media: u64,
+    ports: u64,
     ip_low: u64,
     ip_high: u64,
 }
 
 impl Source {
-    pub(super) fn new(media: Media, address: SocketAddr) -> Self {
+    pub(super) fn new(block: BlockIndex, media: Media, address: SocketAddr) -> Self {
         let ip = match address.ip() {
             IpAddr::V4(ip) => ip.to_ipv6_mapped().to_bits(),
             IpAddr::V6(ip) => ip.to_bits(),
         };
-        let port_and_media = u64::from(address.port()) << 1 | media as u64;
-        Self { port_and_media, ip_low: ip as u64, ip_high: (ip >> 64) as u64 }
+        let ports = u64::from(address.port()) << 9 | (block.get() as u64) << 1 | media as u64;
+        Self { ports, ip_low: ip as u64, ip_high: (ip >> 64) as u64 }
     }
 }
 

@@ -1,61 +1,276 @@
 //! Tells apart the streams of a link to another node, which all come from one address.
 //!
-//! A sender that uses the SSRC it was granted is found by that. Any other SSRC on a link could also
-//! be a stream that has closed, or has not opened yet, so it is given to a stream only when nothing
-//! speaks against that.
+//! A sender that uses the SSRC it was granted is found by that. Of one that does not, only its own
+//! node can be sure. That node reports the SSRC, and we are told it a moment after its first packet.
+//! Until then we guess, so that nothing is clipped. But the packet could also be of a stream that
+//! has closed, or has not opened yet, so it is given to a stream only when nothing speaks against that.
 
-use super::{Owner, Routes, Slot};
+use std::time::{Duration, Instant};
+
+use super::{Owner, Routes, Slot, Stream};
+use crate::allowance::{Allowance, Rate};
+use crate::mailbox::Reporter;
 use crate::spec::Media;
+use crate::{Report, StreamSpec};
 
-/// The granted SSRCs of this many closed streams are remembered, for audio and for video.
+/// The SSRCs of this many closed streams are remembered, for audio and for video.
 const STREAMS_REMEMBERED: usize = 8;
+/// A sender that has been quiet for this long may have restarted under another SSRC.
+const PAUSE: Duration = Duration::from_millis(250);
+/// A sender that has sent only one medium for this long is not about to begin the other.
+const SETTLED: Duration = Duration::from_secs(1);
+const SSRC_REPORTS: Rate = Rate { per_second: 4, burst: 8 };
 
-/// The SSRC that one medium of a stream has been seen to use.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Identity {
-    #[default]
-    Unseen,
-    Granted,
-    Other(u32),
+/// The SSRC of one medium of a stream.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Identity {
+    pub(super) seen: Seen,
+    /// What the sender's own node says that it is.
+    told: Option<u32>,
 }
 
-/// The latest closed streams of a link. The far node may go on sending one for a moment.
-#[derive(Debug, Default)]
-pub(crate) struct Retired([Option<[u32; 2]>; STREAMS_REMEMBERED]);
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) enum Seen {
+    #[default]
+    Nothing,
+    Granted,
+    Other {
+        ssrc: u32,
+        first: Instant,
+        last: Instant,
+    },
+}
 
-impl Retired {
-    pub(super) fn push(&mut self, ssrcs: [u32; 2]) {
-        self.0.rotate_right(1);
-        self.0[0] = Some(ssrcs);
+impl Seen {
+    fn is(self, wanted: u32) -> bool {
+        matches!(self, Self::Other { ssrc, .. } if ssrc == wanted)
+    }
+}
+
+/// How well a packet fits a stream, best first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Fit {
+    Told,
+    SameAsBefore,
+    FirstPacket,
+    /// The stream's sender would have restarted, or taken up a medium that it had done without.
+    AfterAPause,
+    /// It would have changed its SSRC in full flow, behind a node that tells us nothing.
+    Abrupt,
+}
+
+/// The SSRCs that the control thread takes a stream to use, by [`Media`].
+pub(super) struct Reported {
+    ssrcs: [u32; 2],
+    allowance: Allowance,
+}
+
+impl Reported {
+    pub(super) fn new(spec: &StreamSpec) -> Self {
+        Self { ssrcs: Media::ALL.map(|media| spec.ssrc(media)), allowance: Allowance::default() }
+    }
+}
+
+impl Stream {
+    /// Over the limit, a later packet brings the report.
+    pub(crate) fn note_ssrc(
+        &mut self,
+        media: Media,
+        ssrc: u32,
+        now: Instant,
+        reporter: &mut Reporter,
+    ) {
+        let Reported { ssrcs, allowance } = &mut self.reported;
+        if ssrcs[media as usize] != ssrc
+            && self.spec.report_ssrcs
+            && allowance.spend(SSRC_REPORTS, now)
+        {
+            ssrcs[media as usize] = ssrc;
+            let [audio, video] = Media::ALL.map(|it| (it == media).then_some(ssrc));
+            reporter.report(Report::Ssrcs { stream: self.id.tag, audio, video });
+        }
     }
 
-    fn has(&self, media: Media, ssrc: u32) -> bool {
-        self.0.iter().flatten().any(|ssrcs| ssrcs[media as usize] == ssrc)
+    fn fit(&self, media: Media, ssrc: u32, now: Instant) -> Option<Fit> {
+        let Identity { seen, told } = self.identities[media as usize];
+        let goes_without = || match self.identities[1 - media as usize].seen {
+            Seen::Nothing => false,
+            Seen::Granted => true,
+            Seen::Other { first, .. } => now - first >= SETTLED,
+        };
+        match (seen, told) {
+            _ if told == Some(ssrc) => Some(Fit::Told),
+            _ if seen.is(ssrc) => Some(Fit::SameAsBefore),
+            (Seen::Nothing, None) if !goes_without() => Some(Fit::FirstPacket),
+            (Seen::Nothing, None) => Some(Fit::AfterAPause),
+            (Seen::Other { last, .. }, _) if now - last >= PAUSE => Some(Fit::AfterAPause),
+            (Seen::Other { .. }, None) => Some(Fit::Abrupt),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Closed {
+    granted: u32,
+    told: Option<u32>,
+}
+
+/// The latest closed streams of a link, by [`Media`]. The far node may go on sending one for a moment.
+#[derive(Debug, Default)]
+pub(crate) struct Retired([Option<[Closed; 2]>; STREAMS_REMEMBERED]);
+
+impl Retired {
+    pub(super) fn push(&mut self, stream: &Stream) {
+        self.0.rotate_right(1);
+        self.0[0] = Some(Media::ALL.map(|media| Closed {
+            granted: stream.spec.ssrc(media),
+            told: stream.identities[media as usize].told,
+        }));
+    }
+
+    /// The granted SSRC of the latest that used `ssrc`.
+    fn grant_of(&self, media: Media, ssrc: u32) -> Option<u32> {
+        let mut closed = self.0.iter().flatten().map(|both| both[media as usize]);
+        closed.find(|it| it.granted == ssrc || it.told == Some(ssrc)).map(|it| it.granted)
     }
 }
 
 impl Routes {
     /// Whose a packet from a link is, if no open stream was granted its SSRC.
-    pub(super) fn adopt(&mut self, link: Slot, media: Media, ssrc: u32) -> Owner {
+    pub(crate) fn adopt(&mut self, link: Slot, media: Media, ssrc: u32, now: Instant) -> Owner {
         let endpoint = &self.endpoints[link];
-        if endpoint.streams.is_empty()
-            || endpoint.retired.as_ref().is_some_and(|it| it.has(media, ssrc))
-        {
-            return Owner::Stray(link);
+        let former_grant = || endpoint.retired.as_ref()?.grant_of(media, ssrc);
+        let fits = endpoint.streams.iter().filter_map(|&slot| {
+            let stream = &self.streams[slot];
+            let fit = stream.fit(media, ssrc, now)?;
+            // A sender that is granted again has the same granted SSRC as before.
+            let is_free = || former_grant().is_none_or(|it| it == stream.spec.ssrc(media));
+            (fit <= Fit::SameAsBefore || is_free()).then_some((fit, slot))
+        });
+        let best = fits.fold(None, |best: Option<(Fit, Option<Slot>)>, (fit, slot)| match best {
+            Some((better, _)) if better < fit => best,
+            Some((equal, _)) if equal == fit => Some((fit, None)),
+            _ => Some((fit, Some(slot))),
+        });
+        match best {
+            Some((_, Some(stream))) => {
+                let seen = &mut self.streams[stream].identities[media as usize].seen;
+                let first = if let Seen::Other { first, .. } = *seen { first } else { now };
+                *seen = Seen::Other { ssrc, first, last: now };
+                Owner::Stream(stream)
+            }
+            None if endpoint.streams.is_empty() || former_grant().is_some() => Owner::Stray(link),
+            _ => Owner::Ambiguous,
         }
-        let only = |wanted: &dyn Fn(Identity) -> bool| {
-            let is_wanted =
-                |stream: &Slot| wanted(self.streams[*stream].identities[media as usize]);
-            let mut streams = endpoint.streams.iter().copied().filter(is_wanted);
-            streams.next().filter(|_| streams.next().is_none())
-        };
-        let stream = only(&|identity| identity == Identity::Other(ssrc))
-            .or_else(|| only(&|identity| identity == Identity::Unseen))
-            // Its sender has changed its SSRC.
-            .or_else(|| only(&|identity| identity != Identity::Granted));
-        stream.map_or(Owner::Ambiguous, |stream| {
-            self.streams[stream].identities[media as usize] = Identity::Other(ssrc);
-            Owner::Stream(stream)
-        })
+    }
+
+    /// Takes the far node's word for a stream's SSRCs, by [`Media`], over any guess of ours.
+    pub(crate) fn identify(&mut self, slot: Slot, ssrcs: [Option<u32>; 2]) {
+        for (media, ssrc) in ssrcs.into_iter().enumerate().filter_map(|(at, it)| Some((at, it?))) {
+            self.streams[slot].identities[media].told = Some(ssrc);
+            for &other in &self.endpoints[self.streams[slot].sender].streams {
+                let seen = &mut self.streams[other].identities[media].seen;
+                if other != slot && seen.is(ssrc) {
+                    *seen = Seen::Nothing;
+                }
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::io::BlockIndex;
+    use crate::routes::Endpoint;
+    use crate::{EndpointId, EndpointSpec, Ports, StreamId};
+
+    struct Trunk {
+        routes: Routes,
+        id: EndpointId,
+        now: Instant,
+    }
+
+    impl Trunk {
+        fn new() -> Self {
+            let (mut routes, id) = (Routes::default(), EndpointId::fresh());
+            let mut spec = EndpointSpec::new(0);
+            spec.own_ports = Some(Ports { audio: 4, video: 6 });
+            routes.add_endpoint(id, Box::new(Endpoint::new(&spec, BlockIndex::SHARED)));
+            Self { routes, id, now: Instant::now() }
+        }
+
+        fn open(&mut self, granted: u32) -> Slot {
+            let spec = StreamSpec { video_ssrc: granted, ..StreamSpec::new(0, self.id) };
+            self.routes.open_stream(StreamId::fresh(&spec), spec, self.now).unwrap()
+        }
+
+        fn open_told(&mut self, granted: u32, told: u32) -> Slot {
+            let stream = self.open(granted);
+            self.routes.identify(stream, [None, Some(told)]);
+            stream
+        }
+
+        fn owner(&mut self, media: Media, ssrc: u32) -> Owner {
+            self.routes.adopt(self.routes.endpoint_slot(self.id).unwrap(), media, ssrc, self.now)
+        }
+
+        fn video(&mut self, ssrc: u32) -> Owner {
+            self.owner(Media::Video, ssrc)
+        }
+    }
+
+    #[test]
+    fn being_told_of_one_camera_undoes_a_swap_of_two() {
+        let mut trunk = Trunk::new();
+        let first = trunk.open(10);
+        assert_eq!(trunk.video(21), Owner::Stream(first));
+        let second = trunk.open(20);
+        assert_eq!(trunk.video(11), Owner::Stream(second));
+        trunk.routes.identify(first, [None, Some(11)]);
+        assert_eq!([11, 21].map(|ssrc| trunk.video(ssrc)), [first, second].map(Owner::Stream));
+    }
+
+    #[test]
+    fn a_known_camera_is_given_another_ssrc_only_after_a_pause() {
+        let mut trunk = Trunk::new();
+        let camera = trunk.open_told(10, 11);
+        assert_eq!(trunk.video(12), Owner::Ambiguous);
+        assert_eq!(trunk.video(11), Owner::Stream(camera));
+        assert_eq!(trunk.video(12), Owner::Ambiguous);
+        trunk.now += PAUSE;
+        assert_eq!(trunk.video(12), Owner::Stream(camera));
+    }
+
+    #[test]
+    fn a_camera_that_has_long_had_no_audio_leaves_a_new_ones_alone() {
+        let mut trunk = Trunk::new();
+        let mute = trunk.open(10);
+        trunk.video(11);
+        let new = trunk.open(20);
+        assert_eq!(trunk.owner(Media::Audio, 22), Owner::Ambiguous);
+        trunk.now += SETTLED;
+        assert_eq!(trunk.owner(Media::Audio, 22), Owner::Stream(new));
+        assert_eq!(trunk.owner(Media::Audio, 12), Owner::Stream(mute));
+    }
+
+    #[test]
+    fn a_closed_cameras_packets_go_to_no_stream_but_its_own_next_one() {
+        let mut trunk = Trunk::new();
+        let closed = trunk.open_told(10, 11);
+        trunk.routes.remove_stream(closed);
+        trunk.open(20);
+        assert!(matches!(trunk.video(11), Owner::Stray(_)));
+        let again = trunk.open(10);
+        assert_eq!(trunk.video(11), Owner::Stream(again));
+    }
+
+    #[test]
+    fn two_cameras_with_one_ssrc_are_not_mixed() {
+        let mut trunk = Trunk::new();
+        trunk.open_told(10, 7);
+        trunk.open_told(20, 7);
+        assert_eq!(trunk.video(7), Owner::Ambiguous);
     }
 }

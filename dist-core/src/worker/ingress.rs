@@ -20,6 +20,7 @@ impl Worker {
             Ok((key, header)) => {
                 let stream = &mut self.routes.streams[key.stream];
                 stream.feedback.flows[key.media as usize].ssrc = Some(header.ssrc);
+                stream.note_ssrc(key.media, header.ssrc, now, &mut self.reporter);
                 if key.media == Media::Audio {
                     stream.note_sequence(header.sequence, &mut self.reporter);
                 }
@@ -54,8 +55,8 @@ impl Worker {
             DropReason::Rtcp => return self.take_rtcp(datagram, now),
             DropReason::KeepAlive if datagram.len() > 0 => {
                 let ssrc = rtp::ssrc(self.pool.payload(datagram));
-                let origin =
-                    self.routes.rtp_origin(datagram.socket.media(), datagram.from, ssrc)?;
+                let port = (datagram.socket.block(), datagram.socket.media());
+                let origin = self.routes.rtp_origin(port, datagram.from, ssrc)?;
                 self.note_origin(origin, datagram, now)?;
             }
             _ => {}
@@ -93,10 +94,14 @@ impl Worker {
         }
         let header = rtp::parse(payload)?;
         let media = datagram.socket.media();
-        let mut owner = self.routes.look_up(media, datagram.from, header.ssrc);
+        let mut owner =
+            self.routes.look_up((datagram.socket.block(), media), datagram.from, header.ssrc);
         if let Owner::Roamer(origin) = owner {
             self.note_origin(origin, datagram, now)?;
-            owner = self.routes.owner_at(origin.endpoint, media, header.ssrc);
+            owner = self.routes.owner_at(origin.endpoint);
+        }
+        if let Owner::Link(link) = owner {
+            owner = self.routes.adopt(link, media, header.ssrc, now);
         }
         match owner {
             Owner::Stream(stream) => {
@@ -107,7 +112,7 @@ impl Worker {
                 self.note_stray(endpoint, now);
                 Err(DropReason::NoStream)
             }
-            Owner::Ambiguous => Err(DropReason::Ambiguous),
+            Owner::Ambiguous | Owner::Link(_) => Err(DropReason::Ambiguous),
             Owner::Unknown | Owner::Roamer(_) => Err(DropReason::UnknownSource),
         }
     }

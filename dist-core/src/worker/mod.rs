@@ -222,6 +222,11 @@ impl Worker {
                     self.backlog.set_urgent(&mut self.routes.streams[stream], stream, urgent);
                 }
             }
+            Command::Identify(id, ssrcs) => {
+                if let Some(stream) = self.routes.stream_slot(id) {
+                    self.routes.identify(stream, ssrcs);
+                }
+            }
             Command::AddReceiver(stream, receiver) => {
                 let added = self.routes.add_receiver(stream, receiver, self.cache.count());
                 if let Some((stream, receiver)) = added {

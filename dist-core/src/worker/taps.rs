@@ -58,9 +58,9 @@ impl Taps {
     pub(super) fn arrived(&self, routes: &Routes, datagram: &Datagram, payload: &[u8]) {
         let (channel, from) = (datagram.socket.channel(), datagram.from);
         let origin = if channel.is_rtcp() || rtp::has_rtcp_type(payload) {
-            routes.rtcp_origin(channel, from, rtp::rtcp_ssrc(payload))
+            routes.rtcp_origin(datagram.socket, from, rtp::rtcp_ssrc(payload))
         } else {
-            routes.rtp_origin(channel.media(), from, rtp::ssrc(payload))
+            routes.rtp_origin((datagram.socket.block(), channel.media()), from, rtp::ssrc(payload))
         };
         if let Ok(origin) = origin {
             let endpoint = &routes.endpoints[origin.endpoint];

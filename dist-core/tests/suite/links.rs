@@ -1,12 +1,15 @@
 //! Endpoints with ports of their own, which carry several streams.
 
-use dist_core::{DropReason, StreamId, StreamSpec};
+use dist_core::{DropReason, Report, StreamId, StreamSpec};
 
 use crate::rig::*;
 
 on_each_backend!(
     a_link_is_heard_and_answered_on_its_own_ports,
     a_links_streams_are_never_confused,
+    a_stale_link_with_the_same_address_takes_nothing_from_a_new_one,
+    a_stream_without_audio_leaves_a_cameras_audio_alone,
+    a_senders_own_ssrcs_are_reported_within_a_limit,
     ports_are_given_out_again
 );
 
@@ -66,6 +69,45 @@ fn a_links_streams_are_never_confused(setup: Setup) {
         deliver(31, &third);
         deliver(22, &second);
     }
+}
+
+fn a_stale_link_with_the_same_address_takes_nothing_from_a_new_one(setup: Setup) {
+    let mut rig = setup.start();
+    let (mut stale, link) = (link(&mut rig), link(&mut rig));
+    rig.change(&mut stale, |path| path.remote = link.address());
+    open(&mut rig, &stale, 10);
+    let (_, viewer) = open(&mut rig, &link, 20);
+    for ssrc in [10, 20] {
+        link.send_video(&rtp(ssrc, ssrc, 100));
+        viewer.expect(&rtp(ssrc, ssrc, 100));
+    }
+}
+
+fn a_stream_without_audio_leaves_a_cameras_audio_alone(setup: Setup) {
+    let mut rig = setup.start();
+    let link = link(&mut rig);
+    let (_, first) = open(&mut rig, &link, 10);
+    link.send_video(&rtp(10, 0, 100));
+    first.expect(&rtp(10, 0, 100));
+    let (_, second) = open(&mut rig, &link, 20);
+    link.send_audio(&rtp(77, 1, 100));
+    second.expect(&rtp(77, 1, 100));
+}
+
+fn a_senders_own_ssrcs_are_reported_within_a_limit(setup: Setup) {
+    let mut rig = setup.start();
+    let camera = rig.handset();
+    let mut spec = StreamSpec::new(4, camera.id);
+    (spec.video_ssrc, spec.report_ssrcs) = (10, true);
+    let stream = rig.open_with(spec, &[]);
+    camera.send_frame(&[10, 11, 11, 10].map(|ssrc| rtp(ssrc, 0, 100)));
+    let uses = |ssrc| Report::Ssrcs { stream: 4, audio: None, video: Some(ssrc) };
+    assert_eq!(rig.close(stream), [Report::Active { stream: 4 }, uses(11), uses(10)]);
+
+    let (stream, began) = (rig.open_with(spec, &[]), std::time::Instant::now());
+    camera.send_frame(&(100..160).map(|ssrc| rtp(ssrc, 0, 100)).collect::<Vec<_>>());
+    let reports = rig.close(stream).len() as u128 - 1;
+    assert!((8..=8 + began.elapsed().as_millis() / 250).contains(&reports), "{reports}");
 }
 
 fn ports_are_given_out_again(setup: Setup) {

@@ -85,7 +85,7 @@ impl Worker {
         }
         let bytes = &SmallVec::<[u8; rtcp::MAX_BYTES]>::from_slice(self.pool.payload(datagram));
         let (channel, from) = (datagram.socket.channel(), datagram.from);
-        let origin = self.routes.rtcp_origin(channel, from, rtp::rtcp_ssrc(bytes))?;
+        let origin = self.routes.rtcp_origin(datagram.socket, from, rtp::rtcp_ssrc(bytes))?;
         let (endpoint, media) = (&mut self.routes.endpoints[origin.endpoint], channel.media());
         let is_secure = endpoint.rtcp_path(media).ok_or(DropReason::Rtcp)?.secure;
         let rate = if endpoint.is_link() { LINK_DATAGRAMS } else { DATAGRAMS };
