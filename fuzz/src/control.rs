@@ -11,8 +11,8 @@ use mcdist_protocol::mcptt::off_network;
 use mcdist_protocol::wire::{AppPacket, AppPackets};
 use mcdist_protocol::{
     CallControl, CallSettings, CallType, ControlProfile, Dialect, Effect, ImplicitRequest, Link,
-    MediaReport, MemberId, MemberProfile, Order, Route, Service, Ssrc, Ssrcs, StreamId, client,
-    mcptt, mcvideo, poc, start_call,
+    MediaReport, MemberId, MemberProfile, Order, Route, Service, Ssrc, Ssrcs, SsrcsInUse, StreamId,
+    client, mcptt, mcvideo, poc, start_call,
 };
 
 use crate::SERVICES;
@@ -174,6 +174,10 @@ impl Call {
             (6, _) => _ = self.server.merge(now),
             (7, _) => self.server.split(now),
             (8, _) => self.pass(Duration::from_millis(200) * argument.into()),
+            (9, Some(id)) if argument >= 0xe0 => {
+                let ssrcs = SsrcsInUse { audio: None, video: Some(Ssrc(argument.into())) };
+                self.server.handle_media(now, MediaReport::Ssrcs(id, ssrcs));
+            }
             (9, Some(id)) => {
                 use MediaReport::{Active, Content, MessagesDone, Reached, Silent};
                 let reports = [Active, Silent, Reached, Content, MessagesDone];

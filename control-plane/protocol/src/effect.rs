@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::{MemberId, Ssrcs, StreamId};
+use crate::{MemberId, Ssrcs, SsrcsInUse, StreamId};
 
 /// One step for the owner of a handset's machine to take, in order.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -57,6 +57,8 @@ pub enum Route {
         /// Unless this is 0, forward nothing before [`Route::PlayOut`], and keep this many packets.
         hold: u16,
     },
+    /// Know a stream that comes over a link by these SSRCs too.
+    Identify(StreamId, SsrcsInUse),
     /// Forward what has been held of a stream, and then go live.
     PlayOut(StreamId),
     /// Report [`MediaReport::Reached`](crate::MediaReport::Reached) once the stream's audio has had

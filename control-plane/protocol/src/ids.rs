@@ -42,3 +42,12 @@ impl Ssrcs {
         self.audio == ssrc || self.video == ssrc
     }
 }
+
+/// The SSRCs that a sender has been seen to use in place of its granted ones.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct SsrcsInUse {
+    /// Of its audio.
+    pub audio: Option<Ssrc>,
+    /// Of its video.
+    pub video: Option<Ssrc>,
+}

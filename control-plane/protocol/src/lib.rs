@@ -25,4 +25,4 @@ pub mod wire;
 
 pub use call::*;
 pub use effect::{Effect, Event, EventKind, Output, Reason, Route};
-pub use ids::{MemberId, Ssrc, Ssrcs, StreamId};
+pub use ids::{MemberId, Ssrc, Ssrcs, SsrcsInUse, StreamId};

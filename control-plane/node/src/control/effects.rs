@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use dist_core::StreamSpec;
-use mcdist_protocol::{Effect, Event, EventKind, MemberId, Route, StreamId};
+use mcdist_protocol::{Effect, Event, EventKind, MemberId, Route, SsrcsInUse, StreamId};
 
 use super::call::Call;
 use super::engine::Resources;
@@ -110,12 +110,17 @@ impl Call {
                 spec.audio_ssrc = ssrcs.audio.0;
                 spec.video_ssrc = ssrcs.video.0;
                 spec.silence = silence;
+                // Of a link's streams, the far node knows better.
+                spec.report_ssrcs = self.members.get(&sender)?.options.link.is_none();
                 spec.urgent = urgent;
                 spec.hold = hold.into();
                 let opened = shard.open_stream(spec);
                 self.streams.push((stream, opened));
                 self.tell_selection(opened, Change::Opened { sender }, resources);
                 resources.metrics.transmitters.inc();
+            }
+            Route::Identify(stream, SsrcsInUse { audio, video }) => {
+                shard.identify(self.stream(stream)?, audio.map(|it| it.0), video.map(|it| it.0));
             }
             Route::PlayOut(stream) => shard.play_out(self.stream(stream)?),
             Route::WatchSequence(stream, last) => shard.watch_sequence(self.stream(stream)?, last),

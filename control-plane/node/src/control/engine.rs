@@ -7,7 +7,7 @@ use std::time::Instant;
 use dist_core::{DataPlane, Report};
 use foldhash::HashMap;
 use mcdist_protocol::srtcp::{KeyId, Keyring};
-use mcdist_protocol::{CallSettings, MediaReport, MemberId, StreamId};
+use mcdist_protocol::{CallSettings, MediaReport, MemberId, Ssrc, SsrcsInUse, StreamId};
 
 use super::addresses::Addresses;
 use super::admission::Admission;
@@ -200,15 +200,19 @@ impl Engine {
     }
 
     fn handle_report(&mut self, report: Report) {
-        let mut tell = |tag: u64, report: fn(u32) -> MediaReport| {
+        let mut tell = |tag: u64, report: &dyn Fn(u32) -> MediaReport| {
             let (key, number) = CallKey::from_tag(tag);
             self.change(key, |call, _| call.machines.handle_media(Instant::now(), report(number)));
         };
         match report {
-            Report::Active { stream } => tell(stream, |id| MediaReport::Active(StreamId(id))),
-            Report::Silent { stream } => tell(stream, |id| MediaReport::Silent(StreamId(id))),
-            Report::Reached { stream } => tell(stream, |id| MediaReport::Reached(StreamId(id))),
-            Report::Stray { endpoint } => tell(endpoint, |id| MediaReport::Stray(MemberId(id))),
+            Report::Active { stream } => tell(stream, &|id| MediaReport::Active(StreamId(id))),
+            Report::Silent { stream } => tell(stream, &|id| MediaReport::Silent(StreamId(id))),
+            Report::Reached { stream } => tell(stream, &|id| MediaReport::Reached(StreamId(id))),
+            Report::Ssrcs { stream, audio, video } => {
+                let ssrcs = SsrcsInUse { audio: audio.map(Ssrc), video: video.map(Ssrc) };
+                tell(stream, &|id| MediaReport::Ssrcs(StreamId(id), ssrcs));
+            }
+            Report::Stray { endpoint } => tell(endpoint, &|id| MediaReport::Stray(MemberId(id))),
             Report::Sighted { endpoint, channel, from } => {
                 let (key, number) = CallKey::from_tag(endpoint);
                 self.follow((key, MemberId(number)), channel.into(), from);

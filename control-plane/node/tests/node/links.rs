@@ -1,6 +1,6 @@
 //! Calls linked across nodes.
 
-use mcdist_protocol::mcvideo::Kind;
+use mcdist_protocol::mcvideo::{Fields, Kind};
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
@@ -106,6 +106,77 @@ fn a_live_merge_and_a_split_cost_the_local_viewers_nothing() {
     far.assert_no_video();
     talker.end();
     waiter.expect(Kind::TransmissionGranted);
+}
+
+/// Two cameras that ignore their grants, each with a viewer on another node.
+pub(crate) struct Cameras {
+    cameras: [Member; 2],
+    viewers: Vec<Member>,
+}
+
+impl Cameras {
+    const IDS: [&str; 2] = ["north", "south"];
+    const SSRCS: [u32; 2] = [7001, 7002];
+
+    /// Returns once `node` has forwarded a packet of each.
+    pub(crate) fn start(node: &Node) -> Self {
+        let recorder = Member::plain().join(node, "fire", "recorder");
+        let automatic = json!({ "auto_transmit": true });
+        let cameras =
+            Self::IDS.map(|id| Member::plain().join_with(node, "fire", id, automatic.clone()));
+        for (camera, ssrc) in cameras.iter().zip(Self::SSRCS) {
+            camera.send_video(&rtp(ssrc, 0));
+            assert_eq!(recorder.next_video(), rtp(ssrc, 0));
+        }
+        Self { cameras, viewers: Vec::new() }
+    }
+
+    pub(crate) fn watch_from(&mut self, node: &Node) {
+        eventually("both cameras are known", || {
+            node.get("/v1/calls/fire")["transmitters"].as_array().unwrap().len() == 2
+        });
+        for id in Self::IDS {
+            let viewer = Member::handset().join(node, "fire", &format!("viewer-{id}"));
+            let mut name = Fields::default();
+            name.transmitting_user = Some(format!("sip:{id}@fire.example"));
+            viewer.send(Kind::ReceiveMediaRequest, name);
+            assert_eq!(viewer.expect(Kind::ReceiveMediaResponse).result, Some(true));
+            self.viewers.push(viewer);
+        }
+    }
+
+    #[track_caller]
+    pub(crate) fn assert_each_is_seen_by_its_viewer(&self, sequence: u16) {
+        for index in [1, 0] {
+            let packet = rtp(Self::SSRCS[index], sequence);
+            self.cameras[index].send_video(&packet);
+            assert_eq!(self.viewers[index].next_video(), packet);
+        }
+    }
+}
+
+#[test]
+fn two_live_cameras_are_told_apart_after_a_merge_on_either_side_of_it() {
+    for (near, far) in [(0, 2), (2, 0)] {
+        let nodes = [(); 3].map(|()| Node::start(&[]));
+        for node in &nodes {
+            node.put_call("fire", patient(json!({ "max_transmitters": 2 })));
+        }
+        let mut cameras = Cameras::start(&nodes[near]);
+        for pair in nodes.windows(2) {
+            link((&pair[1], "fire"), (&pair[0], "fire"));
+            merge(&pair[1], "fire");
+        }
+        cameras.watch_from(&nodes[far]);
+        // At home each goes to the other camera, the recorder and the link.
+        eventually("the cameras cross both links", || {
+            [(near, 3), (1, 1)].into_iter().all(|(node, receivers)| {
+                let call = nodes[node].get("/v1/calls/fire");
+                (0..2).all(|camera| call["transmitters"][camera]["receivers"] == receivers)
+            })
+        });
+        cameras.assert_each_is_seen_by_its_viewer(1);
+    }
 }
 
 #[test]

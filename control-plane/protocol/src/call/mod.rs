@@ -14,7 +14,7 @@ pub use self::saved::SavedFloor;
 pub(crate) use self::saved::{Behind, Merge, RESTATEMENTS, SavedRequest, SavedTransmission};
 pub use self::settings::{CallSettings, CallType, Limits, Reception, Service, Span, TimerSettings};
 use crate::wire::AppPacket;
-use crate::{Effect, MemberId, Reason, Ssrcs, StreamId, floor, mcptt, mcvideo, poc};
+use crate::{Effect, MemberId, Reason, Ssrcs, SsrcsInUse, StreamId, floor, mcptt, mcvideo, poc};
 
 /// Starts the server machines of a new call, for the service that `settings` names.
 pub fn start_call(now: Instant, settings: CallSettings) -> Box<dyn CallControl> {
@@ -161,6 +161,8 @@ pub enum MediaReport {
     Active(StreamId),
     /// A stream has had no media for as long as its route allows.
     Silent(StreamId),
+    /// A stream's sender, which is no link, has begun to use these SSRCs.
+    Ssrcs(StreamId, SsrcsInUse),
     /// A member without a stream sent media. Repeated, at some interval, while it goes on.
     Stray(MemberId),
     /// The answer to [`Route::WatchSequence`](crate::Route::WatchSequence).

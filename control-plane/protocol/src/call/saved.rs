@@ -74,6 +74,11 @@ pub(crate) struct SavedTransmission {
     pub request: SavedRequest,
     pub audio_ssrc: u32,
     pub video_ssrc: u32,
+    /// What its sender uses in place of those two.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub audio_ssrc_in_use: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub video_ssrc_in_use: Option<u32>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub functional_alias: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]

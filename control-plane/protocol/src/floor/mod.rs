@@ -229,6 +229,7 @@ impl CallControl for Server {
             MediaReport::Reached(stream) => self.on_last_packet(stream),
             MediaReport::Content(stream) => self.on_content(stream),
             MediaReport::MessagesDone(stream) => self.on_last_message(stream),
+            MediaReport::Ssrcs(..) => {}
             MediaReport::Stray(member) => self.on_stray_media(member),
         }
     }

@@ -62,6 +62,10 @@ field_table! {
         21 => functional_alias: String,
         /// Transmission Indicator (9.2.3.11).
         13 => indicator: Indicator,
+        /// Our own, between nodes: the SSRC that the audio has in place of the granted one.
+        190 => audio_ssrc_in_use: Ssrc,
+        /// The same for the video.
+        191 => video_ssrc_in_use: Ssrc,
         /// Track Info (9.2.3.13).
         11 => track_info: TrackInfo,
     }

@@ -19,7 +19,7 @@ use serde_json::{Value, json};
 
 use self::churn::Ledger;
 use crate::harness::{Folder, Libsrtp, Member, Node, PlayerPorts, eventually, mcdist, rtp};
-use crate::links::{link, merge};
+use crate::links::{Cameras, link, merge};
 
 /// A state folder and ports, at which one node after another can run.
 pub(crate) struct Site {
@@ -285,6 +285,24 @@ fn linked_calls_keep_their_streams_and_queue_whichever_end_is_killed() {
     assert_as_before([&region, &station], 2);
     far.end();
     waiter.expect(Kind::TransmissionGranted);
+}
+
+#[test]
+fn two_cameras_behind_a_link_are_told_apart_after_a_kill() {
+    let site = Site::new();
+    let (region, station) = (Node::start(&[]), site.start());
+    let settings = patient(json!({ "max_transmitters": 2 }));
+    for node in [&region, &station] {
+        node.put_call("fire", settings.clone());
+    }
+    let mut cameras = Cameras::start(&region);
+    link((&station, "fire"), (&region, "fire"));
+    merge(&station, "fire");
+    cameras.watch_from(&station);
+    station.put_call("fire", settings);
+
+    let _station = site.restart(station);
+    cameras.assert_each_is_seen_by_its_viewer(1);
 }
 
 /// Does what signalling does about a `call_moved` event, but for the re-INVITE itself.

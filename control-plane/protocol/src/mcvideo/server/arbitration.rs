@@ -8,7 +8,9 @@ use super::{Server, Timer};
 use crate::arbiter::{Arbiter, Delivery, Holder, Move};
 use crate::mcvideo::{Fields, Kind, StreamName};
 use crate::queue::{Rank, Request, Urgency};
-use crate::{Event, EventKind, MemberId, Reason, Reception, Route, Ssrc, Ssrcs, StreamId};
+use crate::{
+    Event, EventKind, MemberId, Reason, Reception, Route, Ssrc, Ssrcs, SsrcsInUse, StreamId,
+};
 
 /// The standard lets a silent transmitter keep its place for ever. This is long enough for a camera
 /// to start, and for one that sends a still scene at a frame every few seconds.
@@ -183,6 +185,7 @@ impl Server {
             urgent,
             hold: 0,
         });
+        self.identify(sender);
     }
 
     /// Only the call that arbitrates enforces the Duration.
@@ -275,6 +278,7 @@ impl Server {
         self.stop_revoking(member);
         if let Some(participant) = self.participants.get_mut(&member) {
             participant.stray.note_end_of_media(self.now);
+            participant.ssrcs_in_use = SsrcsInUse::default();
         }
         self.route(Route::Close(transmission.stream));
         let has_asked = matches!(last_word, Some((Kind::TransmissionEndResponse, _)));

@@ -8,6 +8,7 @@ use crate::stray::Stray;
 use crate::wire::TrackInfo;
 use crate::{
     CallType, ControlProfile, ImplicitOutcome, ImplicitRequest, MemberId, MemberProfile, Reason,
+    SsrcsInUse,
 };
 
 #[derive(Debug)]
@@ -20,6 +21,8 @@ pub(super) struct Participant {
     pub declared: Urgency,
     pub unacknowledged: Unacknowledged,
     pub stray: Stray,
+    /// Until its transmission ends.
+    pub ssrcs_in_use: SsrcsInUse,
     /// A message from upstream whose acknowledgement is to be passed back (6.5.5.5.2).
     pub ack_for_upstream: Option<Box<(Kind, TrackInfo)>>,
 }
@@ -32,6 +35,7 @@ impl Participant {
             declared: Urgency::Normal,
             unacknowledged: Unacknowledged::default(),
             stray: Stray::default(),
+            ssrcs_in_use: SsrcsInUse::default(),
             ack_for_upstream: None,
         }
     }

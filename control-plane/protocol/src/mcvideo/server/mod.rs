@@ -340,6 +340,11 @@ impl CallControl for Server {
             }
             MediaReport::Active(stream) => self.on_first_media(stream),
             MediaReport::Silent(stream) => self.on_silence(stream),
+            MediaReport::Ssrcs(stream, ssrcs) => {
+                if let Some(held) = self.transmission(stream) {
+                    self.learn_ssrcs(held.sender, ssrcs);
+                }
+            }
             MediaReport::Reached(_) | MediaReport::Content(_) | MediaReport::MessagesDone(_) => {}
             MediaReport::Stray(member) => self.on_stray_media(member),
         }

@@ -55,7 +55,11 @@ impl Server {
     /// For a plain RTP endpoint with `auto_transmit`.
     pub(super) fn transmit_automatically(&mut self, member: MemberId) {
         let is_automatic = self.profile(member).is_some_and(|profile| profile.auto_transmit);
-        if is_automatic && !self.is_handset(member) && self.queue.find(member).is_none() {
+        if is_automatic
+            && !self.is_handset(member)
+            && self.queue.find(member).is_none()
+            && !self.is_backing_off(member)
+        {
             // After a refusal, its next packets ask again.
             let _ = self.request(member, 0, Delivery::Repeated);
         }

@@ -4,7 +4,7 @@ use super::arbitration::Transmission;
 use super::{Server, Timer};
 use crate::call::{RESTATEMENTS, SavedRequest, SavedTransmission};
 use crate::queue::{Rank, Request};
-use crate::{MemberId, MemberProfile, Reception, SavedFloor, StreamId};
+use crate::{MemberId, MemberProfile, Reception, SavedFloor, Ssrc, SsrcsInUse, StreamId};
 
 impl Server {
     pub(super) fn save_floor(&self) -> SavedFloor {
@@ -27,7 +27,10 @@ impl Server {
 
     fn save_transmission(&self, held: &Transmission) -> SavedTransmission {
         let request = self.save_request(held.sender, held.rank);
+        let SsrcsInUse { audio, video } = self.ssrcs_in_use(held.sender);
         let mut saved = SavedTransmission {
+            audio_ssrc_in_use: audio.map(|ssrc| ssrc.0),
+            video_ssrc_in_use: video.map(|ssrc| ssrc.0),
             functional_alias: held.functional_alias.clone(),
             automatic: held.mode == Reception::Automatic,
             ..SavedTransmission::new(request, held.ssrcs, held.revoking)
@@ -86,6 +89,9 @@ impl Server {
     /// Returns its sender.
     fn restore_transmission(&mut self, saved: &SavedTransmission) -> Option<MemberId> {
         let Request { member, rank } = self.restore_request(&saved.request)?;
+        let [audio, video] =
+            [saved.audio_ssrc_in_use, saved.video_ssrc_in_use].map(|it| it.map(Ssrc));
+        self.learn_ssrcs(member, SsrcsInUse { audio, video });
         let mut held = self.new_transmission(member, rank)?;
         held.set_ssrcs(saved.ssrcs());
         held.functional_alias.clone_from(&saved.functional_alias);

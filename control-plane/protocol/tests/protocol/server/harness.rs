@@ -142,6 +142,11 @@ impl Call {
         self.effects()
     }
 
+    pub(super) fn split(&mut self) -> Effects {
+        self.machines.split(self.now);
+        self.effects()
+    }
+
     pub(super) fn release(&mut self) -> Effects {
         self.machines.release(self.now);
         self.effects()
@@ -210,7 +215,7 @@ impl Call {
     /// Reports on the latest stream of `sender`.
     pub(super) fn media(
         &mut self,
-        report: fn(StreamId) -> MediaReport,
+        report: impl FnOnce(StreamId) -> MediaReport,
         sender: MemberId,
     ) -> Effects {
         let (&stream, _) = self.senders.iter().rfind(|(_, it)| **it == sender).unwrap();
@@ -274,6 +279,12 @@ impl Call {
                     Some(silence).filter(|it| *it != Some(Duration::from_secs(10))),
                 );
                 line.add("urgent", urgent.then_some(true));
+                line.0
+            }
+            Route::Identify(stream, SsrcsInUse { audio, video }) => {
+                let mut line = Line(format!("identify {}", of(stream)));
+                line.add("audio", audio.map(|ssrc| ssrc.0));
+                line.add("video", video.map(|ssrc| ssrc.0));
                 line.0
             }
             Route::SetUrgent(stream, urgent) => format!("urgent {} {urgent}", of(stream)),
@@ -340,6 +351,9 @@ fn show_message(datagram: &[u8]) -> String {
         let is_named = fields.transmitting_user.take_if(|user| *user == uri(member)).is_some();
         line.add(if is_named { "stream" } else { "ssrcs" }, Some(name(member)));
     }
+    line.add("about", fields.video_ssrc.take().map(|ssrc| name(MemberId(ssrc.0 / 10))));
+    line.add("audio", fields.audio_ssrc_in_use.take().map(|ssrc| ssrc.0));
+    line.add("video", fields.video_ssrc_in_use.take().map(|ssrc| ssrc.0));
     line.add("user", fields.transmitting_user.take());
     line.add("from", fields.user.take());
     line.add("mode", fields.reception_mode.take());

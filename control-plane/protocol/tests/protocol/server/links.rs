@@ -21,7 +21,22 @@ fn tracked(references: &[u32], mut fields: Fields) -> Fields {
     fields
 }
 
+/// The fields of a request from the medic, who is behind a link.
+fn medics_request() -> Fields {
+    tracked(&[7], fields(|it| (it.audio_ssrc, it.video_ssrc) = (Some(Ssrc(30)), Some(Ssrc(31)))))
+}
+
+fn first_in_line() -> Fields {
+    fields(|it| it.queue_info = Some(QueueInfo { position: 1, priority: 0 }))
+}
+
 impl Call {
+    /// Adds a downstream link, and hears from it.
+    fn link_below(&mut self) {
+        self.join(BELOW, link(BELOW, Link::Downstream));
+        self.send(BELOW, Kind::QueuePositionRequest, tracked(&[1], Fields::default()));
+    }
+
     fn non_controlling() -> Self {
         let quiet = json!({ "timers": { "idle_repeat": "0s" } });
         let mut call = Self::new(quiet, &[ENGINE, LADDER]);
@@ -144,12 +159,174 @@ fn a_grant_waits_for_a_leg_but_not_for_long() {
         .with("to ")
         .are(["to unit-6: Notification ack=wanted stream=engine mode=Manual sequence=2"]);
     call.ack(BELOW, Kind::TransmissionNotification)
-        .are(["to engine: Granted priority=0 ssrcs=engine"]);
+        .are(["add engine -> unit-6", "to engine: Granted priority=0 ssrcs=engine"]);
     call.end(ENGINE);
 
     call.request(ENGINE, 0);
     call.wait_ms(299).with("to engine").are(NOTHING);
-    call.wait_ms(1).are(["to engine: Granted priority=0 ssrcs=engine"]);
+    call.wait_ms(1).are(["add engine -> unit-6", "to engine: Granted priority=0 ssrcs=engine"]);
     call.end(ENGINE);
     call.request(ENGINE, 0).with("to engine").are(["to engine: Granted priority=0 ssrcs=engine"]);
+}
+
+#[test]
+fn a_stream_does_not_cross_a_leg_that_is_not_ready_for_it() {
+    let mut call = Call::new(json!({}), &[ENGINE]);
+    call.link_below();
+    call.request(ENGINE, 0).with("add").are(NOTHING);
+    call.leave(BELOW).are(["to engine: Granted priority=0 ssrcs=engine"]);
+}
+
+#[test]
+fn a_link_made_receive_only_stops_everybody_behind_it() {
+    let mut call = Call::new(json!({}), &[ENGINE]);
+    call.link_below();
+    call.send(BELOW, Kind::TransmissionRequest, medics_request());
+    call.send(BELOW, Kind::TransmissionRequest, tracked(&[8], Fields::default()));
+    let mut listener = link(BELOW, Link::Downstream);
+    listener.sends = false;
+    call.join(BELOW, listener)
+        .with("to ")
+        .are(["to unit-6: CancelRequestNotify track=[8]", "to unit-6: Revoked cause=3 track=[7]"]);
+}
+
+#[test]
+fn at_a_merge_upstream_hears_of_a_streams_viewers_once_it_knows_the_stream() {
+    let mut call = Call::busy(json!({}), &[ENGINE, LADDER]);
+    call.accept(LADDER, ENGINE);
+    call.join(LINK, link(LINK, Link::Upstream));
+    call.merge();
+    call.along(&[50], Kind::TransmissionEndResponse, Fields::default())
+        .with("ReceiveMedia")
+        .are(NOTHING);
+    call.along(&[10], Kind::TransmissionGranted, Fields::default())
+        .are(["add engine -> unit-5", "to unit-5: ReceiveMediaRequest stream=engine track=[50]"]);
+}
+
+#[test]
+fn viewers_behind_a_silent_link_no_longer_count() {
+    let mut call = Call::busy(json!({}), &[ENGINE, LADDER]);
+    call.link_below();
+    call.send(BELOW, Kind::ReceiveMediaRequest, tracked(&[1], stream_of(ENGINE).into()));
+    call.wait_ms(12_999).with("Revoked").are(NOTHING);
+    call.wait_ms(1).with("event").are(["event TransmissionRevoked engine reason=Unwatched"]);
+}
+
+#[test]
+fn upstream_hears_that_viewers_are_gone_with_their_link_or_with_a_split() {
+    let unwatched = ["to unit-5: ReceptionEndRequest stream=medic track=[50]"];
+    let mut call = Call::non_controlling();
+    call.send(LINK, Kind::TransmissionNotification, stream_of(MEDIC));
+    call.link_below();
+    call.send(BELOW, Kind::ReceiveMediaRequest, tracked(&[1], stream_of(MEDIC).into()));
+    call.leave(BELOW).with("to ").are(unwatched);
+    call.accept(ENGINE, MEDIC);
+    call.split().with("to unit-5").are(unwatched);
+}
+
+#[test]
+fn the_heartbeat_says_that_nobody_watches_since_upstream_may_remember_otherwise() {
+    let mut call = Call::non_controlling();
+    call.send(LINK, Kind::TransmissionNotification, stream_of(MEDIC));
+    call.wait_ms(1000)
+        .with("medic")
+        .are(["to unit-5: ReceptionEndRequest stream=medic track=[50]"]);
+}
+
+#[test]
+fn privacy_asked_for_in_the_queue_is_passed_upstream_and_changes_nothing_else() {
+    let mut call = Call::non_controlling();
+    call.request(ENGINE, 0);
+    call.along(&[10], Kind::QueuePositionInfo, first_in_line());
+    call.amend(ENGINE, |profile| profile.privacy = true)
+        .are(["to unit-5: Request priority=0 ssrcs=engine track=[10]"]);
+    call.along(&[10], Kind::QueuePositionInfo, first_in_line()).are(NOTHING);
+}
+
+#[test]
+fn a_camera_that_upstream_refuses_asks_ever_less_often_until_a_place_is_freed() {
+    let mut call = Call::non_controlling();
+    call.send(LINK, Kind::TransmissionNotification, stream_of(MEDIC));
+    call.media(MediaReport::Active, LINK);
+    let mut camera = endpoint(CAMERA);
+    camera.auto_transmit = true;
+    call.join(CAMERA, camera);
+    let refuse = |call: &mut Call| {
+        let full = fields(|it| it.reject_cause = Some(1.into()));
+        call.along(&[40], Kind::TransmissionRejected, full);
+        call.along(&[40], Kind::TransmissionEndResponse, Fields::default());
+    };
+    refuse(&mut call);
+    let mut asked_at = Vec::new();
+    for second in 1..=100 {
+        call.wait_ms(1000);
+        call.send(LINK, Kind::TransmissionNotification, stream_of(MEDIC));
+        if !call.stray(CAMERA).0.is_empty() {
+            asked_at.push(second);
+            refuse(&mut call);
+        }
+    }
+    assert_eq!(asked_at, [1, 3, 7, 15, 31, 63, 95]);
+    call.send(LINK, Kind::TransmissionEndNotify, stream_of(MEDIC));
+    call.stray(CAMERA)
+        .are(["to unit-5: Request priority=0 ssrcs=camera from=sip:camera track=[40]"]);
+}
+
+#[test]
+fn the_ssrcs_that_a_sender_really_uses_go_both_ways_and_are_restated() {
+    let mut call = Call::non_controlling();
+    call.join(BELOW, link(BELOW, Link::Downstream));
+    call.request(ENGINE, 0);
+    call.along(&[10], Kind::TransmissionGranted, Fields::default());
+    let in_use = |audio, video| move |id| MediaReport::Ssrcs(id, SsrcsInUse { audio, video });
+    call.media(in_use(None, Some(Ssrc(7))), ENGINE).are([
+        "to unit-6: Notification stream=engine video=7 mode=Manual sequence=3",
+        "to unit-5: QueuePositionRequest video=7 track=[10]",
+    ]);
+    call.media(in_use(Some(Ssrc(8)), None), ENGINE);
+    call.wait_ms(1000).with("video").are([
+        "to unit-5: QueuePositionRequest audio=8 video=7 track=[10]",
+        "to unit-6: Notification stream=engine audio=8 video=7 mode=Manual sequence=5",
+    ]);
+
+    call.end(ENGINE);
+    call.along(&[10], Kind::TransmissionEndResponse, Fields::default());
+    call.request(ENGINE, 0)
+        .are(["to unit-5: Request priority=0 ssrcs=engine from=sip:engine track=[10]"]);
+}
+
+#[test]
+fn the_ssrcs_that_a_link_tells_of_reach_the_distributor_once_and_are_passed_on() {
+    let mut call = Call::non_controlling();
+    call.link_below();
+    call.send(BELOW, Kind::TransmissionRequest, medics_request());
+    call.along(&[7, 60], Kind::TransmissionGranted, Fields::default());
+    let from_below = tracked(&[7], fields(|it| it.video_ssrc_in_use = Some(Ssrc(9))));
+    call.send(BELOW, Kind::QueuePositionRequest, from_below.clone())
+        .with("video")
+        .are(["identify unit-6 video=9", "to unit-5: QueuePositionRequest video=9 track=[7, 60]"]);
+    call.send(BELOW, Kind::QueuePositionRequest, from_below).with("video").are(NOTHING);
+
+    let mut from_above = Fields::from(stream_of(CAMERA));
+    call.send(LINK, Kind::TransmissionNotification, from_above.clone());
+    call.ack(BELOW, Kind::TransmissionNotification).are([
+        "add unit-5 -> unit-6",
+        "to unit-5: Ack about=camera source=NonControlling name=MCV1 type=6",
+    ]);
+    from_above.audio_ssrc_in_use = Some(Ssrc(8));
+    call.send(LINK, Kind::TransmissionNotification, from_above).are([
+        "identify unit-5 audio=8",
+        "to unit-6: Notification stream=camera audio=8 mode=Manual sequence=4",
+    ]);
+}
+
+#[test]
+fn a_live_stream_that_is_granted_other_ssrcs_at_a_merge_says_that_it_keeps_its_own() {
+    let mut call = Call::busy(json!({}), &[ENGINE, LADDER]);
+    call.join(LINK, link(LINK, Link::Upstream));
+    call.merge();
+    call.along(&[50], Kind::TransmissionEndResponse, Fields::default());
+    call.along(&[10], Kind::TransmissionGranted, stream_of(MEDIC).into())
+        .with("audio")
+        .are(["to unit-5: QueuePositionRequest audio=10 video=11 track=[10]"]);
 }

@@ -4,13 +4,15 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use mcdist_protocol::{MediaReport, MemberId, Route, Ssrcs, StreamId};
+use mcdist_protocol::{MediaReport, MemberId, Route, Ssrcs, SsrcsInUse, StreamId};
 
 #[derive(Debug)]
 pub(super) struct Stream {
     pub id: StreamId,
     pub sender: MemberId,
     pub ssrcs: Ssrcs,
+    /// As it has seen them, or been told.
+    pub in_use: SsrcsInUse,
     pub receivers: BTreeSet<MemberId>,
     pub urgent: bool,
     silence: Option<Duration>,
@@ -48,6 +50,7 @@ impl Distributor {
                     id,
                     sender,
                     ssrcs,
+                    in_use: SsrcsInUse::default(),
                     receivers,
                     urgent,
                     silence,
@@ -59,6 +62,7 @@ impl Distributor {
                     is_silent: false,
                 });
             }
+            Route::Identify(id, ssrcs) => self.stream(id).in_use = ssrcs,
             Route::SetUrgent(id, urgent) => self.stream(id).urgent = urgent,
             Route::AddReceiver(id, member) => assert!(self.stream(id).receivers.insert(member)),
             Route::RemoveReceiver(id, member) => assert!(self.stream(id).receivers.remove(&member)),

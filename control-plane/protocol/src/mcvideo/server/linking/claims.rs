@@ -23,9 +23,20 @@ pub(super) struct Claim {
     /// With our own reference on top.
     pub track: TrackInfo,
     pub rank: Rank,
+    /// The user that it named, unless the participant asked for privacy.
+    user: Option<String>,
     pub answer: Answer,
+    /// It only renames a claim that upstream has queued, so the participant expects no reply.
+    pub is_renaming: bool,
     /// The participant has asked for its position, and waits to be told.
     pub wants_position: bool,
+}
+
+impl Claim {
+    /// The participant has yet to hear what became of its request.
+    pub(super) fn is_unanswered(&self) -> bool {
+        self.answer == Answer::Awaited && !self.is_renaming
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -122,7 +133,7 @@ impl Server {
         }
         // One at a time, so that a lost datagram cannot change the order of the queue.
         for request in claimants {
-            match self.claim(request.member).filter(|claim| claim.rank == request.rank) {
+            match self.claim(request.member).filter(|claim| self.is_up_to_date(claim, request)) {
                 Some(claim) if claim.answer != Answer::Awaited => continue,
                 Some(_) => {}
                 None => self.make_claim(request),
@@ -132,14 +143,31 @@ impl Server {
         self.watch_unanswered();
     }
 
+    /// As in one call, a stream keeps the name that it was granted under.
+    fn is_up_to_date(&self, claim: &Claim, Request { member, rank }: Request) -> bool {
+        claim.rank == rank
+            && (self.is_granted_by_upstream(member)
+                || claim.user.as_ref() == self.public_user(member))
+    }
+
+    fn public_user(&self, member: MemberId) -> Option<&String> {
+        self.profile(member).filter(|profile| !profile.privacy).map(|profile| &profile.user)
+    }
+
     fn make_claim(&mut self, Request { member, rank }: Request) {
+        let user = self.public_user(member).cloned();
+        let is_renaming =
+            self.claim(member).is_some_and(|it| it.rank == rank && !it.is_unanswered());
+        // A leg that passed the new name on to us does wait for a reply.
+        let wants_position = is_renaming && self.is_proxy(member);
         let (Some(track), Some(upstream)) = (self.track_of(member), &mut self.links.upstream)
         else {
             return;
         };
         // Its last End Request must not overtake this.
         if upstream.endings.iter().all(|ending| ending.references != track.references) {
-            let claim = Claim { track, rank, answer: Answer::Awaited, wants_position: false };
+            let claim =
+                Claim { track, rank, user, answer: Answer::Awaited, is_renaming, wants_position };
             upstream.claims.insert(member, claim);
             self.send_request(member);
         }
@@ -165,7 +193,7 @@ impl Server {
         self.is_handset(member) && track.is_none_or(|track| track.participant_type != RTP_ENDPOINT)
     }
 
-    fn send_request(&mut self, member: MemberId) {
+    pub(super) fn send_request(&mut self, member: MemberId) {
         let (Some(claim), Some(participant)) = (self.claim(member), self.participants.get(&member))
         else {
             return;
@@ -177,18 +205,20 @@ impl Server {
             priority: Some(claim.rank.priority),
             // Only signalling can declare an emergency, so the client's own indicator stays here.
             indicator: claim.rank.urgency.call_type().map(Into::into),
-            user: (!profile.privacy).then(|| profile.user.clone()),
+            user: claim.user.clone(),
             functional_alias: alias.clone().filter(|_| !profile.privacy),
             audio_ssrc: Some(ssrcs.audio),
             video_ssrc: Some(ssrcs.video),
             ..Fields::default()
         };
+        let fields = self.with_ssrcs_in_use(member, fields);
         self.send_upstream(Kind::TransmissionRequest, claim.track.clone(), fields);
     }
 
     pub(super) fn ask_position(&mut self, member: MemberId) {
         if let Some(claim) = self.claim(member) {
-            self.send_upstream(Kind::QueuePositionRequest, claim.track.clone(), Fields::default());
+            let fields = self.with_ssrcs_in_use(member, Fields::default());
+            self.send_upstream(Kind::QueuePositionRequest, claim.track.clone(), fields);
         }
     }
 
@@ -253,20 +283,33 @@ impl Server {
         stream: StreamId,
         again: bool,
     ) {
-        let Some(track) = self.own_track().filter(|_| !self.is_controlling()) else { return };
-        let Some(held) = self.transmission_mut(stream) else { return };
-        let is_watched = held.is_watched();
-        let is_due = match held.spread.told_watched {
-            Some(told) => again || told != is_watched,
-            None => is_watched,
+        let Some(held) = self.transmission(stream).filter(|_| !self.is_controlling()) else {
+            return;
         };
-        if is_due {
-            held.spread.told_watched = Some(is_watched);
-            let kind =
-                if is_watched { Kind::ReceiveMediaRequest } else { Kind::ReceptionEndRequest };
-            let fields = held.name.clone().into();
-            self.send_upstream(kind, track, fields);
+        // After a merge, upstream does not know our own streams until it has granted them.
+        let is_known = self.is_mirror(held.sender) || self.is_granted_by_upstream(held.sender);
+        if is_known && (again || held.spread.told_watched != held.is_watched()) {
+            self.send_watch(stream, held.is_watched());
         }
+    }
+
+    /// Upstream's streams go on after a split, and are not to count our viewers.
+    pub(super) fn withdraw_audiences(&mut self) {
+        for stream in self.streams() {
+            if self.transmission(stream).is_some_and(|held| held.spread.told_watched) {
+                self.send_watch(stream, false);
+            }
+        }
+    }
+
+    fn send_watch(&mut self, stream: StreamId, is_watched: bool) {
+        let (Some(track), Some(held)) = (self.own_track(), self.transmission_mut(stream)) else {
+            return;
+        };
+        held.spread.told_watched = is_watched;
+        let kind = if is_watched { Kind::ReceiveMediaRequest } else { Kind::ReceptionEndRequest };
+        let fields = held.name.clone().into();
+        self.send_upstream(kind, track, fields);
     }
 
     fn claimants_with(&self, wanted: impl Fn(Answer) -> bool) -> Vec<MemberId> {

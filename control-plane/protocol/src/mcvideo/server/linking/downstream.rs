@@ -48,11 +48,18 @@ impl Server {
                 if known.is_some() || self.links.proxies.len() < MAX_PROXIES =>
             {
                 let proxy = self.enrol_requester(leg, known, track, &message.fields);
-                self.dispatch(proxy.ok_or(Discard::NoProcedure)?, message)
+                self.dispatch_for(proxy.ok_or(Discard::NoProcedure)?, message)
             }
-            (_, Some(proxy)) => self.dispatch(proxy, message),
+            (_, Some(proxy)) => self.dispatch_for(proxy, message),
             (_, None) => self.on_message_without_proxy(leg, track.clone(), message),
         }
+    }
+
+    fn dispatch_for(&mut self, proxy: MemberId, message: &Message) -> Result<(), Discard> {
+        if matches!(message.kind, Kind::TransmissionRequest | Kind::QueuePositionRequest) {
+            self.learn_ssrcs(proxy, (&message.fields).into());
+        }
+        self.dispatch(proxy, message)
     }
 
     /// Describes the requester afresh from its request. The standard's request says only how strong

@@ -130,7 +130,10 @@ impl Server {
             // Another implementation may announce our own transmitter to us, and send its media
             // back. That must not reach anybody a second time (6.5.4.12).
             Some(held) if !self.is_mirror(held.sender) => return None,
-            Some(held) => held.stream,
+            Some(&Transmission { stream, sender, .. }) => {
+                self.learn_ssrcs(sender, fields.into());
+                stream
+            }
             None => self.start_mirror(leg, name, fields)?,
         };
         if is_automatic(fields) {
@@ -161,6 +164,7 @@ impl Server {
             ..MemberProfile::new(name.user.clone().unwrap_or_default(), ssrcs)
         };
         let sender = self.add_proxy(Proxy { leg, track: None }, profile);
+        self.learn_ssrcs(sender, fields.into());
         let mut transmission = self.new_transmission(sender, Rank::default())?;
         (transmission.ssrcs, transmission.name, transmission.ends_at) = (ssrcs, name, None);
         transmission.functional_alias.clone_from(&fields.functional_alias);

@@ -15,6 +15,8 @@
 //! | `claims` | Our own requests upstream (6.5.4.2 to 6.5.4.5) |
 //! | `upstream` | The answers to them (6.5.4.6 to 6.5.4.11, 6.5.5) |
 //! | `mirror` | The streams that come from upstream (6.5.4.8, 6.5.4.9, 6.5.4.12) |
+//! | `identity` | The SSRCs of a sender that ignores its grant |
+//! | `backoff` | How soon a camera that upstream refused asks again |
 //! | `switch` | Merge, split and loops (6.5.2.3, 6.3.2.3) |
 //! | `saving` | What outlives the process |
 //!
@@ -22,8 +24,10 @@
 //! lost on a leg would then mislead everybody behind it, so both ends repeat what is unanswered,
 //! and restate the rest at every heartbeat.
 
+mod backoff;
 mod claims;
 mod downstream;
+mod identity;
 mod mirror;
 mod saving;
 mod spread;
@@ -124,7 +128,11 @@ impl Server {
             self.initiator = Some(member);
         }
         if let Some(leg) = self.links.legs.get_mut(&member) {
+            let sends = profile.sends;
             leg.profile = profile;
+            for proxy in self.standing_for(member) {
+                self.participants.entry(proxy).and_modify(|it| it.profile.sends = sends);
+            }
             return self.enforce_rights();
         }
         self.add_leg(member, link, profile);
@@ -285,6 +293,8 @@ impl Server {
             for proxy in self.standing_for(member) {
                 self.cancel_request(proxy, Reason::LinkSilent);
             }
+            // If it returns, its heartbeat says who still watches.
+            self.forget_watchers_behind(member);
         }
         self.arbitrate();
     }

@@ -5,7 +5,8 @@
 //! and the leg only tells us whether anybody watches, for T5 and T11.
 //!
 //! Route before grant holds for the whole tree: a grant waits until each leg has acknowledged the
-//! notification, and a leg does that only when its own legs have.
+//! notification, and a leg does that only when its own legs have. Nor is the stream copied to a leg
+//! before that. A camera sends without waiting, and the far node would take its packets for another's.
 
 use std::collections::BTreeSet;
 
@@ -31,7 +32,7 @@ pub(in crate::mcvideo::server) struct Spread {
     /// Who has asked for it behind the legs, by leg and participant reference.
     watchers: BTreeSet<(MemberId, u32)>,
     /// What upstream was last told: whether anybody here watches it.
-    pub(super) told_watched: Option<bool>,
+    pub(super) told_watched: bool,
     /// For a stream from upstream: its media is arriving.
     pub(super) is_flowing: bool,
 }
@@ -67,7 +68,6 @@ impl Server {
         }
         let interval = self.settings.timers.link_repeat.0;
         for leg in self.legs_onward(sender) {
-            self.copy_to_leg(stream, leg);
             if self.links.legs[&leg].is_prompt
                 && !interval.is_zero()
                 && let Some(held) = self.transmission_mut(stream)
@@ -79,6 +79,8 @@ impl Server {
                     interval,
                     SPREAD_SENDS,
                 );
+            } else {
+                self.copy_to_leg(stream, leg);
             }
             self.notify_leg(leg, stream);
         }
@@ -99,13 +101,18 @@ impl Server {
 
     pub(super) fn stop_spreading_to(&mut self, leg: MemberId) {
         for stream in self.streams() {
-            let Some(Transmission { spread, .. }) = self.transmission_mut(stream) else { continue };
-            spread.watchers.retain(|&(behind, _)| behind != leg);
-            spread.told_watched = None;
-            if spread.legs.remove(&leg) {
+            if self.transmission_mut(stream).is_some_and(|held| held.spread.legs.remove(&leg)) {
                 self.route(Route::RemoveReceiver(stream, leg));
             }
             self.stop_awaiting(stream, leg);
+        }
+        self.forget_watchers_behind(leg);
+    }
+
+    pub(super) fn forget_watchers_behind(&mut self, leg: MemberId) {
+        for stream in self.streams() {
+            let Some(Transmission { spread, .. }) = self.transmission_mut(stream) else { continue };
+            spread.watchers.retain(|&(behind, _)| behind != leg);
             self.watch_audience(stream);
         }
     }
@@ -127,9 +134,10 @@ impl Server {
         }
     }
 
-    fn notify_leg(&mut self, leg: MemberId, stream: StreamId) {
+    pub(super) fn notify_leg(&mut self, leg: MemberId, stream: StreamId) {
         let Some(held) = self.transmission(stream) else { return };
         let fields = held.notification(held.mode, !self.is_broadcast());
+        let fields = self.with_ssrcs_in_use(held.sender, fields);
         let wants_ack = held.spread.awaited.contains(&leg);
         self.tell_leg(leg, Message { kind: Kind::TransmissionNotification, wants_ack, fields });
     }
@@ -138,6 +146,7 @@ impl Server {
     pub(in crate::mcvideo::server) fn notify_legs_of_end(&mut self, ended: &Transmission) {
         self.timers.stop(LinkTimer::Spread(ended.stream).into());
         self.timers.stop(LinkTimer::Lease(ended.stream).into());
+        self.end_backoffs(ended.sender);
         for leg in self.legs_onward(ended.sender) {
             self.tell_leg(
                 leg,
@@ -161,7 +170,7 @@ impl Server {
             let is_meant =
                 |held: &Transmission| ack.fields.video_ssrc.is_none_or(|ssrc| held.name.has(ssrc));
             if self.transmission(stream).is_some_and(is_meant) {
-                self.stop_awaiting(stream, leg);
+                self.start_crossing(stream, leg);
             }
         }
     }
@@ -173,8 +182,16 @@ impl Server {
                 self.notify_leg(member, stream);
             } else if let Some(leg) = self.links.legs.get_mut(&member) {
                 leg.is_prompt = false;
-                self.stop_awaiting(stream, member);
+                self.start_crossing(stream, member);
             }
+        }
+    }
+
+    /// A leg is ready for a stream, or has been waited for long enough.
+    fn start_crossing(&mut self, stream: StreamId, leg: MemberId) {
+        if self.transmission(stream).is_some_and(|held| held.spread.awaited.contains(&leg)) {
+            self.copy_to_leg(stream, leg);
+            self.stop_awaiting(stream, leg);
         }
     }
 

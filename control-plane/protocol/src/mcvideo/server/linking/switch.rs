@@ -6,7 +6,8 @@
 
 use std::collections::BTreeMap;
 
-use super::claims::{Answer, Claim, LINK};
+use super::backoff::Refusal;
+use super::claims::{Claim, LINK};
 use super::mirror::News;
 use super::{LinkTimer, Server};
 use crate::mcvideo::server::Timer;
@@ -25,6 +26,7 @@ pub(super) struct Upstream {
     pub claims: BTreeMap<MemberId, Claim>,
     /// Claims that we have ended, until upstream confirms it.
     pub endings: Vec<TrackInfo>,
+    pub refusals: BTreeMap<MemberId, Refusal>,
     pub news: News,
     /// What upstream's indicator shows, unless that is a normal call.
     pub call_type: Option<CallType>,
@@ -39,6 +41,7 @@ impl Upstream {
             reaches_root: false,
             claims: BTreeMap::new(),
             endings: Vec::new(),
+            refusals: BTreeMap::new(),
             news: News::default(),
             call_type: None,
         }
@@ -177,7 +180,7 @@ impl Server {
             return upstream.endings.clear();
         }
         for request in self.queue.waiting().to_vec() {
-            if self.claim(request.member).is_none_or(|claim| claim.answer == Answer::Awaited) {
+            if self.claim(request.member).is_none_or(Claim::is_unanswered) {
                 self.reject(request.member, Reason::LinkSilent);
                 self.send(request.member, Kind::CancelRequestNotify, Fields::default());
             }
@@ -192,11 +195,13 @@ impl Server {
             return;
         };
         self.report(Event::of_member(EventKind::CallSplit, leg).because(reason));
+        self.withdraw_audiences();
         self.end_mirrors(reason);
         self.set_upstream_call_type(None);
         if let Some(upstream) = &mut self.links.upstream {
             (upstream.role, upstream.reaches_root, upstream.news) =
                 (Role::Controlling, false, News::default());
+            upstream.refusals.clear();
         }
         self.timers.stop(LinkTimer::Heartbeat(leg).into());
         self.stop_spreading_to(leg);

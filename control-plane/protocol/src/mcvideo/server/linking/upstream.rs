@@ -84,6 +84,8 @@ impl Server {
     fn on_granted(&mut self, member: MemberId, granted: &Fields) {
         self.follow_call_type(granted);
         let Some(claim) = self.claim_mut(member) else { return };
+        let delivery = if claim.is_unanswered() { Delivery::Reply } else { Delivery::Repeated };
+        claim.is_renaming = false;
         let before = std::mem::replace(&mut claim.answer, Answer::Granted);
         let rank = Rank { priority: granted.priority.unwrap_or(claim.rank.priority), ..claim.rank };
         claim.rank = rank;
@@ -93,10 +95,12 @@ impl Server {
         if let Some(held) = self.transmissions.iter_mut().find(|held| held.sender == member) {
             // It has been transmitting since before a merge, or this is a repeat.
             (held.rank, held.ends_at) = (rank, ends_at);
-            let stream = held.stream;
+            let (stream, ssrcs) = (held.stream, held.ssrcs);
+            self.keep_ssrcs(member, ssrcs, granted);
             if let Some(upstream) = self.upstream_leg() {
                 self.copy_to_leg(stream, upstream);
             }
+            self.tell_upstream_of_audience(stream, before != Answer::Granted);
             if is_automatic(granted) {
                 self.make_automatic(stream);
             }
@@ -117,7 +121,6 @@ impl Server {
         if is_automatic(granted) {
             transmission.mode = Reception::Automatic;
         }
-        let delivery = if before == Answer::Awaited { Delivery::Reply } else { Delivery::Repeated };
         self.start_transmission(transmission, delivery);
     }
 
@@ -140,11 +143,13 @@ impl Server {
 
     fn keep_waiting(&mut self, member: MemberId, position: QueueInfo) {
         let Some(claim) = self.claim_mut(member) else { return };
+        let (was_unanswered, was_renaming) =
+            (claim.is_unanswered(), std::mem::take(&mut claim.is_renaming));
         let before = std::mem::replace(&mut claim.answer, Answer::Position(position));
-        if std::mem::take(&mut claim.wants_position) || before == Answer::Awaited {
+        if std::mem::take(&mut claim.wants_position) || was_unanswered {
             self.relay_position(member, position);
         }
-        if !matches!(before, Answer::Position(_)) {
+        if !matches!(before, Answer::Position(_)) && !was_renaming {
             self.report(
                 Event::of_member(EventKind::RequestQueued, member).at_priority(position.priority),
             );
@@ -183,6 +188,7 @@ impl Server {
         if self.transmission_of(member).is_some() {
             return self.cut_off(member, reason);
         }
+        self.back_off(member, reason);
         self.queue.remove(member);
         let fields = Fields { reject_cause: rejected.reject_cause.clone(), ..Fields::default() };
         self.send(member, Kind::TransmissionRejected, fields);

@@ -2,7 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use mcdist_protocol::{Event, MemberId, Permission, Reception, Role, Route, StreamId};
+use mcdist_protocol::{
+    Event, MemberId, Permission, Reception, Role, Route, Ssrc, SsrcsInUse, StreamId,
+};
 
 use super::forest::Forest;
 use crate::simulation::distributor::Stream;
@@ -20,6 +22,11 @@ pub(super) struct Journey {
 /// Whose media a stream carries, whichever leg it comes by.
 fn transmitter(stream: &Stream) -> MemberId {
     owner_of(stream.ssrcs.audio)
+}
+
+/// Every other sender ignores the video SSRC of its grant.
+pub(super) fn own_ssrcs(sender: MemberId) -> SsrcsInUse {
+    SsrcsInUse { audio: None, video: sender.0.is_multiple_of(2).then_some(Ssrc(!sender.0)) }
 }
 
 impl Forest {
@@ -85,6 +92,16 @@ impl Forest {
                         || self.asking_to_receive == Some((receiver, transmitter(stream))),
                     "only to the entitled: {receiver:?} did not ask"
                 );
+            }
+            Route::Identify(stream, ssrcs) => {
+                let stream = call.distributor.stream(stream);
+                let sender = transmitter(stream);
+                let is_own =
+                    [own_ssrcs(sender).video, Some(stream.ssrcs.video)].contains(&ssrcs.video);
+                // SSRCs that the root has changed name nobody.
+                let is_named = self.handsets.contains_key(&sender);
+                assert!(is_own || !is_named, "only to the entitled: {sender:?} gets {ssrcs:?}");
+                self.happened.insert("a stream is identified".to_owned());
             }
             _ => {}
         }
@@ -155,6 +172,13 @@ impl Forest {
                 handset.client.belief(),
                 self.calls[handset.call].machines.status().permission(id),
             );
+            let known = self.follow_packet(id).streams.into_iter().map(|(call, stream)| {
+                let mut streams = self.calls[call].distributor.streams.iter();
+                streams.find(|it| it.id == stream).unwrap().in_use.video
+            });
+            let known: Vec<Option<Ssrc>> = known.collect();
+            let is_told = known.iter().all(|&it| it == known[0] || known[0].is_none());
+            assert!(is_told, "a node has not been told the SSRCs of {id:?}: {known:?}");
             let root = self.calls[self.root_of(handset.call).unwrap()].machines.status();
             let user = format!("sip:unit-{}@test", id.0);
             let waits_at_root =

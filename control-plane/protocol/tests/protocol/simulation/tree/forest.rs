@@ -10,6 +10,7 @@ use mcdist_protocol::{
     MediaReport, MemberId, MemberProfile, Role, start_call,
 };
 
+use super::checks::own_ssrcs;
 use crate::simulation::clock::{Clock, ms};
 use crate::simulation::distributor::Distributor;
 use crate::simulation::link::Link;
@@ -237,6 +238,12 @@ impl Forest {
             let journey = self.follow_packet(sender);
             if journey.streams.is_empty() {
                 reports.push((self.handsets[&sender].call, MediaReport::Stray(sender)));
+            }
+            if let Some(&(call, id)) = journey.streams.first() {
+                let (stream, ssrcs) = (self.calls[call].distributor.stream(id), own_ssrcs(sender));
+                if std::mem::replace(&mut stream.in_use, ssrcs) != ssrcs {
+                    reports.push((call, MediaReport::Ssrcs(id, ssrcs)));
+                }
             }
             for (call, stream) in journey.streams {
                 reports.extend(

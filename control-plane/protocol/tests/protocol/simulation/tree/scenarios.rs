@@ -3,11 +3,15 @@
 use std::num::NonZeroU8;
 
 use fastrand::Rng;
-use mcdist_protocol::{CallSettings, CallType, EventKind, MemberId, Reason, Role, Span};
+use mcdist_protocol::{
+    CallSettings, CallType, ControlProfile, EventKind, ImplicitRequest, MemberId, Reason, Role,
+    Span,
+};
 
 use super::forest::Forest;
 use crate::simulation::clock::ms;
 use crate::simulation::link::Link;
+use crate::simulation::script::handset_profile;
 use crate::simulation::service::{Belief, Service, Wish};
 use crate::simulation::world::Conduct;
 
@@ -213,4 +217,32 @@ fn an_emergency_at_the_root_shows_a_leafs_stream_to_everybody() {
     forest.pass(ms(2500));
     assert_eq!(forest.follow_packet(talker).receivers.len(), 8);
     assert!(forest.calls.iter().all(|call| call.distributor.streams[0].urgent));
+}
+
+#[test]
+fn privacy_asked_for_in_the_queue_reaches_the_root_and_keeps_the_place() {
+    let (mut forest, [[top, last, _], _, [shy, ..]]) = chain();
+    [top, shy, last].into_iter().for_each(|member| forest.ask(member, 0));
+    let mut profile = handset_profile(shy);
+    let mut control = ControlProfile::default();
+    control.queueing = true;
+    (profile.control, profile.privacy) = (Some(control), true);
+    forest.at_call(LEAF, |machines, now| machines.join(now, shy, profile, ImplicitRequest::None));
+    forest.pass(ms(200));
+    forest.act(top, Wish::Release);
+    for call in [ROOT, MIDDLE] {
+        assert_eq!(forest.calls[call].machines.status().transmitters[0].user, None);
+    }
+    forest.expect_turns(ROOT, &[shy, last]);
+}
+
+#[test]
+fn the_shortest_silence_on_the_way_to_the_root_wins() {
+    let (mut forest, [.., [talker, ..]]) = chain();
+    forest.configure(MIDDLE, |settings| settings.timers.silence = Some(Span(ms(1000))));
+    forest.ask(talker, 0);
+    forest.handsets.get_mut(&talker).unwrap().conduct = Conduct::Vanished;
+    assert_eq!(forest.transmitters(ROOT), [talker].into());
+    forest.pass(ms(2000));
+    assert!(forest.calls.iter().all(|call| call.distributor.streams.is_empty()));
 }

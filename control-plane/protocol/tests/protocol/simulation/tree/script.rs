@@ -27,6 +27,7 @@ pub(super) const MUST_HAPPEN: &[(&str, u64)] = &[
     ("TransmissionEnded Preempted across a link", 5),
     ("TransmissionEnded LimitReached", 10),
     ("ReceptionStarted", 30),
+    ("a stream is identified", 30),
 ];
 
 pub(super) fn run(seed: u64) -> BTreeSet<String> {
