@@ -77,9 +77,13 @@ impl Endpoint {
         self.paths[media as usize].as_ref()
     }
 
+    /// The streams that it is entitled to.
+    pub(crate) fn receptions(&self) -> impl Iterator<Item = Slot> {
+        self.receptions.iter().map(|reception| reception.stream)
+    }
+
     pub(crate) fn streams_received(&self, media: Media) -> impl Iterator<Item = Slot> {
-        let receptions = if self.receives(media) { &self.receptions[..] } else { &[] };
-        receptions.iter().map(|reception| reception.stream)
+        self.receptions().filter(move |_| self.receives(media))
     }
 
     pub(crate) fn receives_since(&self, stream: Slot) -> Option<u64> {

@@ -42,7 +42,7 @@ use crate::routes::Routes;
 use crate::spec::Media;
 use crate::stats::ShardCounters;
 use crate::xdp::XdpSocket;
-use crate::{Config, EndpointId, Report, StartError};
+use crate::{Config, EndpointId, EndpointSpec, Report, StartError};
 
 /// How soon to try again when the control thread has let its queue of reports fill.
 const REPORT_RETRY: Duration = Duration::from_millis(2);
@@ -205,9 +205,7 @@ impl Worker {
     fn apply(&mut self, command: Command) -> ControlFlow<()> {
         match command {
             Command::AddEndpoint(id, endpoint) => self.routes.add_endpoint(id, endpoint),
-            Command::UpdateEndpoint(id, spec, block) => {
-                self.routes.update_endpoint(id, &spec, block)
-            }
+            Command::UpdateEndpoint(id, spec, block) => self.update_endpoint(id, &spec, block),
             Command::SetRoaming(id, roaming) => self.routes.set_roaming(id, roaming),
             Command::RemoveEndpoint(id) => self.remove_endpoint(id),
             Command::OpenStream(id, mut spec) => {
@@ -230,7 +228,7 @@ impl Worker {
             Command::AddReceiver(stream, receiver) => {
                 let added = self.routes.add_receiver(stream, receiver, self.cache.count());
                 if let Some((stream, receiver)) = added {
-                    self.welcome(stream, receiver);
+                    self.welcome(stream, receiver, true);
                 }
             }
             Command::RemoveReceiver(stream, receiver) => {
@@ -260,6 +258,20 @@ impl Worker {
             Command::Stop => return ControlFlow::Break(()),
         }
         ControlFlow::Continue(())
+    }
+
+    fn update_endpoint(&mut self, id: EndpointId, spec: &EndpointSpec, block: BlockIndex) {
+        let Some(endpoint) = self.routes.endpoint_slot(id) else { return };
+        let screen = |routes: &Routes| {
+            let path = routes.endpoints[endpoint].path(Media::Video);
+            path.filter(|path| path.receives).map(|path| path.remote)
+        };
+        let before = screen(&self.routes);
+        self.routes.update_endpoint(id, spec, block);
+        let lacks_picture = screen(&self.routes) != before;
+        for stream in self.routes.endpoints[endpoint].receptions().collect::<Vec<_>>() {
+            self.welcome(stream, endpoint, lacks_picture);
+        }
     }
 
     fn remove_endpoint(&mut self, id: EndpointId) {

@@ -5,6 +5,7 @@ mod bursts;
 mod closing;
 mod forwarding;
 mod kernel;
+mod key_frames;
 mod links;
 mod look_up;
 mod reports;

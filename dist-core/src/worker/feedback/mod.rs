@@ -209,14 +209,14 @@ impl Worker {
         self.courier.send(backend, endpoints, (feedback.bytes(), None), channel, [sender]);
     }
 
-    /// Follows the start of a reception.
-    pub(super) fn welcome(&mut self, stream: Slot, receiver: Slot) {
+    /// Follows the start of a reception, or a change in its receiver.
+    pub(super) fn welcome(&mut self, stream: Slot, receiver: Slot, lacks_picture: bool) {
         for media in Media::ALL {
             let may_ask =
                 self.routes.endpoints[receiver].rtcp_path(media).is_some_and(|it| it.nack);
             self.routes.streams[stream].feedback.flows[media as usize].is_cached |= may_ask;
         }
-        if self.routes.endpoints[receiver].receives(Media::Video) {
+        if lacks_picture && self.routes.endpoints[receiver].receives(Media::Video) {
             self.ask_for_key_frame(stream, rtcp::KeyFrameRequest::PictureLoss, Instant::now());
         }
     }
