@@ -20,6 +20,9 @@ use crate::{
     StreamId, StreamSpec,
 };
 
+/// A sleeping shard is woken for this many, so that its next packet does not wait long for them.
+const UNHURRIED_COMMANDS: usize = 16;
+
 /// Writes one shard's routes and reads its reports.
 ///
 /// A packet that is sent to the shard after a method has returned sees that change, with or
@@ -104,7 +107,10 @@ impl Shard {
         let id = EndpointId::fresh();
         let endpoint = Box::new(Endpoint::new(&spec, self.block_of(&spec)));
         let counters = Arc::clone(&endpoint.counters);
+        let was_unflushed = self.unflushed;
         self.send(Command::AddEndpoint(id, endpoint));
+        // Only a packet needs this change, and that wakes the shard by itself.
+        self.unflushed = was_unflushed || self.mailbox.commands.len() >= UNHURRIED_COMMANDS;
         self.watch(id, Some(&spec));
         (id, counters)
     }
@@ -254,7 +260,7 @@ impl Shard {
 
     fn let_shard_run(&mut self) {
         assert!(self.is_running(), "a shard ends only when told to, or by a panic of its own");
-        self.flush();
+        self.mailbox.bell.ring();
         thread::sleep(Duration::from_micros(20));
     }
 

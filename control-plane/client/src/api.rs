@@ -101,7 +101,12 @@ impl Api {
             .middleware(credentials.authorization())
             .max_redirects(0)
             .http_status_as_error(false)
-            .timeout_global(Some(TIMEOUT));
+            // One timeout for the whole request would start a thread for each, to resolve the host.
+            .timeout_connect(Some(TIMEOUT))
+            .timeout_send_request(Some(TIMEOUT))
+            .timeout_send_body(Some(TIMEOUT))
+            .timeout_recv_response(Some(TIMEOUT))
+            .timeout_recv_body(Some(TIMEOUT));
         Ok(Self { agent: config.build().into(), url })
     }
 
