@@ -125,7 +125,7 @@ impl<'a> Lab<'a> {
         Ok(count)
     }
 
-    fn climb(&self, load: Load, relay: Relay) -> Result<Capacity> {
+    pub(crate) fn climb(&self, load: Load, relay: Relay) -> Result<Capacity> {
         let mut rig = self.warm_rig(relay, &[load.group()])?;
         rig.check_content(self.trial / 2)?;
         let (mut is_fresh, mut is_lower_bound) = (true, false);

@@ -14,7 +14,8 @@ use crate::rig::TOLERATED_LOSS;
 const RECOVERY: Duration = Duration::from_millis(250);
 
 pub(super) fn twice(lab: &mut Lab<'_>, load: Load) -> Result<[Verdict; 2]> {
-    let capacity = lab.capacity(load, Relay::Uring)?;
+    // Found anew, because a shared host's speed drifts by more in minutes than the target allows.
+    let capacity = lab.climb(load, Relay::Uring)?.copies_per_second;
     let mut rig = lab.warm_rig(Relay::Uring, &[load.group()])?;
     let overloaded = rig.count(&[2.0 * capacity], 2 * lab.trial)?;
     ensure!(!overloaded.generator_fell_short, "the generator cannot offer twice the capacity");
@@ -23,7 +24,7 @@ pub(super) fn twice(lab: &mut Lab<'_>, load: Load) -> Result<[Verdict; 2]> {
     Ok([
         Verdict::new(
             format!("{}: offered twice its capacity, it delivers 90% of capacity", load.name()),
-            format!("{:.0}%", 100.0 * share),
+            format!("{:.0}% of {:.0} thousand", 100.0 * share, capacity / 1e3),
             share >= 0.9,
         ),
         Verdict::new(
@@ -44,7 +45,8 @@ pub(super) fn twice(lab: &mut Lab<'_>, load: Load) -> Result<[Verdict; 2]> {
 /// Emergency video and voice each take a quarter of the shard, and normal video one and a half.
 pub(super) fn shedding(lab: &mut Lab<'_>) -> Result<Verdict> {
     let video = lab.capacity(Load::Video, Relay::Uring)?;
-    let voice = lab.capacity(Load::Voice, Relay::Uring)?;
+    // Voice that is sent promptly has no runs for GSO.
+    let voice = lab.capacity(Load::Voice, Relay::UringNoGso)?;
     let emergency = Group { activity: Activity::Emergency, ..Group::VIDEO };
     let mut rig = lab.warm_rig(Relay::Uring, &[emergency, Group::VOICE, Group::VIDEO])?;
     let count = rig.count(&[0.25 * video, 0.25 * voice, 1.5 * video], 2 * lab.trial)?;
