@@ -56,10 +56,11 @@ impl DataPlane {
 
     fn start_shard(&mut self, index: usize, config: &Config, wake: Wake) -> Result<(), StartError> {
         let cpu = config.cpus[index];
-        let sockets = Arc::new(Sockets::new(match config.first_port {
+        let shared = match config.first_port {
             0 => Block::bind_anywhere(config)?,
             first => Block::bind(config, first + PORTS_PER_SHARD * index as u16)?,
-        }));
+        };
+        let sockets = Arc::new(Sockets::new(shared, config));
         let mailbox = Arc::new(Mailbox::new().map_err(StartError::system("create an eventfd"))?);
         let counters = Arc::default();
         let mut warnings: Vec<_> = sockets.warnings(config).collect();

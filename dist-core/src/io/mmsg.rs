@@ -12,7 +12,7 @@ use super::address::ADDRESS_BYTES;
 use super::outbox::empty_header;
 use super::pool::{ADDRESS_OFFSET, PAYLOAD_OFFSET};
 use super::{
-    BLOCK_SOCKETS, Backend, Datagram, MAX_BLOCKS, Outbox, Pool, RECEIVE_BATCH, Refusal,
+    BLOCK_SOCKETS, Backend, Datagram, MAX_BLOCKS, Message, Outbox, Pool, RECEIVE_BATCH, Refusal,
     SocketIndex, Sockets,
 };
 use crate::mailbox::Mailbox;
@@ -117,8 +117,9 @@ impl Backend for Mmsg {
         self.headers.clear();
         self.headers.extend(outbox.headers().map(|msg_hdr| libc::mmsghdr { msg_hdr, msg_len: 0 }));
         let mut next = 0;
-        for group in outbox.messages.chunk_by(|one, other| one.socket == other.socket) {
-            let file = self.sockets.get(group[0].socket).as_raw_fd();
+        let outlet = |message: &Message| (message.socket, message.is_express);
+        for group in outbox.messages.chunk_by(|one, other| outlet(one) == outlet(other)) {
+            let file = group[0].outlet(&self.sockets).as_raw_fd();
             let end = next + group.len();
             while next < end {
                 let rest = &mut self.headers[next..end];

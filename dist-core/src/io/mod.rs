@@ -2,6 +2,7 @@
 
 mod address;
 mod buffer_ring;
+mod express;
 mod mapping;
 mod mmsg;
 pub(crate) mod option;

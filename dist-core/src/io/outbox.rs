@@ -6,6 +6,7 @@ use std::ops::Range;
 use std::os::fd::AsRawFd;
 
 use nix::errno::Errno;
+use socket2::Socket;
 
 use super::address::{self, ADDRESS_BYTES};
 use super::{SocketIndex, Sockets};
@@ -21,10 +22,13 @@ pub(crate) struct Run {
 }
 
 /// One run for one receiver.
+#[derive(Clone)]
 pub(crate) struct Message {
     pub(crate) run: Run,
     pub(crate) receiver: Slot,
     pub(crate) socket: SocketIndex,
+    /// It goes by the port's [express](Sockets::express) socket.
+    pub(crate) is_express: bool,
     /// Set once it is known not to have gone out whole at the first attempt.
     pub(crate) refused: bool,
     name: [u8; ADDRESS_BYTES],
@@ -58,12 +62,17 @@ impl Message {
             run,
             receiver,
             socket,
+            is_express: false,
             refused: false,
             name,
             name_length,
             control,
             unsegmented_control_length,
         }
+    }
+
+    pub(crate) fn outlet<'a>(&self, sockets: &'a Sockets) -> &'a Socket {
+        if self.is_express { sockets.express(self.socket) } else { sockets.get(self.socket) }
     }
 
     fn header(&self, packets: &[IoSlice<'_>]) -> libc::msghdr {
@@ -90,6 +99,7 @@ pub(super) fn empty_header() -> libc::msghdr {
 const CONTROL_BYTES: usize = 64;
 
 /// Ancillary data (cmsg(3)).
+#[derive(Clone)]
 #[repr(C, align(8))]
 struct Control {
     bytes: [u8; CONTROL_BYTES],
@@ -151,7 +161,7 @@ impl Outbox<'_> {
         packets: &[IoSlice<'_>],
     ) -> nix::Result<()> {
         let header = message.header(packets);
-        let socket = sockets.get(message.socket).as_raw_fd();
+        let socket = message.outlet(sockets).as_raw_fd();
         // SAFETY: the header points into `message` and `packets`, which the kernel only reads.
         Errno::result(unsafe { libc::sendmsg(socket, &raw const header, 0) }).map(drop)
     }

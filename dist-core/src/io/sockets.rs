@@ -10,7 +10,7 @@ use nix::sys::socket::{getsockopt, setsockopt, sockopt};
 use smallvec::SmallVec;
 use socket2::{Domain, Socket, Type};
 
-use super::option;
+use super::{express, option};
 use crate::spec::Media;
 use crate::{Channel, Config, Ports, StartError};
 
@@ -129,16 +129,27 @@ impl Block {
 
 /// The control thread adds blocks, in order, and none goes before the shard does.
 #[derive(Debug)]
-pub(crate) struct Sockets(Box<[OnceLock<Block>]>);
+pub(crate) struct Sockets {
+    blocks: Box<[OnceLock<Block>]>,
+    /// Beside the shared block's RTP sockets, where the kernel allows it.
+    express: [Option<Socket>; BLOCK_SOCKETS],
+}
 
 impl Sockets {
-    pub(crate) fn new(shared: Block) -> Self {
+    pub(crate) fn new(shared: Block, config: &Config) -> Self {
+        let express = std::array::from_fn(|place| {
+            let channel = Some(SocketIndex(place as u16).channel()).filter(|it| !it.is_rtcp())?;
+            let socket = express::open_beside(shared.sockets.get(place)?).ok()?;
+            let ip = shared.addresses[place / usize::from(PORTS_PER_SHARD)];
+            tune_sending(&socket, ip, channel, config).ok().map(|()| socket)
+        });
         let others = (1..MAX_BLOCKS).map(|_| OnceLock::new());
-        Self([shared.into()].into_iter().chain(others).collect())
+        Self { blocks: [shared.into()].into_iter().chain(others).collect(), express }
     }
 
     pub(crate) fn add(&self, block: Block) -> Result<Ports, StartError> {
-        let place = self.0.iter().find(|place| place.get().is_none()).ok_or(StartError::NoPorts)?;
+        let place =
+            self.blocks.iter().find(|place| place.get().is_none()).ok_or(StartError::NoPorts)?;
         Ok(place.get_or_init(|| block).ports())
     }
 
@@ -147,11 +158,12 @@ impl Sockets {
     }
 
     pub(crate) fn blocks_from(&self, first: usize) -> impl Iterator<Item = (BlockIndex, &Block)> {
-        (first..MAX_BLOCKS).map_while(|index| Some((BlockIndex(index as u8), self.0[index].get()?)))
+        (first..MAX_BLOCKS)
+            .map_while(|index| Some((BlockIndex(index as u8), self.blocks[index].get()?)))
     }
 
     fn block(&self, index: usize) -> &Block {
-        self.0[index].get().expect("an index is made only for a block that is there")
+        self.blocks[index].get().expect("an index is made only for a block that is there")
     }
 
     /// The shared ports.
@@ -161,6 +173,11 @@ impl Sockets {
 
     pub(crate) fn get(&self, index: SocketIndex) -> &Socket {
         &self.block(index.get() / BLOCK_SOCKETS).sockets[index.get() % BLOCK_SOCKETS]
+    }
+
+    /// The socket that sends for the same port most cheaply. It may refuse to fragment.
+    pub(crate) fn express(&self, index: SocketIndex) -> &Socket {
+        self.express.get(index.get()).and_then(Option::as_ref).unwrap_or_else(|| self.get(index))
     }
 
     /// What a socket is bound to.
@@ -223,9 +240,10 @@ impl Sockets {
         self.iter().filter_map(drops).map(u64::from).sum()
     }
 
-    /// Whether all that was sent through the socket has left the host's queues.
+    /// Whether all that was sent from the socket's port has left the host's queues.
     pub(crate) fn has_sent_everything(&self, index: SocketIndex) -> bool {
-        memory_figure(self.get(index), libc::SK_MEMINFO_WMEM_ALLOC) == Some(0)
+        let is_empty = |socket| memory_figure(socket, libc::SK_MEMINFO_WMEM_ALLOC) == Some(0);
+        is_empty(self.express(index)) && is_empty(self.get(index))
     }
 
     /// Says which buffers the kernel made smaller than `config` asks.
@@ -263,13 +281,17 @@ fn open(address: SocketAddr) -> Result<Socket, StartError> {
 
 /// With CAP_NET_ADMIN the sizes may exceed the sysctls. Without, the kernel clamps them.
 fn tune(socket: &Socket, ip: IpAddr, channel: Channel, config: &Config) -> io::Result<()> {
-    let class = config.traffic_class(channel.media()).into();
-    if ip.is_ipv4() { socket.set_tos_v4(class) } else { socket.set_tclass_v6(class) }?;
     // RTCP comes in no bursts, but a sender's report leaves in one.
     if !channel.is_rtcp() {
         setsockopt(socket, sockopt::RcvBufForce, &config.receive_buffer_bytes)
             .or_else(|_| socket.set_recv_buffer_size(config.receive_buffer_bytes))?;
     }
+    tune_sending(socket, ip, channel, config)
+}
+
+fn tune_sending(socket: &Socket, ip: IpAddr, channel: Channel, config: &Config) -> io::Result<()> {
+    let class = config.traffic_class(channel.media()).into();
+    if ip.is_ipv4() { socket.set_tos_v4(class) } else { socket.set_tclass_v6(class) }?;
     size_send_buffer(socket, config.send_buffer_bytes)
 }
 

@@ -26,12 +26,16 @@ use crate::mailbox::Mailbox;
 const LENGTH_OFFSET: usize = 8;
 const BELL: u16 = u16::MAX;
 
+/// The registered files are the bell, and then two for each socket of the shared block: itself and
+/// its express socket.
+const BELL_FILE: Fixed = Fixed(0);
+
 /// Builds a request for a socket, which is a registered file if it is in the shared block. The two
 /// ways to name a file are different types.
 macro_rules! on_socket {
-    ($sockets:expr, $index:expr, |$socket:ident| $request:expr) => {
-        if $index.get() < BLOCK_SOCKETS {
-            let $socket = Fixed($index.0.into());
+    ($sockets:expr, $index:expr, $is_express:expr, |$socket:ident| $request:expr) => {
+        if $index.is_shared() {
+            let $socket = Fixed(1 + 2 * u32::from($index.0) + u32::from($is_express));
             $request
         } else {
             let $socket = Fd($sockets.get($index).as_raw_fd());
@@ -48,8 +52,6 @@ pub(super) struct Uring {
     sockets: Arc<Sockets>,
     /// How many blocks have been given their receives.
     blocks: usize,
-    /// The registered files are the shared block's sockets and then the bell.
-    bell: Fixed,
     /// The multishot requests that are not running, by their user data: a socket's index, or
     /// [`BELL`]. A send has its message's.
     unarmed: Vec<u16>,
@@ -67,8 +69,10 @@ impl Uring {
             // Room for a completion for every buffer and every file, so that it cannot overflow.
             .setup_cqsize(2 * pool.capacity().max(MAX_BLOCKS * BLOCK_SOCKETS + 1) as u32)
             .build(Outbox::CAPACITY as u32)?;
-        let mut files: Vec<_> = sockets.iter().map(|(_, socket)| socket.as_raw_fd()).collect();
-        files.push(mailbox.bell.as_fd().as_raw_fd());
+        let mut files = vec![mailbox.bell.as_fd().as_raw_fd()];
+        for (index, socket) in sockets.iter().filter(|(index, _)| index.is_shared()) {
+            files.extend([socket, sockets.express(index)].map(AsRawFd::as_raw_fd));
+        }
         // SAFETY: `drop` cancels the receives before any field is dropped.
         let buffers = unsafe { BufferRing::register(&ring, pool) }?;
         let mut receive_layout = Box::new(empty_header());
@@ -79,7 +83,7 @@ impl Uring {
             receive_layout,
             sockets: Arc::clone(sockets),
             blocks: 0,
-            bell: Fixed(files.len() as u32 - 1),
+
             unarmed: vec![BELL],
             headers: Vec::with_capacity(Outbox::CAPACITY),
         };
@@ -98,10 +102,10 @@ impl Uring {
         while let Some(file) = self.unarmed.pop() {
             let request = if file == BELL {
                 // Each write completes this once, so the bell need never be read.
-                opcode::PollAdd::new(self.bell, libc::POLLIN as u32).multi(true).build()
+                opcode::PollAdd::new(BELL_FILE, libc::POLLIN as u32).multi(true).build()
             } else {
                 // MSG_TRUNC asks for each datagram's real length.
-                on_socket!(self.sockets, SocketIndex(file), |socket| {
+                on_socket!(self.sockets, SocketIndex(file), false, |socket| {
                     opcode::RecvMsgMulti::new(socket, &*self.receive_layout, BufferRing::GROUP)
                         .flags(libc::MSG_TRUNC as u32)
                         .build()
@@ -203,8 +207,8 @@ impl Backend for Uring {
         self.headers.extend(outbox.headers());
         let mut queue = self.ring.submission();
         for (index, (message, header)) in outbox.messages.iter().zip(&self.headers).enumerate() {
-            let request =
-                on_socket!(self.sockets, message.socket, |socket| if header.msg_controllen == 0 {
+            let request = on_socket!(self.sockets, message.socket, message.is_express, |socket| {
+                if header.msg_controllen == 0 {
                     // This spares the kernel copying a `msghdr` and an `iovec`.
                     let packet = &outbox.packets[message.run.packets.start];
                     opcode::Send::new(socket, packet.as_ptr(), packet.len() as u32)
@@ -214,7 +218,8 @@ impl Backend for Uring {
                         .build()
                 } else {
                     opcode::SendMsg::new(socket, header).flags(libc::MSG_DONTWAIT as u32).build()
-                });
+                }
+            });
             let request = request.flags(squeue::Flags::SKIP_SUCCESS).user_data(index as u64);
             // SAFETY: the request points into `headers` and `outbox`, and ends within `submit`.
             unsafe { queue.push(&request) }.expect("the submission queue holds a whole outbox");

@@ -132,14 +132,10 @@ impl Egress {
             }
             let source =
                 Some(path.local).filter(|ip| bound.is_unspecified() && !ip.is_unspecified());
-            self.messages.push(Message::new(
-                run,
-                segment_bytes,
-                receiver,
-                socket,
-                source,
-                path.remote,
-            ));
+            let mut message =
+                Message::new(run, segment_bytes, receiver, socket, source, path.remote);
+            message.is_express = true;
+            self.messages.push(message);
             if self.messages.len() == Outbox::CAPACITY {
                 self.flush(backend, &routes.endpoints, packets);
             }
@@ -192,15 +188,18 @@ impl Egress {
                 self.count_sent(receiver, packets.len(), bytes);
             }
             // EIO: the device or a transform on the way cannot segment. The others: a segment
-            // exceeds this receiver's MTU, and only a lone packet can be fragmented.
-            Err(errno @ (Errno::EIO | Errno::EINVAL | Errno::EMSGSIZE)) if packets.len() > 1 => {
-                if errno == Errno::EIO {
+            // exceeds this receiver's MTU, and only a lone packet on the port's first socket can
+            // be fragmented.
+            Err(errno @ (Errno::EIO | Errno::EINVAL | Errno::EMSGSIZE)) if message.is_express => {
+                if errno == Errno::EIO && packets.len() > 1 {
                     self.counters.gso.store(false, Relaxed);
                 }
+                let mut message = message.clone();
+                message.is_express = false;
                 for packet in packets.chunks(1) {
-                    match Outbox::send_now(&self.sockets, message, packet) {
+                    match Outbox::send_now(&self.sockets, &message, packet) {
                         Ok(()) => self.count_sent(receiver, 1, packet[0].len()),
-                        Err(errno) => self.recover(message, packet, errno, receiver),
+                        Err(errno) => self.recover(&message, packet, errno, receiver),
                     }
                 }
             }
@@ -216,7 +215,7 @@ impl Egress {
         }
         self.counters.send_waits.add(1);
         let start = Instant::now();
-        let socket = PollFd::new(self.sockets.get(message.socket).as_fd(), PollFlags::POLLOUT);
+        let socket = PollFd::new(message.outlet(&self.sockets).as_fd(), PollFlags::POLLOUT);
         // However this ends, the next attempt tells whether there is room.
         let _ = ppoll(&mut [socket], Some(left.min(RETRY_INTERVAL).into()), None);
         self.waited += start.elapsed();

@@ -57,7 +57,7 @@ fn on_each_backend(mut config: Config, refuses_gso: bool, test: impl Fn(Bench)) 
         config.io = io;
         let parts = Parts {
             config: config.clone(),
-            sockets: Arc::new(Sockets::new(io::Block::bind_anywhere(&config).unwrap())),
+            sockets: Arc::new(Sockets::new(io::Block::bind_anywhere(&config).unwrap(), &config)),
             mailbox: Arc::new(Mailbox::new().unwrap()),
             counters: Arc::default(),
             xdp: None,
