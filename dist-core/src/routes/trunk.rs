@@ -165,6 +165,16 @@ impl Routes {
         }
     }
 
+    /// Whether a node beyond a link would take a packet of the stream for one of another stream,
+    /// and so give it to receivers that have no right to it.
+    pub(crate) fn passes_for_another(&self, slot: Slot, media: Media, ssrc: u32) -> bool {
+        let stream = &self.streams[slot];
+        let was_granted = |other: Slot| self.streams[other].spec.ssrc(media) == ssrc;
+        let receivers = stream.receivers.iter().map(|&receiver| &self.endpoints[receiver]);
+        !was_granted(slot)
+            && receivers.filter(|it| it.is_link()).any(|link| link.receptions().any(was_granted))
+    }
+
     /// Takes the far node's word for a stream's SSRCs, by [`Media`], over any guess of ours.
     pub(crate) fn identify(&mut self, slot: Slot, ssrcs: [Option<u32>; 2]) {
         for (media, ssrc) in ssrcs.into_iter().enumerate().filter_map(|(at, it)| Some((at, it?))) {

@@ -104,6 +104,9 @@ impl Worker {
             owner = self.routes.adopt(link, media, header.ssrc, now);
         }
         match owner {
+            Owner::Stream(stream) if self.routes.passes_for_another(stream, media, header.ssrc) => {
+                Err(DropReason::Ambiguous)
+            }
             Owner::Stream(stream) => {
                 let key = FlowKey { stream, media };
                 self.admit_to_flow(key, now).map(|()| (key, header))

@@ -7,6 +7,7 @@ use crate::rig::*;
 on_each_backend!(
     a_link_is_heard_and_answered_on_its_own_ports,
     a_links_streams_are_never_confused,
+    a_sender_cannot_pass_for_another_beyond_a_link,
     a_stale_link_with_the_same_address_takes_nothing_from_a_new_one,
     a_stream_without_audio_leaves_a_cameras_audio_alone,
     a_senders_own_ssrcs_are_reported_within_a_limit,
@@ -41,6 +42,24 @@ fn a_link_is_heard_and_answered_on_its_own_ports(setup: Setup) {
         link.send_frame(&frame(0..50, 100));
         rig.close(stream);
         viewer.expect_all(&frame(0..50, 100));
+    }
+}
+
+fn a_sender_cannot_pass_for_another_beyond_a_link(setup: Setup) {
+    let mut rig = setup.start();
+    let link = link(&mut rig);
+    let [honest, impostor] = [10, 20].map(|ssrc| {
+        let talker = rig.handset();
+        let mut spec = StreamSpec::new(ssrc.into(), talker.id);
+        spec.video_ssrc = ssrc;
+        rig.open_with(spec, &[&link]);
+        talker
+    });
+    impostor.send_video(&rtp(10, 0, 100));
+    rig.expect_drops(DropReason::Ambiguous, 1);
+    for (talker, ssrc) in [(&honest, 10), (&impostor, 20), (&impostor, 21)] {
+        talker.send_video(&rtp(ssrc, 1, 100));
+        link.expect(&rtp(ssrc, 1, 100));
     }
 }
 
