@@ -3,7 +3,10 @@
 use mcdist_client::RtpHeader;
 
 pub fn seeds() -> Vec<Vec<u8>> {
-    let seeds: [&[u8]; 4] = [
+    let sender_report =
+        [&b"\x80\xc8\0\x06\0\0\0\x03"[..], &[1; 20], b"\x81\xca\0\x02\0\0\0\x03\x01\x01a\0"].concat();
+    let seeds: [&[u8]; 5] = [
+        &sender_report,
         b"\x80\xe1\0\x01\0\0\0\x02\0\0\0\x03media",
         b"\xb1\x60\0\x01\0\0\0\x02\0\0\0\x03csrc\xbe\xde\0\x01\x10\x7f\0\0media\x01",
         b"\x80\xc9\0\x01\0\0\0\x03\x81\xce\0\x02\0\0\0\x03\0\0\0\x04",
@@ -13,6 +16,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
 }
 
 pub fn check(datagram: &[u8]) {
+    dist_core::bench::relay_rtcp(datagram);
     let header = RtpHeader::read(datagram);
     if let Ok(ssrc) = dist_core::bench::parse_rtp(datagram) {
         assert_eq!(header.map(|header| header.ssrc.0), Some(ssrc), "what is forwarded can be read");
