@@ -1,5 +1,7 @@
 //! What a machine asks of whoever runs it.
 
+use std::collections::VecDeque;
+
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -256,4 +258,12 @@ pub enum Reason {
     /// The call has no upstream link.
     #[error("the call has no member that is its upstream link")]
     NoUpstream,
+}
+
+/// A server's next effect. An idle call keeps no room for the burst that a grant causes.
+pub(crate) fn take_next(effects: &mut VecDeque<Effect>) -> Option<Effect> {
+    if effects.is_empty() {
+        effects.shrink_to_fit();
+    }
+    effects.pop_front()
 }

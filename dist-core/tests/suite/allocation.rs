@@ -12,7 +12,7 @@ use crate::rig::*;
 
 on_each_backend!([uring, sockets]: rtcp_and_a_capture_allocate_nothing);
 on_each_backend!(a_packet_allocates_nothing);
-on_each_backend!([uring, sockets]: a_hundred_thousand_endpoints_fit_in_60_megabytes);
+on_each_backend!([uring, sockets]: a_hundred_thousand_endpoints_with_rtcp_fit_in_80_megabytes);
 
 #[derive(Clone, Copy)]
 struct Tally {
@@ -128,7 +128,7 @@ fn rtcp_and_a_capture_allocate_nothing(mut setup: Setup) {
     assert!(capture.packets().count() > 30);
 }
 
-fn a_hundred_thousand_endpoints_fit_in_60_megabytes(setup: Setup) {
+fn a_hundred_thousand_endpoints_with_rtcp_fit_in_80_megabytes(setup: Setup) {
     let (mut rig, tallies) = start(setup);
     let (_, _, closed) = rig.call();
     let live_bytes =
@@ -136,8 +136,11 @@ fn a_hundred_thousand_endpoints_fit_in_60_megabytes(setup: Setup) {
     let before = live_bytes(&mut rig);
     for index in 0..100_000 {
         let address = (Ipv4Addr::from_bits(0x7f01_0000 + index), 5000);
-        rig.shard().add_endpoint(spec(index.into(), Path::new(address.into())));
+        let mut spec = spec(index.into(), Path::new(address.into()));
+        let rtcp = Some(RtcpPath::new((address.0, 5001).into()));
+        (spec.audio_rtcp, spec.video_rtcp) = (rtcp, rtcp);
+        rig.shard().add_endpoint(spec);
     }
     let bytes = live_bytes(&mut rig) - before;
-    assert!((10_000_000..60_000_000).contains(&bytes), "{bytes}");
+    assert!((10_000_000..80_000_000).contains(&bytes), "{bytes}");
 }

@@ -80,7 +80,8 @@ impl Call {
                 }
                 Some(Step::Forget(number)) => self.forget_member(number, resources),
                 Some(Step::Run(action)) => action(),
-                None => return,
+                // Most calls are idle, and should not each keep room for their busiest moment.
+                None => return self.backlog.steps.shrink_to_fit(),
             }
         }
     }

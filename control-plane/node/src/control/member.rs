@@ -14,6 +14,7 @@ use super::engine::Resources;
 use super::journal::{Reservation, has_index};
 use super::limits::Allowance;
 use super::nat::Listing;
+use super::packed_sdp::PackedSdp;
 use super::peers::Peer;
 use super::port::Destination;
 use crate::metrics::ControlDrop;
@@ -49,9 +50,23 @@ pub(super) struct Member {
 /// An offer and its answer.
 #[derive(Clone)]
 pub(super) struct Session {
-    pub theirs: Box<str>,
-    pub ours: Box<str>,
+    theirs: PackedSdp,
+    ours: PackedSdp,
     pub our_role: Role,
+}
+
+impl Session {
+    pub(super) fn new(theirs: &str, ours: &str, our_role: Role) -> Self {
+        Self { theirs: PackedSdp::new(theirs), ours: PackedSdp::new(ours), our_role }
+    }
+
+    pub(super) fn theirs(&self) -> String {
+        self.theirs.text()
+    }
+
+    pub(super) fn ours(&self) -> String {
+        self.ours.text()
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -125,17 +140,17 @@ impl Member {
     }
 
     /// The node's latest SDP.
-    pub(super) fn own_sdp(&self) -> Option<&str> {
+    pub(super) fn own_sdp(&self) -> Option<String> {
         let (offer, answer) = self.own_offer_and_answer();
         offer.or(answer)
     }
 
     /// The node's latest SDP, in the place of the role that it had.
-    pub(super) fn own_offer_and_answer(&self) -> (Option<&str>, Option<&str>) {
+    pub(super) fn own_offer_and_answer(&self) -> (Option<String>, Option<String>) {
         match (&self.open_offer, &self.session) {
-            (Some(offer), _) => (Some(offer), None),
-            (None, Some(Session { ours, our_role: Role::Offerer, .. })) => (Some(ours), None),
-            (None, Some(Session { ours, .. })) => (None, Some(ours)),
+            (Some(offer), _) => (Some(offer.to_string()), None),
+            (None, Some(it @ Session { our_role: Role::Offerer, .. })) => (Some(it.ours()), None),
+            (None, Some(session)) => (None, Some(session.ours())),
             (None, None) => (None, None),
         }
     }

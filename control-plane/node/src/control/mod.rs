@@ -18,6 +18,7 @@ mod messages;
 mod nat;
 mod negotiation;
 mod own_ports;
+mod packed_sdp;
 mod peers;
 mod port;
 mod requests;

@@ -100,8 +100,8 @@ impl Negotiation<'_> {
         let (offer, terms) = self.read_offer(text)?;
         // A repeated offer gets the answer that it got before, and is no second request to transmit.
         let earlier_outcome = match &self.session {
-            Some(Session { theirs, our_role: Role::Answerer(outcome), .. })
-                if **theirs == *text =>
+            Some(session @ Session { our_role: Role::Answerer(outcome), .. })
+                if session.theirs() == text =>
             {
                 Some(*outcome)
             }
@@ -113,23 +113,19 @@ impl Negotiation<'_> {
         let outcome = earlier_outcome.unwrap_or(outcome);
         let member = self.call.member_mut(number);
         let ours = member.write_sdp(|local| offer.answer(&terms.agreement, local, outcome));
-        member.settle(Session { theirs: text.into(), ours, our_role: Role::Answerer(outcome) });
+        member.settle(Session::new(text, &ours, Role::Answerer(outcome)));
         Ok(())
     }
 
     fn take_answer(mut self, text: &str, implicit: ImplicitRequest) -> Result<(), Problem> {
-        let ours = self.member().and_then(|member| member.own_offer_and_answer().0).map(Box::from);
-        let ours: Box<str> = ours.ok_or_else(|| {
+        let ours = self.member().and_then(|member| member.own_offer_and_answer().0);
+        let ours = ours.ok_or_else(|| {
             Problem::conflict("the node has made no offer; PUT without SDP to get one")
                 .in_field("answer")
         })?;
         let terms = self.read_answer(text, &ours)?;
         let (number, _) = self.adopt(text, &terms, implicit);
-        self.call.member_mut(number).settle(Session {
-            theirs: text.into(),
-            ours,
-            our_role: Role::Offerer,
-        });
+        self.call.member_mut(number).settle(Session::new(text, &ours, Role::Offerer));
         Ok(())
     }
 
@@ -149,7 +145,7 @@ impl Negotiation<'_> {
         let number = match self.session.clone() {
             Some(session) => {
                 let terms = self.read_session(&session)?;
-                self.adopt(&session.theirs, &terms, ImplicitRequest::None).0
+                self.adopt(&session.theirs(), &terms, ImplicitRequest::None).0
             }
             None => self.enrol(address),
         };
@@ -159,7 +155,7 @@ impl Negotiation<'_> {
         self.call.codecs = codecs.clone();
         let member = self.call.member_mut(number);
         member.local.address = address;
-        let previous = member.own_sdp().and_then(|text| Description::parse(text, service).ok());
+        let previous = member.own_sdp().and_then(|text| Description::parse(&text, service).ok());
         let policy = member.options.policy();
         let offer = member
             .write_sdp(|local| sdp::offer(service, local, &codecs, &policy, previous.as_ref()));
@@ -178,8 +174,8 @@ impl Negotiation<'_> {
 
     fn read_session(&mut self, session: &Session) -> Result<Terms, Problem> {
         match session.our_role {
-            Role::Offerer => self.read_answer(&session.theirs, &session.ours),
-            Role::Answerer(_) => Ok(self.read_offer(&session.theirs)?.1),
+            Role::Offerer => self.read_answer(&session.theirs(), &session.ours()),
+            Role::Answerer(_) => Ok(self.read_offer(&session.theirs())?.1),
         }
     }
 
@@ -255,7 +251,7 @@ impl Negotiation<'_> {
         let same_options = self.member().is_some_and(|member| member.options == self.options);
         let news = match &self.session {
             None => Some(EventKind::MemberJoined),
-            Some(session) if same_options && *session.theirs == *theirs => None,
+            Some(session) if same_options && session.theirs() == theirs => None,
             Some(_) => Some(EventKind::MemberUpdated),
         };
         let number = self.enrol(own.advertised);

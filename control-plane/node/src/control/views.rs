@@ -96,8 +96,8 @@ impl Call {
             options: member.options.clone(),
             protected: member.key.is_some(),
             state,
-            offer: offer.map(str::to_owned),
-            answer: answer.map(str::to_owned),
+            offer,
+            answer,
             transmission: self.machines.status().permission(number),
             receiving: receptions.filter_map(|transmitter| self.id_of(transmitter)).collect(),
             ssrcs: SsrcsView {

@@ -257,7 +257,7 @@ impl CallControl for Server {
     }
 
     fn poll_effect(&mut self) -> Option<Effect> {
-        self.effects.pop_front()
+        crate::effect::take_next(&mut self.effects)
     }
 
     fn poll_timeout(&self) -> Option<Instant> {

@@ -203,7 +203,7 @@ impl Call {
             && let Some(session) = member.session.take()
         {
             booking.connect.implicit_request = false;
-            member.open_offer = Some(session.ours);
+            member.open_offer = Some(session.ours().into());
         }
         self.give_ports(&mut member, resources)?;
         let (number, local) = (MemberId(record.number), member.local);
@@ -255,7 +255,7 @@ impl Call {
     fn offer_anew(&mut self, number: MemberId, moves: u64) {
         let Some(member) = self.members.get_mut(&number) else { return };
         let service = self.settings.service;
-        let previous = member.own_sdp().and_then(|text| Description::parse(text, service).ok());
+        let previous = member.own_sdp().and_then(|text| Description::parse(&text, service).ok());
         let in_use = previous.as_ref().and_then(|previous| previous.terms().ok());
         let codecs = in_use.map_or_else(|| self.codecs.clone(), |terms| terms.codecs());
         member.local.version += self.notes.moves - moves;
@@ -268,7 +268,7 @@ impl Call {
     /// Each member's latest SDP from the node.
     pub(in crate::control) fn offers(&self) -> impl Iterator<Item = (Id, String)> {
         let members = self.members.values().filter(|member| !member.is_released);
-        members.filter_map(|member| Some((member.id.clone(), member.own_sdp()?.to_owned())))
+        members.filter_map(|member| Some((member.id.clone(), member.own_sdp()?)))
     }
 }
 

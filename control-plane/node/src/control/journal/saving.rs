@@ -76,15 +76,15 @@ impl From<LocalRecord> for Local {
 }
 
 impl From<Session> for SessionRecord {
-    fn from(Session { theirs, ours, our_role }: Session) -> Self {
-        let ours_is = match our_role {
+    fn from(session: Session) -> Self {
+        let ours_is = match session.our_role {
             Role::Offerer => OurPart::Offer,
             Role::Answerer(ImplicitOutcome::NotTaken) => OurPart::Answer,
             Role::Answerer(ImplicitOutcome::Taken) => OurPart::AnswerTakingRequest,
             Role::Answerer(ImplicitOutcome::Granted) => OurPart::AnswerGrantingRequest,
             Role::Answerer(ImplicitOutcome::Preload(size)) => OurPart::AnswerAllowingSegment(size),
         };
-        Self { theirs, ours, ours_is }
+        Self { theirs: session.theirs().into(), ours: session.ours().into(), ours_is }
     }
 }
 
@@ -97,6 +97,6 @@ impl From<SessionRecord> for Session {
             OurPart::AnswerAllowingSegment(size) => Role::Answerer(ImplicitOutcome::Preload(size)),
             OurPart::AnswerGrantingRequest => Role::Answerer(ImplicitOutcome::Granted),
         };
-        Self { theirs, ours, our_role }
+        Self::new(&theirs, &ours, our_role)
     }
 }
