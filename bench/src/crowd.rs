@@ -103,7 +103,7 @@ impl Crowd {
     }
 
     /// Whether members of different calls have had to share sockets.
-    pub fn shares_sockets(&self) -> bool {
+    pub(crate) fn shares_sockets(&self) -> bool {
         self.shares_sockets
     }
 }

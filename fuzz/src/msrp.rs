@@ -10,7 +10,7 @@ use mcdist_protocol::msrp::{
 /// Each member's session at the node, and its own.
 const URIS: [[&str; 2]; 2] =
     [["msrp://n/a;tcp", "msrp://h/b;tcp"], ["msrp://n/c;tcp", "msrp://h/d;tcp"]];
-const LIMITS: Limits = Limits { message_octets: 1000, backlog_octets: 20_000 };
+const LIMITS: Limits = Limits::new(1000, 20_000);
 
 pub fn seeds() -> Vec<Vec<u8>> {
     let paths = format!("To-Path: {}\r\nFrom-Path: {}\r\n", URIS[0][0], URIS[0][1]);
@@ -76,7 +76,7 @@ fn endpoint([own, peer]: [&str; 2]) -> Endpoint {
 /// The stream comes from the floor holder, and what is passed on goes to a real receiver.
 fn feed_switch(stream: &[u8]) {
     let mut switch = Switch::new(LIMITS);
-    let legs = [0, 1].map(|member| Leg { call: 0, member: MemberId(member) });
+    let legs = [0, 1].map(|member| Leg::new(0, MemberId(member)));
     for (leg, [at_node, own]) in legs.into_iter().zip(URIS) {
         switch.join(leg, at_node.to_owned(), Path::new(own).unwrap(), true);
     }
@@ -95,7 +95,7 @@ fn feed_switch(stream: &[u8]) {
 
 fn feed_endpoint(stream: &[u8]) {
     let mut endpoint = endpoint(URIS[0]);
-    let content = Content { content_type: "text/plain".into(), name: None, octets: stream.into() };
+    let content = Content::new("text/plain", None, stream.into());
     endpoint.send(Instant::now(), content);
     let _ = endpoint.receive(Instant::now(), stream);
     check_replies(stream, &drain(|out| endpoint.transmit(out)));

@@ -1,6 +1,6 @@
 //! SDP, as an offer and as an answer, for every service. What we write back must be readable.
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use mcdist_protocol::msrp::SessionId;
 use mcdist_protocol::sdp::{self, Codecs, Description, Local, MessageEnd, Policy};
@@ -8,17 +8,14 @@ use mcdist_protocol::{ImplicitOutcome, Service, Ssrc, Ssrcs};
 
 use crate::SERVICES;
 
-const NODE: Local = Local {
-    address: std::net::IpAddr::V4(Ipv4Addr::LOCALHOST),
-    audio_port: 5000,
-    video_port: 5002,
-    control_port: 5004,
-    ssrcs: Ssrcs { audio: Ssrc(10), video: Ssrc(11) },
-    header_ssrc: Ssrc(99),
-    session_id: 7,
-    version: 1,
-    message: Some(MessageEnd { port: 5006, session: SessionId([1, 2]), max_size: 1000 }),
-};
+const NODE: Local = Local::new(
+    IpAddr::V4(Ipv4Addr::LOCALHOST),
+    Ssrcs { audio: Ssrc(10), video: Ssrc(11) },
+    Ssrc(99),
+    7,
+)
+.with_ports(5000, 5002, 5004)
+.with_message(Some(MessageEnd::new(5006, SessionId([1, 2]), 1000)));
 
 const UNTIDY: &str = "v=0\nc=IN IP6 ::1\na=recvonly\nm=audio 4000/2 RTP/SAVPF 0 101\n\
     a=rtpmap:101 telephone-event/8000\na=rtcp:4009 IN IP6 ::1\na=ssrc:5 cname:x\na=rtcp-mux\n\

@@ -36,17 +36,13 @@ fn codecs(criterion: &mut Criterion) {
         bencher.iter(|| Message::decode(packet(black_box(&datagram))));
     });
 
-    let local = Local {
-        address: Ipv4Addr::LOCALHOST.into(),
-        audio_port: 40_000,
-        video_port: 40_002,
-        control_port: 40_004,
-        message: None,
-        ssrcs: Ssrcs { audio: Ssrc(2), video: Ssrc(3) },
-        header_ssrc: Ssrc(1),
-        session_id: 1,
-        version: 1,
-    };
+    let local = Local::new(
+        Ipv4Addr::LOCALHOST.into(),
+        Ssrcs { audio: Ssrc(2), video: Ssrc(3) },
+        Ssrc(1),
+        1,
+    )
+    .with_ports(40_000, 40_002, 40_004);
     let (codecs, control) =
         (Codecs::default().or_defaults(Service::McVideo), ControlParameters::default());
     let offer =

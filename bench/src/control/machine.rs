@@ -17,7 +17,7 @@ pub(super) fn service_for(media: Media) -> Service {
 }
 
 /// More tries than a real handset makes: a whole call asks for a stream in the same instant.
-const RETRY: Retry = Retry { interval: Duration::from_secs(1), sends: 8 };
+const RETRY: Retry = Retry::new(Duration::from_secs(1), 8);
 
 /// A handset whose user accepts every stream.
 #[derive(Debug)]
@@ -60,6 +60,7 @@ impl Machine {
                     }
                     _ => {}
                 },
+                _ => {}
             }
         }
     }

@@ -127,23 +127,15 @@ fn offer(member: usize, media: Media, address: SocketAddr, ports: &Ports) -> (St
     let ssrcs =
         Ssrcs { audio: Ssrc(header_ssrc.0 | 1 << 30), video: Ssrc(header_ssrc.0 | 1 << 31) };
     let control = ports.of(member).address;
-    let local = Local {
-        address: address.ip(),
-        audio_port: address.port(),
-        video_port: address.port(),
-        control_port: control.port(),
-        message: None,
-        ssrcs,
-        header_ssrc,
-        session_id: member as u64,
-        version: 1,
-    };
+    let local = Local::new(address.ip(), ssrcs, header_ssrc, member as u64).with_ports(
+        address.port(),
+        address.port(),
+        control.port(),
+    );
     let codec =
         |of: Media, rtpmap| (of == media).then(|| Codec::new(of.payload_type(), rtpmap, None));
-    let codecs = Codecs {
-        audio: codec(Media::Audio, "opus/48000/2"),
-        video: codec(Media::Video, "H264/90000"),
-    };
+    let codecs =
+        Codecs::new(codec(Media::Audio, "opus/48000/2"), codec(Media::Video, "H264/90000"));
     let parameters = Some(&ControlParameters::default());
     let offer =
         sdp::handset(service_for(media), &local, &codecs, Direction::SendReceive, parameters);

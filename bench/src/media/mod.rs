@@ -70,7 +70,7 @@ impl Progress {
     }
 
     /// Whether the user wants to stop.
-    pub fn is_interrupted(&self) -> bool {
+    pub(crate) fn is_interrupted(&self) -> bool {
         self.interrupted.load(Relaxed)
     }
 

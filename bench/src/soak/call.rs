@@ -15,7 +15,7 @@ use crate::media::packet::Stamp;
 /// How long a member that has gone keeps listening for what it should no longer get.
 const LINGER: Duration = Duration::from_secs(1);
 /// Loopback loses nothing, so a repeat could only act on a later stream than was meant.
-const ONE_TRY: Retry = Retry { interval: Duration::from_secs(30), sends: 1 };
+const ONE_TRY: Retry = Retry::new(Duration::from_secs(30), 1);
 
 pub(super) struct Call {
     id: String,

@@ -131,7 +131,7 @@ impl Api {
     }
 
     /// The path of a pre-established session.
-    pub fn session_path(session: &str) -> String {
+    pub(crate) fn session_path(session: &str) -> String {
         format!("/v1/sessions/{}", escape(session))
     }
 

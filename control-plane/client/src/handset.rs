@@ -262,17 +262,12 @@ impl Ports {
 
     fn describe(&self, address: IpAddr) -> Local {
         let random = || Ssrc(fastrand::u32(1..));
-        Local {
-            address,
-            audio_port: self.media[Medium::Audio as usize].number(),
-            video_port: self.media[Medium::Video as usize].number(),
-            control_port: self.control.number,
-            message: None,
-            ssrcs: Ssrcs { audio: random(), video: random() },
-            header_ssrc: random(),
-            session_id: fastrand::u32(..).into(),
-            version: 0,
-        }
+        let port = |medium: Medium| self.media[medium as usize].number();
+        let ssrcs = Ssrcs { audio: random(), video: random() };
+        let mut local = Local::new(address, ssrcs, random(), fastrand::u32(..).into());
+        // Each offer counts it up first.
+        local.version = 0;
+        local.with_ports(port(Medium::Audio), port(Medium::Video), self.control.number)
     }
 
     /// From here on the kernel passes up only what the node sent.

@@ -45,6 +45,7 @@ impl Machine for Client {
             match output {
                 Output::Send(datagram) => send(&datagram),
                 Output::Notice(notice) => tell(notice),
+                _ => {}
             }
         }
     }

@@ -120,6 +120,7 @@ impl OffNetworkHandset {
                         tracing::debug!(%error, "cannot send a floor control message");
                     }
                 }
+                _ => {}
             }
         }
     }

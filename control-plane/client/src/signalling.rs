@@ -43,10 +43,10 @@ impl Join {
             member: member.to_owned(),
             user: format!("sip:{member}@mcdist.invalid"),
             address: None,
-            codecs: Codecs {
-                audio: Some(Codec::new(97, "opus/48000/2", None)),
-                video: Some(Codec::new(96, "H264/90000", Some("packetization-mode=1"))),
-            },
+            codecs: Codecs::new(
+                Some(Codec::new(97, "opus/48000/2", None)),
+                Some(Codec::new(96, "H264/90000", Some("packetization-mode=1"))),
+            ),
             queueing: true,
             request: None,
             srtcp: None,
@@ -140,13 +140,13 @@ impl Dialog {
         }
         Ok(Self {
             membership: Membership { api: api.clone(), path, origin: String::new() },
-            codecs: Codecs {
-                audio: settings.audio.or(join.codecs.audio.clone()),
-                video: settings
+            codecs: Codecs::new(
+                settings.audio.or(join.codecs.audio.clone()),
+                settings
                     .video
                     .or(join.codecs.video.clone())
                     .filter(|_| service == Service::McVideo),
-            },
+            ),
             call_type: settings.call_type,
             join: join.clone(),
             service,

@@ -11,6 +11,7 @@ use crate::{MemberId, Ssrcs, SsrcsInUse, StreamId};
 
 /// One step for the owner of a handset's machine to take, in order.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Output<Notice> {
     /// Send this datagram to the server's control port or, off the network, to the whole group.
     Send(Vec<u8>),

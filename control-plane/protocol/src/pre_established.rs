@@ -51,6 +51,7 @@ pub enum SessionType {
 
 /// What the session's SDP and signalling settled about its messages.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Terms {
     /// For the header of messages to the handset.
     pub header_ssrc: Ssrc,
@@ -60,6 +61,18 @@ pub struct Terms {
     pub media_lines: [u8; 2],
     /// T55 and C55, and T56 and C56.
     pub retry: Retry,
+}
+
+impl Terms {
+    /// From what every session must settle.
+    pub const fn new(
+        header_ssrc: Ssrc,
+        dialect: Dialect,
+        media_lines: [u8; 2],
+        retry: Retry,
+    ) -> Self {
+        Self { header_ssrc, dialect, media_lines, retry }
+    }
 }
 
 /// One service's Connect and Disconnect.
@@ -90,6 +103,7 @@ pub enum State {
 
 /// What a session asks of the node.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Output {
     /// Send this datagram to the handset.
     Send(Vec<u8>),

@@ -17,7 +17,7 @@ use crate::{Api, Error, Join};
 
 /// A request that the user makes now, at this priority.
 pub fn request(priority: u8) -> Request {
-    Request { priority: Some(priority), timestamp: Some(SystemTime::now().into()) }
+    Request::new(Some(priority), Some(SystemTime::now().into()))
 }
 
 /// Names one of a phone's sessions.
@@ -26,6 +26,7 @@ pub struct SessionId(u32);
 
 /// What a session has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Media {
     /// Speech over RTP.
     pub audio: bool,
@@ -33,6 +34,13 @@ pub struct Media {
     pub messages: bool,
     /// A floor control entity. Without one, the member only receives.
     pub floor: bool,
+}
+
+/// All of them.
+impl Default for Media {
+    fn default() -> Self {
+        Self { audio: true, messages: true, floor: true }
+    }
 }
 
 /// What a session asks for beyond its [`Join`].
@@ -51,8 +59,12 @@ pub struct Setup {
 
 impl Default for Setup {
     fn default() -> Self {
-        let media = Media { audio: true, messages: true, floor: true };
-        Self { media, preload: 0, dialect: Dialect::default(), max_message: 256 << 20 }
+        Self {
+            media: Media::default(),
+            preload: 0,
+            dialect: Dialect::default(),
+            max_message: 256 << 20,
+        }
     }
 }
 
@@ -152,7 +164,7 @@ impl Phone {
         sessions.sort_by_key(|(id, _)| changed.locked() != Some(**id));
         for (&id, session) in sessions {
             let (primary, locked) = (changed.primary() == Some(id), changed.locked() == Some(id));
-            let preference = Preference { primary, locked };
+            let preference = Preference::new(primary, locked);
             if preference != session.preference {
                 session.offer(session.media(), preference)?;
             }

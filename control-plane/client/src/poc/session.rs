@@ -10,9 +10,7 @@ use mcdist_protocol::poc::{
     Acceptance, Action, Client, ClientSettings, Output, Preference, Refusal, Request, State, Terms,
     priority,
 };
-use mcdist_protocol::sdp::{
-    self, Agreement, Codecs, ControlParameters, Direction, Local, MessageEnd,
-};
+use mcdist_protocol::sdp::{self, Agreement, Codecs, ControlParameters, Direction, MessageEnd};
 use mcdist_protocol::wire::AppPackets;
 use serde_json::json;
 
@@ -131,17 +129,20 @@ impl Session {
         // Each connection is a new MSRP session (RFC 4975 8.4).
         let kept = self.link.as_ref().and(self.dialog.local.message);
         let (session, max_size) = (msrp::SessionId::random(), self.setup.max_message);
-        let end = kept.unwrap_or(MessageEnd { port: DISCARD_PORT, session, max_size });
+        let end = kept.unwrap_or(MessageEnd::new(DISCARD_PORT, session, max_size));
         let local = &mut self.dialog.local;
         (local.message, local.version) = (Some(end), local.version + 1);
         // What is not wanted keeps its line, with port 0 (RFC 3264 8.2).
         let port = |is_wanted: bool, port| if is_wanted { port } else { 0 };
-        let local = Local {
-            audio_port: port(media.audio, local.audio_port),
-            control_port: port(media.floor, local.control_port),
-            message: Some(MessageEnd { port: port(media.messages, end.port), ..end }),
-            ..*local
-        };
+        let mut offered_end = end;
+        offered_end.port = port(media.messages, end.port);
+        let local = local
+            .with_ports(
+                port(media.audio, local.audio_port),
+                local.video_port,
+                port(media.floor, local.control_port),
+            )
+            .with_message(Some(offered_end));
         let (codecs, both_ways) = (&self.dialog.codecs, Direction::SendReceive);
         let offer = sdp::handset(Service::Poc, &local, codecs, both_ways, Some(&control));
         let terms =
@@ -330,6 +331,7 @@ impl Session {
                     _ = self.protection.protect(&datagram).map(|it| self.ports.control.send(&it));
                 }
                 Output::Notice(notice) => self.events.push(Event::Floor(notice)),
+                _ => {}
             }
         }
     }

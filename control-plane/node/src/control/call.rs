@@ -225,5 +225,5 @@ impl Call {
 }
 
 fn codecs_in(settings: &CallSettings) -> Codecs {
-    Codecs { audio: settings.audio.clone(), video: settings.video.clone() }
+    Codecs::new(settings.audio.clone(), settings.video.clone())
 }

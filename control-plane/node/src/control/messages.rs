@@ -14,7 +14,7 @@ use super::peers::Peer;
 use crate::msrp::{Order, Report, Switchboard};
 
 fn leg((call, member): Peer) -> Leg {
-    Leg { call: call.into(), member }
+    Leg::new(call.into(), member)
 }
 
 impl Member {

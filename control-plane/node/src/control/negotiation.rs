@@ -226,17 +226,10 @@ impl Negotiation<'_> {
         }
         let call = &mut *self.call;
         let ports = self.own_ports.unwrap_or(self.resources.plane.shards()[call.shard].ports());
-        let local = Local {
-            address,
-            audio_port: ports.audio,
-            video_port: ports.video,
-            control_port: self.resources.port.number(),
-            message: self.resources.msrp.new_end(call.settings.service),
-            ssrcs: Ssrcs { audio: call.draw_ssrc(), video: call.draw_ssrc() },
-            header_ssrc: call.draw_ssrc(),
-            session_id: fastrand::u32(..).into(),
-            version: 1,
-        };
+        let ssrcs = Ssrcs { audio: call.draw_ssrc(), video: call.draw_ssrc() };
+        let local = Local::new(address, ssrcs, call.draw_ssrc(), fastrand::u32(..).into())
+            .with_ports(ports.audio, ports.video, self.resources.port.number())
+            .with_message(self.resources.msrp.new_end(call.settings.service));
         call.add_member(Member::new(self.id.clone(), self.options.clone(), local), self.resources)
     }
 
@@ -260,8 +253,7 @@ impl Negotiation<'_> {
             call.honour_suggested_ssrcs(number, agreement);
         }
         let (agreed, binding) = (agreement.codecs(), call.codecs_binding(self.id));
-        call.codecs =
-            Codecs { audio: binding.audio.or(agreed.audio), video: binding.video.or(agreed.video) };
+        call.codecs = Codecs::new(binding.audio.or(agreed.audio), binding.video.or(agreed.video));
 
         let (peer, shard) = ((call.key, number), call.shard);
         let member = call.member_mut(number);

@@ -46,7 +46,7 @@ impl Stage {
     pub(super) fn join(api: &Api) -> anyhow::Result<Self> {
         let join = |name| {
             Handset::<Client>::join(api, &Join::new(CALL, name), |settings| {
-                settings.set_retries(Retry { interval: PATIENCE / 4, sends: 3 });
+                settings.set_retries(Retry::new(PATIENCE / 4, 3));
             })
         };
         Ok(Self {

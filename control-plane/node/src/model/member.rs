@@ -125,7 +125,11 @@ impl MemberOptions {
         let Self { max_priority, max_reception_priority, receive_only, .. } = *self;
         // Some handsets of Release 13 read only the first digit of `mc_priority`.
         let max_priority = if self.dialect.release_13 { max_priority.min(9) } else { max_priority };
-        Policy { max_priority, max_reception_priority, receive_only }
+        let mut policy = Policy::default();
+        policy.max_priority = max_priority;
+        policy.max_reception_priority = max_reception_priority;
+        policy.receive_only = receive_only;
+        policy
     }
 }
 

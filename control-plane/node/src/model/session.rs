@@ -79,7 +79,7 @@ impl SessionRequest {
         if interval.is_zero() {
             return Err(Problem::invalid("repeat", "a Connect cannot wait for ever"));
         }
-        Ok(Retry { interval, sends: self.sends.map_or(3, NonZeroU8::get) })
+        Ok(Retry::new(interval, self.sends.map_or(3, NonZeroU8::get)))
     }
 }
 

@@ -98,7 +98,7 @@ impl Switchboard {
             let _ = report_outbox.try_send(report);
             wake_control();
         };
-        let limits = Limits { message_octets: max_message, backlog_octets };
+        let limits = Limits::new(max_message, backlog_octets);
         let poll = (poll, Arc::clone(&waker));
         let worker = Worker::new(poll, listeners, limits, order_inbox, Box::new(report), counters)?;
         Ok((Self { port, max_message, orders, reports, waker }, worker))
@@ -111,11 +111,7 @@ impl Switchboard {
     /// The node's end of a new member's session, if its service has messages.
     pub(crate) fn new_end(&self, service: Service) -> Option<MessageEnd> {
         let (port, max_size) = (self.port, self.max_message);
-        (service == Service::Poc).then(|| MessageEnd {
-            port,
-            session: SessionId::random(),
-            max_size,
-        })
+        (service == Service::Poc).then(|| MessageEnd::new(port, SessionId::random(), max_size))
     }
 
     pub(crate) fn order(&self, order: Order) {

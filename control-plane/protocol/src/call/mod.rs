@@ -129,6 +129,7 @@ pub enum Role {
 
 /// Whether an INVITE is also a request to transmit (TS 24.581 14.3.4, 14.3.5).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum ImplicitRequest {
     /// It is not.
     #[default]
@@ -141,6 +142,7 @@ pub enum ImplicitRequest {
 
 /// What the SDP answer is to say about an [`ImplicitRequest`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum ImplicitOutcome {
     /// There was none, or it was not taken as a request.
     #[default]

@@ -85,7 +85,7 @@ impl CallSettings {
     }
 
     /// The lowest priority that pre-empts. PoC's highest level always does.
-    pub fn preempt_threshold(&self) -> u8 {
+    pub(crate) fn preempt_threshold(&self) -> u8 {
         match self.service {
             Service::Poc => self.preempt_priority.min(crate::poc::priority::PREEMPTIVE),
             _ => self.preempt_priority,

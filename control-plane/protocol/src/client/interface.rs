@@ -88,11 +88,19 @@ impl ClientSettings {
 
 /// A timer and its counter (TS 24.581 11.1.1, 11.2.1).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Retry {
     /// How long to wait for an answer. Zero waits for ever.
     pub interval: Duration,
     /// How many times to send in all.
     pub sends: u8,
+}
+
+impl Retry {
+    /// Up to `sends` times in all, `interval` apart.
+    pub const fn new(interval: Duration, sends: u8) -> Self {
+        Self { interval, sends }
+    }
 }
 
 /// What the user does.

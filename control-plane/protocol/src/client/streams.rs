@@ -12,6 +12,7 @@ const MAX_STREAMS: usize = 255;
 
 /// How a message names a stream. Peers give all three parts, some of them, or none.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct StreamName {
     /// The transmitter, unless it asked for privacy.
     pub user: Option<String>,
@@ -22,6 +23,15 @@ pub struct StreamName {
 }
 
 impl StreamName {
+    /// From whichever parts are known.
+    pub const fn new(
+        user: Option<String>,
+        audio_ssrc: Option<Ssrc>,
+        video_ssrc: Option<Ssrc>,
+    ) -> Self {
+        Self { user, audio_ssrc, video_ssrc }
+    }
+
     /// Picks the stream of this name: by either SSRC, or else by user. A name with no parts means
     /// the only stream there is.
     pub fn select<'a, Key>(

@@ -11,8 +11,6 @@ pub mod reason_code {
     pub const ACCEPTED: u16 = 0;
     /// The client is busy.
     pub const BUSY: u16 = 1;
-    /// The client will not take the call.
-    pub const NOT_ACCEPTED: u16 = 2;
 }
 
 message_table! {

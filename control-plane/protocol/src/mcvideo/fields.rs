@@ -120,6 +120,7 @@ impl FieldValue for Reception {
 /// The id of the Video SSRC field. The standard's table prints two that differ.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "u8", into = "u8")]
+#[non_exhaustive]
 pub enum VideoSsrcId {
     /// As its binary column has it.
     #[default]
@@ -146,6 +147,7 @@ impl TryFrom<u8> for VideoSsrcId {
 /// Which octet of the Result field carries "granted".
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
+#[non_exhaustive]
 pub enum ResultOctet {
     /// `01 00`.
     First,

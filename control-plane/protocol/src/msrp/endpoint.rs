@@ -16,6 +16,7 @@ const MAX_INTERLEAVED: usize = 16;
 
 /// A whole message.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Content {
     /// Its media type.
     pub content_type: String,
@@ -23,6 +24,13 @@ pub struct Content {
     pub name: Option<String>,
     /// The text or the file.
     pub octets: Vec<u8>,
+}
+
+impl Content {
+    /// A text, or with a `name` a file.
+    pub fn new(content_type: &str, name: Option<String>, octets: Vec<u8>) -> Self {
+        Self { content_type: content_type.to_owned(), name, octets }
+    }
 }
 
 /// What an endpoint's user is told.

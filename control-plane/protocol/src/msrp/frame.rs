@@ -19,21 +19,21 @@ impl Status {
     /// Done.
     pub const OK: Self = Self(200);
     /// A header is missing or makes no sense.
-    pub const BAD_REQUEST: Self = Self(400);
+    pub(super) const BAD_REQUEST: Self = Self(400);
     /// The sender does not have the floor.
     pub const FORBIDDEN: Self = Self(403);
     /// No response came in time.
     pub const TIMEOUT: Self = Self(408);
     /// Stop sending this message.
-    pub const STOP_SENDING: Self = Self(413);
+    pub(super) const STOP_SENDING: Self = Self(413);
     /// The receiver does not take this media type.
-    pub const UNSUPPORTED_TYPE: Self = Self(415);
+    pub(super) const UNSUPPORTED_TYPE: Self = Self(415);
     /// The paths name no session.
-    pub const NO_SESSION: Self = Self(481);
+    pub(super) const NO_SESSION: Self = Self(481);
     /// The method is not known.
-    pub const UNKNOWN_METHOD: Self = Self(501);
+    pub(super) const UNKNOWN_METHOD: Self = Self(501);
     /// The session is bound to another connection.
-    pub const BOUND_ELSEWHERE: Self = Self(506);
+    pub(super) const BOUND_ELSEWHERE: Self = Self(506);
 }
 
 /// The code, and its comment if we have one.
@@ -57,6 +57,7 @@ impl fmt::Display for Status {
 
 /// What a frame's first line says that it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Kind {
     /// A chunk of a message.
     Send,
@@ -125,6 +126,7 @@ impl fmt::Display for ByteRange {
 
 /// A frame up to its body.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Head {
     /// The transaction id.
     pub transaction: String,

@@ -76,6 +76,7 @@ pub enum Message {
 
 /// The body of [`Message::Request`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Request {
     /// One of [`priority`](super::priority).
     pub priority: Option<u8>,
@@ -85,6 +86,7 @@ pub struct Request {
 
 /// The body of [`Message::Granted`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Granted {
     /// T2 in seconds: 0 if unknown, 65535 if unlimited.
     pub stop_talking: u16,
@@ -96,6 +98,7 @@ pub struct Granted {
 
 /// The body of [`Message::Taken`].
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Taken {
     /// The server asks for a [`Message::TakenAck`].
     pub wants_ack: bool,
@@ -111,6 +114,7 @@ pub struct Taken {
 
 /// The body of [`Message::Release`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Release {
     /// Of the last RTP packet of the burst.
     pub last_sequence: Option<u16>,
@@ -120,6 +124,7 @@ pub struct Release {
 
 /// The body of [`Message::Connect`].
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Connect {
     /// 0 none, 1 one-to-one, 2 ad hoc, 3 pre-arranged, 4 chat.
     pub session_type: u8,
@@ -139,6 +144,7 @@ pub struct Connect {
 
 /// What a client says to a Connect.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Acceptance {
     /// It takes part.
     #[default]
@@ -242,6 +248,11 @@ fn read_ack(bits: u16) -> Result<Message, Discard> {
 }
 
 impl Request {
+    /// With whichever of these items are given.
+    pub const fn new(priority: Option<u8>, timestamp: Option<NtpTime>) -> Self {
+        Self { priority, timestamp }
+    }
+
     fn read(items: Items<'_>) -> Self {
         Self {
             priority: items.number(items::PRIORITY).and_then(|level| level.try_into().ok()),
@@ -258,6 +269,15 @@ impl Request {
 }
 
 impl Granted {
+    /// For a burst of up to `stop_talking` seconds.
+    pub const fn new(
+        stop_talking: u16,
+        participants: Option<u16>,
+        alert_margin: Option<u16>,
+    ) -> Self {
+        Self { stop_talking, participants, alert_margin }
+    }
+
     fn read(items: Items<'_>, dialect: Dialect) -> Self {
         Self {
             stop_talking: items.number(items::STOP_TALKING).unwrap_or(0),
@@ -299,6 +319,11 @@ impl Taken {
 }
 
 impl Release {
+    /// With whichever of these items are given.
+    pub const fn new(last_sequence: Option<u16>, media_lifetime: Option<u32>) -> Self {
+        Self { last_sequence, media_lifetime }
+    }
+
     fn read(([high, low, flags, _], items): ([u8; 4], Items<'_>), dialect: Dialect) -> Self {
         let lifetime = dialect.media_lifetime_item.and_then(|code| items.octets(code.into()));
         Self {

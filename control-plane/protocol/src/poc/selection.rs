@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 /// What a user's latest SDP says of one session.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Preference {
     /// It is the primary session, and no other is (`poc_sess_priority`).
     pub primary: bool,
@@ -12,8 +13,16 @@ pub struct Preference {
     pub locked: bool,
 }
 
+impl Preference {
+    /// With neither, the session is a secondary one.
+    pub const fn new(primary: bool, locked: bool) -> Self {
+        Self { primary, locked }
+    }
+}
+
 /// What goes on in a session, as one user has it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Activity {
     /// Nothing.
     Idle {

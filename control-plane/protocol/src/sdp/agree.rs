@@ -9,6 +9,7 @@ use crate::{ControlProfile, ImplicitRequest, MemberProfile, Service, Ssrc};
 
 /// What signalling allows a member, whatever its SDP asks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Policy {
     /// Its highest transmission priority.
     pub max_priority: u8,

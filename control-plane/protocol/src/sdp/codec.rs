@@ -26,6 +26,7 @@ const FORMAT_PARAMETERS: [(&str, &[&str]); 6] = [
 /// An RTP payload format and its number.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
+#[non_exhaustive]
 pub struct Codec {
     /// From 0 to 63, or from 96 to 127: the others can be mistaken for RTCP (RFC 5761 4).
     /// Not 20, which is for keep-alives.
@@ -102,6 +103,7 @@ impl fmt::Display for Codec {
 
 /// A call's codecs, as far as they are settled.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Codecs {
     /// Of its audio.
     pub audio: Option<Codec>,
@@ -110,6 +112,11 @@ pub struct Codecs {
 }
 
 impl Codecs {
+    /// With a codec for either medium, both or neither.
+    pub const fn new(audio: Option<Codec>, video: Option<Codec>) -> Self {
+        Self { audio, video }
+    }
+
     /// Fills the gaps with AMR-WB, or AMR for PoC, and, if the service has video, H.264.
     pub fn or_defaults(self, service: Service) -> Self {
         let audio = match service {

@@ -8,6 +8,7 @@ use crate::msrp::{Path, SessionId};
 
 /// The writer's own end of an MSRP session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct MessageEnd {
     /// Where it listens. A handset, which only connects, gives 9 (RFC 4145 4.1).
     pub port: u16,
@@ -18,6 +19,11 @@ pub struct MessageEnd {
 }
 
 impl MessageEnd {
+    /// An end that takes messages of up to `max_size` octets.
+    pub const fn new(port: u16, session: SessionId, max_size: u64) -> Self {
+        Self { port, session, max_size }
+    }
+
     /// What its SDP says of it, at `address`.
     pub fn path(&self, address: IpAddr) -> Path {
         let uris = self.session.uri(SocketAddr::new(address, self.port));

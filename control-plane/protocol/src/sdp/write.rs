@@ -12,6 +12,7 @@ use crate::{ImplicitOutcome, Service, Ssrc, Ssrcs};
 
 /// The writer's own side of a session. RTCP is on the port above each RTP port.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Local {
     /// Where it is reached.
     pub address: IpAddr,
@@ -31,6 +32,35 @@ pub struct Local {
     pub session_id: u64,
     /// For the `o=` line: one higher whenever the SDP changes (RFC 3264 8).
     pub version: u64,
+}
+
+impl Local {
+    /// For the first version of an SDP, as yet without ports or an MSRP session.
+    pub const fn new(address: IpAddr, ssrcs: Ssrcs, header_ssrc: Ssrc, session_id: u64) -> Self {
+        Self {
+            address,
+            audio_port: 0,
+            video_port: 0,
+            control_port: 0,
+            message: None,
+            ssrcs,
+            header_ssrc,
+            session_id,
+            version: 1,
+        }
+    }
+
+    /// The same with these ports.
+    #[must_use]
+    pub const fn with_ports(self, audio: u16, video: u16, control: u16) -> Self {
+        Self { audio_port: audio, video_port: video, control_port: control, ..self }
+    }
+
+    /// The same with this end of an MSRP session, or with none.
+    #[must_use]
+    pub const fn with_message(self, message: Option<MessageEnd>) -> Self {
+        Self { message, ..self }
+    }
 }
 
 impl Description {

@@ -40,8 +40,7 @@ impl Operator {
         join.queueing = !conduct.no_queue;
         join.request = (conduct.request && !conduct.emergency).then_some(conduct.priority);
         let mut handset = Handset::<Client>::join(api, &join, |settings| {
-            settings
-                .set_retries(Retry { interval: conduct.retry_after, sends: conduct.tries.get() });
+            settings.set_retries(Retry::new(conduct.retry_after, conduct.tries.get()));
             settings.queue_refresh = conduct.position_every;
             settings.confirm_within = conduct.confirm_within;
         })?;

@@ -38,7 +38,7 @@ pub(super) fn take_part(
     let member = member.unwrap_or_else(|| format!("client-{}", fastrand::u32(..)));
     let mut join = Join::new("", &member);
     join.user = options.user.clone().unwrap_or(join.user);
-    let codecs = Codecs { video: None, ..join.codecs };
+    let codecs = Codecs::new(join.codecs.audio, None);
     let operator = OffNetworkOperator::join(group, &join.user, codecs.clone(), options, terminal)?;
     let codec = codecs.audio.as_ref().map_or("", |codec| &codec.rtpmap);
     terminal.say(format_args!("joined {group} as {member}, with {codec}"));

@@ -12,7 +12,7 @@ const LARGEST_FILE: u64 = 1 << 30;
 const LONGEST_SHOWN: usize = 4096;
 
 pub(super) fn text(words: &str) -> Content {
-    Content { content_type: "text/plain;charset=UTF-8".into(), name: None, octets: words.into() }
+    Content::new("text/plain;charset=UTF-8", None, words.into())
 }
 
 pub(super) fn read(path: &Path) -> io::Result<Content> {
@@ -24,12 +24,12 @@ pub(super) fn read(path: &Path) -> io::Result<Content> {
     let mut octets = Vec::new();
     File::open(path)?.take(LARGEST_FILE).read_to_end(&mut octets)?;
     let name = path.file_name().map(|name| name.to_string_lossy().into_owned());
-    Ok(Content { content_type: "application/octet-stream".into(), name, octets })
+    Ok(Content::new("application/octet-stream", name, octets))
 }
 
 /// Shows a text, or saves a file if there is a `folder`. Gives the line for the user.
 pub(super) fn receive(content: &Content, folder: Option<&Path>) -> String {
-    let Content { content_type, name, octets } = content;
+    let Content { content_type, name, octets, .. } = content;
     if name.is_none() && content_type.starts_with("text/plain") && octets.len() <= LONGEST_SHOWN {
         return format!("text: {}", String::from_utf8_lossy(octets));
     }

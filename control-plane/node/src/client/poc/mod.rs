@@ -70,7 +70,7 @@ impl Operator {
         for &call in calls {
             call.clone_into(&mut join.call);
             let id = phone.join(api, &join, setup, |settings| {
-                let retry = Retry { interval: conduct.retry_after, sends: conduct.tries.get() };
+                let retry = Retry::new(conduct.retry_after, conduct.tries.get());
                 (settings.request, settings.release) = (retry, retry);
                 (settings.limited_segment, settings.queue_refresh) =
                     (retry, conduct.position_every);

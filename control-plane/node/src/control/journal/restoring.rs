@@ -147,7 +147,7 @@ impl Call {
         occasion: Occasion,
         resources: &mut Resources,
     ) -> anyhow::Result<()> {
-        self.codecs = Codecs { audio: call.audio, video: call.video };
+        self.codecs = Codecs::new(call.audio, call.video);
         self.notes.is_placed = call.placed;
         self.notes.moves = members.iter().map(|(_, it)| it.moves).fold(call.moves, u64::max);
         let mut profiles = Vec::new();
@@ -239,13 +239,8 @@ impl Call {
                 shard.reserve_ports(wanted).or_else(|_| shard.reserve_ports(None))?
             }
         };
-        member.local = Local {
-            address,
-            control_port,
-            audio_port: ports.audio,
-            video_port: ports.video,
-            ..was
-        };
+        member.local = was.with_ports(ports.audio, ports.video, control_port);
+        member.local.address = address;
         member.local.message.iter_mut().for_each(|end| end.port = resources.msrp.port());
         Ok(())
     }

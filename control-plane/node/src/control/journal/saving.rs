@@ -61,17 +61,11 @@ impl From<Local> for LocalRecord {
 
 impl From<LocalRecord> for Local {
     fn from(record: LocalRecord) -> Self {
-        Self {
-            address: record.address,
-            audio_port: record.audio_port,
-            video_port: record.video_port,
-            control_port: record.control_port,
-            message: record.message,
-            ssrcs: Ssrcs { audio: Ssrc(record.audio_ssrc), video: Ssrc(record.video_ssrc) },
-            header_ssrc: Ssrc(record.header_ssrc),
-            session_id: record.session_id,
-            version: record.version,
-        }
+        let ssrcs = Ssrcs { audio: Ssrc(record.audio_ssrc), video: Ssrc(record.video_ssrc) };
+        let mut local =
+            Self::new(record.address, ssrcs, Ssrc(record.header_ssrc), record.session_id);
+        (local.message, local.version) = (record.message, record.version);
+        local.with_ports(record.audio_port, record.video_port, record.control_port)
     }
 }
 
@@ -79,10 +73,10 @@ impl From<Session> for SessionRecord {
     fn from(session: Session) -> Self {
         let ours_is = match session.our_role {
             Role::Offerer => OurPart::Offer,
-            Role::Answerer(ImplicitOutcome::NotTaken) => OurPart::Answer,
             Role::Answerer(ImplicitOutcome::Taken) => OurPart::AnswerTakingRequest,
             Role::Answerer(ImplicitOutcome::Granted) => OurPart::AnswerGrantingRequest,
             Role::Answerer(ImplicitOutcome::Preload(size)) => OurPart::AnswerAllowingSegment(size),
+            Role::Answerer(_) => OurPart::Answer,
         };
         Self { theirs: session.theirs().into(), ours: session.ours().into(), ours_is }
     }

@@ -190,7 +190,7 @@ impl Engine {
         match self.resources.change_session(number, input) {
             Some(Output::Accepted) => self.join_over_session(number),
             Some(Output::Failed(reason)) => self.give_up_seat(number, reason),
-            Some(Output::Send(_)) | None => {}
+            _ => {}
         }
     }
 }

@@ -168,7 +168,7 @@ impl Resources {
         let options = request.options();
         let shard = request.shard.unwrap_or_default();
         self.check_shard(shard)?;
-        let codecs = Codecs { audio: request.audio.clone(), video: None };
+        let codecs = Codecs::new(request.audio.clone(), None);
         let (offer, mut agreement) = Description::parse(&request.offer, request.service)
             .and_then(|it| it.agree_as_offer(&codecs, &options.policy()).map(|terms| (it, terms)))
             .map_err(|error| Problem::sdp("offer", &error))?;
@@ -182,23 +182,16 @@ impl Resources {
         };
         let own = self.addresses.facing(remote).map_err(refuse)?;
         let ports = self.plane.shards()[shard].ports();
-        let mut local = Local {
-            address: own.advertised,
-            audio_port: ports.audio,
-            video_port: ports.video,
-            control_port: self.port.number(),
-            message: None,
-            // Each call draws its own, which Floor Granted names.
-            ssrcs: Ssrcs::default(),
-            header_ssrc: before.map_or(Ssrc(fastrand::u32(1..)), |(it, _)| it.header_ssrc),
-            session_id: before.map_or(fastrand::u32(..).into(), |(it, _)| it.session_id),
-            version: before.map_or(1, |(it, _)| it.version),
-        };
+        let header_ssrc = before.map_or(Ssrc(fastrand::u32(1..)), |(it, _)| it.header_ssrc);
+        let session_id = before.map_or(fastrand::u32(..).into(), |(it, _)| it.session_id);
+        // Each call draws its own SSRCs, which Floor Granted names.
+        let mut local = Local::new(own.advertised, Ssrcs::default(), header_ssrc, session_id)
+            .with_ports(ports.audio, ports.video, self.port.number());
+        local.version = before.map_or(1, |(it, _)| it.version);
         let answer = |local: &Local| offer.answer(&agreement, local, ImplicitOutcome::NotTaken);
         local.version += u64::from(before.is_some_and(|(_, text)| text != answer(&local)));
         let header_ssrc = theirs.unwrap_or(local.header_ssrc);
-        let terms =
-            Terms { header_ssrc, dialect: options.dialect, media_lines, retry: request.retry()? };
+        let terms = Terms::new(header_ssrc, options.dialect, media_lines, request.retry()?);
         let agreed = Agreed {
             request,
             answer: answer(&local).into(),

@@ -65,7 +65,8 @@ impl Resources {
         request.srtcp = record.srtcp.as_ref().map(Reservation::master_in).transpose()?;
         let was = Local::from(record.local);
         let (mut agreed, terms) = self.agree(request, Some((was, &record.answer)))?;
-        let is = Local { version: was.version, ..agreed.local };
+        let mut is = agreed.local;
+        is.version = was.version;
         check_stays(&was, &is, occasion)?;
         if is == was {
             // A later release may word its answer otherwise.

@@ -4,7 +4,6 @@ use std::time::Instant;
 
 use axum::http::StatusCode;
 use mcdist_protocol::pre_established::State;
-use mcdist_protocol::sdp::Local;
 use mcdist_protocol::{Event, EventKind, MemberId, Reason, Ssrcs};
 
 use super::{Agreed, Number, Seat};
@@ -176,8 +175,9 @@ impl Call {
         let ssrcs = Ssrcs { audio: self.draw_ssrc(), video: self.draw_ssrc() };
         // The session's own SDP has no MSRP, but a later offer for the member may.
         let message = resources.msrp.new_end(session.request.service);
-        let mut member =
-            Member::new(id.clone(), options, Local { ssrcs, message, ..session.local });
+        let mut local = session.local.with_message(message);
+        local.ssrcs = ssrcs;
+        let mut member = Member::new(id.clone(), options, local);
         member.open_offer = Some(session.answer.clone());
         self.add_member(member, resources)
     }

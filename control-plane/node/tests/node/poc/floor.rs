@@ -34,9 +34,9 @@ fn stand_in_items_count_only_with_a_member_that_is_set_up_for_them() {
     for (radio, alert_margin, lifetime) in
         [(set_up, Some(5), json!(90)), (other, None, json!(null))]
     {
-        let granted = Granted { stop_talking: 3600, participants: Some(2), alert_margin };
+        let granted = Granted::new(3600, Some(2), alert_margin);
         assert_eq!(radio.take_floor(), Message::Granted(granted));
-        radio.send(&Message::Release(Release { last_sequence: None, media_lifetime: Some(90) }));
+        radio.send(&Message::Release(Release::new(None, Some(90))));
         assert_eq!(events.find_type("transmission_ended")["media_lifetime"], lifetime);
     }
 }

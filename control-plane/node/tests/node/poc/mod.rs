@@ -36,5 +36,5 @@ fn node_with_call(flags: &[&str]) -> Node {
 }
 
 fn release(last_sequence: Option<u16>) -> Message {
-    Message::Release(Release { last_sequence, media_lifetime: None })
+    Message::Release(Release::new(last_sequence, None))
 }

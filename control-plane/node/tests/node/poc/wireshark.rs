@@ -61,7 +61,7 @@ fn tshark_reads_every_floor_message_as_we_meant_it() {
     first.take_floor();
     second.expect("Taken");
     let timestamp = Some(NtpTime(0xed00_3780_8000_0000));
-    second.send(&Message::Request(Request { priority: Some(2), timestamp }));
+    second.send(&Message::Request(Request::new(Some(2), timestamp)));
     second.expect("QueueStatus");
     second.send(&Message::QueueStatusRequest);
     second.expect("QueueStatus");

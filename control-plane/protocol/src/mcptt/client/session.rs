@@ -6,7 +6,7 @@ use crate::{Discard, ImplicitOutcome};
 
 impl Client {
     /// Whether it serves a pre-established session that is not in use.
-    pub fn awaits_call(&self) -> bool {
+    pub(crate) fn awaits_call(&self) -> bool {
         self.settings.pre_established.is_some() && self.floor.call.is_none()
     }
 

@@ -24,6 +24,7 @@ pub struct ConnectionId(pub usize);
 
 /// One member's session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
 pub struct Leg {
     /// Its call. The caller chooses the number.
     pub call: u32,
@@ -31,13 +32,28 @@ pub struct Leg {
     pub member: MemberId,
 }
 
+impl Leg {
+    /// The session of this member in this call.
+    pub const fn new(call: u32, member: MemberId) -> Self {
+        Self { call, member }
+    }
+}
+
 /// The bounds on a switch's memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Limits {
     /// The longest message.
     pub message_octets: u64,
     /// What is kept for receivers that have yet to take it, in all calls together.
     pub backlog_octets: usize,
+}
+
+impl Limits {
+    /// For one message, and for all that is kept.
+    pub const fn new(message_octets: u64, backlog_octets: usize) -> Self {
+        Self { message_octets, backlog_octets }
+    }
 }
 
 /// What a switch tells its owner.

@@ -39,11 +39,6 @@ impl<Key: Copy + Eq> Sessions<Key> {
         })
     }
 
-    /// The active session.
-    pub fn active(&self) -> Option<Key> {
-        self.active
-    }
-
     /// The primary session.
     pub fn primary(&self) -> Option<Key> {
         self.primary

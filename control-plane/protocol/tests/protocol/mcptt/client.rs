@@ -84,6 +84,7 @@ impl Scene {
                 let message = Message::decode(packet(&self.last_sent));
                 message.map_or("send Acknowledge".to_owned(), |it| format!("send {:?}", it.kind))
             }
+            other => panic!("{other:?}"),
         };
         std::iter::from_fn(|| self.client.poll_output()).map(show).collect()
     }
@@ -188,9 +189,9 @@ fn t134_ends_the_wait_for_a_cancellation_and_a_long_list_is_refused() {
 }
 
 fn session() -> Session {
-    let retry = Retry { interval: Duration::from_secs(2), sends: 3 };
+    let retry = Retry::new(Duration::from_secs(2), 3);
     let dialect = Dialect::default();
-    let terms = Terms { header_ssrc: Ssrc(9), dialect, media_lines: [1, 2], retry };
+    let terms = Terms::new(Ssrc(9), dialect, [1, 2], retry);
     Session::new(Service::McPtt, terms).unwrap()
 }
 
@@ -243,5 +244,6 @@ fn a_busy_client_refuses() {
     session.connect(scene.now, call("sip:first"));
     assert_eq!(exchange(&mut session, &mut scene), ["send Acknowledge"]);
     assert_eq!(session.poll_output(), Some(pre_established::Output::Failed(Reason::Busy)));
-    assert!(scene.client.awaits_call());
+    let request = Action::Request { priority: 0 };
+    assert_eq!(scene.client.handle_action(scene.now, request), Err(Refusal::NoCall));
 }

@@ -6,7 +6,7 @@ use mcdist_protocol::MemberId;
 
 use super::*;
 
-const LIMITS: Limits = Limits { message_octets: 100_000, backlog_octets: 250_000 };
+const LIMITS: Limits = Limits::new(100_000, 250_000);
 
 /// Members 0, 1 and 2 are in one call, and 3 in another. Member 0 has the floor.
 struct Exchange {
@@ -16,7 +16,7 @@ struct Exchange {
 }
 
 fn leg(member: usize) -> Leg {
-    Leg { call: (member / 3) as u32, member: MemberId(member as u32) }
+    Leg::new((member / 3) as u32, MemberId(member as u32))
 }
 
 fn path(side: &str, member: usize) -> Path {
@@ -25,7 +25,7 @@ fn path(side: &str, member: usize) -> Path {
 
 fn file(length: usize) -> Content {
     let octets = (0..length).map(|place| (place % 251) as u8).collect();
-    Content { content_type: "image/png".into(), name: Some("a b.png".into()), octets }
+    Content::new("image/png", Some("a b.png".into()), octets)
 }
 
 fn chunk(member: usize, range: &str, body: &str, flag: char) -> String {

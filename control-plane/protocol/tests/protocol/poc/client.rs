@@ -7,8 +7,8 @@ use State::*;
 use super::*;
 
 const LIFETIME: Option<u32> = Some(3600);
-const ASK: Message = Message::Request(Request { priority: None, timestamp: None });
-const GRANT: Granted = Granted { stop_talking: 30, participants: Some(2), alert_margin: None };
+const ASK: Message = Message::Request(Request::new(None, None));
+const GRANT: Granted = Granted::new(30, Some(2), None);
 
 struct Phone {
     client: Client,
@@ -29,7 +29,7 @@ fn msrp() -> Terms {
 }
 
 fn taken() -> Message {
-    Message::Taken(Taken { wants_ack: true, ssrc: Ssrc(7), ..Taken::default() })
+    Message::Taken(built(|it: &mut Taken| (it.wants_ack, it.ssrc) = (true, Ssrc(7))))
 }
 
 fn revoked(reason: u16, retry_after: u16) -> Message {
@@ -75,6 +75,7 @@ impl Phone {
             match output {
                 Output::Send(datagram) => sent.push(decode(&datagram)),
                 Output::Notice(notice) => self.notices.push(notice),
+                other => panic!("{other:?}"),
             }
         }
         sent
@@ -214,7 +215,7 @@ fn media_lifetime_is_in_every_release_that_ends_a_burst() {
 fn t17_alerts_before_the_revocation_or_releases_at_it() {
     let granted_with = |terms, alert_margin| {
         let mut phone = Phone::in_state(terms, PendingRequest);
-        phone.hear(&Message::Granted(Granted { alert_margin, ..GRANT }));
+        phone.hear(&Message::Granted(Granted::new(30, Some(2), alert_margin)));
         phone.notices.clear();
         phone
     };
@@ -318,7 +319,7 @@ fn a_talker_that_hears_of_another_floor_asks_whether_it_still_has_its_own() {
 /// 6.2.9.
 #[test]
 fn sessions_come_and_go_over_a_pre_established_one() {
-    let connect = Connect { session_type: 3, ..Connect::default() };
+    let connect = built(|it: &mut Connect| it.session_type = 3);
     let (invitation, accepted) = (Message::Connect(connect.clone()), Acceptance::Accepted);
     let mut phone = Phone::with(Terms::default(), Some(accepted));
     assert_eq!(phone.try_to_ask(), Err(Refusal::State(NotInUse)));

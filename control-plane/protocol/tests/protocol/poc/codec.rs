@@ -17,13 +17,13 @@ fn check(hex: &str, sender: Ssrc, message: &Message) {
 }
 
 fn granted(alert_margin: Option<u16>) -> Message {
-    Message::Granted(Granted { stop_talking: 30, participants: Some(3), alert_margin })
+    Message::Granted(Granted::new(30, Some(3), alert_margin))
 }
 
 #[test]
 fn what_a_client_sends() {
     let new_year = UNIX_EPOCH + Duration::from_millis(1_767_225_600_500);
-    let timed = Message::Request(Request { priority: Some(2), timestamp: Some(new_year.into()) });
+    let timed = Message::Request(Request::new(Some(2), Some(new_year.into())));
     for (hex, message) in [
         ("80cc0006 11111111 506f4331 66020002 6708ed00 37808000 00000000", timed),
         ("80cc0002 11111111 506f4331", Message::Request(Request::default())),
@@ -42,14 +42,14 @@ fn what_a_client_sends() {
 fn what_a_server_sends() {
     let text = |text: &str| Some(text.to_owned());
     let (user, name) = (text("sip:a@b.c"), text("E7"));
-    let taken = Taken { wants_ack: true, ssrc: CLIENT, user, name, participants: Some(3) };
-    let connect = Connect {
-        session_type: 3,
-        answer_override: true,
-        inviter: text("sip:a@b.c"),
-        session: text("sip:s@b.c"),
-        ..Connect::default()
-    };
+    let taken = built(|it: &mut Taken| {
+        (it.wants_ack, it.ssrc, it.participants) = (true, CLIENT, Some(3));
+        (it.user, it.name) = (user, name);
+    });
+    let connect = built(|it: &mut Connect| {
+        (it.session_type, it.answer_override) = (3, true);
+        (it.inviter, it.session) = (text("sip:a@b.c"), text("sip:s@b.c"));
+    });
     for (hex, message) in [
         ("81cc0004 22222222 506f4331 6502001e 64020003", granted(None)),
         (
@@ -111,19 +111,19 @@ fn any_message() -> impl Strategy<Value = Message> {
     let text = || proptest::option::of("\\PC{1,60}");
     let taken = (any::<(bool, u32, Option<u16>)>(), text(), text()).prop_map(
         |((wants_ack, ssrc, participants), user, name)| {
-            Message::Taken(Taken { wants_ack, ssrc: Ssrc(ssrc), user, name, participants })
+            Message::Taken(built(|it: &mut Taken| {
+                (it.wants_ack, it.ssrc, it.participants) = (wants_ack, Ssrc(ssrc), participants);
+                (it.user, it.name) = (user, name);
+            }))
         },
     );
     let connect = (any::<(u8, bool)>(), [text(), text(), text(), text(), text()]).prop_map(
         |((session_type, answer_override), [inviter, inviter_name, session, group_name, group])| {
-            let connect = Connect { inviter, inviter_name, session, ..Connect::default() };
-            Message::Connect(Connect {
-                session_type,
-                answer_override,
-                group_name,
-                group,
-                ..connect
-            })
+            Message::Connect(built(|it: &mut Connect| {
+                (it.session_type, it.answer_override) = (session_type, answer_override);
+                (it.inviter, it.inviter_name, it.session) = (inviter, inviter_name, session);
+                (it.group_name, it.group) = (group_name, group);
+            }))
         },
     );
     prop_oneof![
@@ -135,7 +135,7 @@ fn any_message() -> impl Strategy<Value = Message> {
             .prop_map(|(sequence, lifetime)| release(sequence, lifetime)),
         any::<(u16, Option<u16>, Option<u16>)>().prop_map(
             |(stop_talking, participants, alert_margin)| {
-                Message::Granted(Granted { stop_talking, participants, alert_margin })
+                Message::Granted(Granted::new(stop_talking, participants, alert_margin))
             }
         ),
         (any::<u8>(), "[ -~]{0,255}").prop_map(|(reason, phrase)| Message::Deny { reason, phrase }),

@@ -21,6 +21,13 @@ pub(crate) fn stand_ins() -> Dialect {
     dialect
 }
 
+/// The default, with what `fill` sets.
+fn built<T: Default>(fill: impl FnOnce(&mut T)) -> T {
+    let mut value = T::default();
+    fill(&mut value);
+    value
+}
+
 fn packet(datagram: &[u8]) -> AppPacket<'_> {
     AppPackets::parse(datagram).unwrap().next().unwrap()
 }
@@ -34,9 +41,9 @@ fn encode(message: &Message) -> Vec<u8> {
 }
 
 fn release(last_sequence: Option<u16>, media_lifetime: Option<u32>) -> Message {
-    Message::Release(Release { last_sequence, media_lifetime })
+    Message::Release(Release::new(last_sequence, media_lifetime))
 }
 
 fn request(priority: Option<u8>, timestamp: Option<u64>) -> Request {
-    Request { priority, timestamp: timestamp.map(NtpTime) }
+    Request::new(priority, timestamp.map(NtpTime))
 }

@@ -7,8 +7,8 @@ use mcdist_protocol::{ImplicitOutcome, ImplicitRequest, Service};
 use super::*;
 use crate::sdp::{NODE, lines, with_media};
 
-const END: MessageEnd = MessageEnd { port: 5005, session: SessionId([1, 2]), max_size: 1000 };
-const LOCAL: Local = Local { message: Some(END), ..NODE };
+const END: MessageEnd = MessageEnd::new(5005, SessionId([1, 2]), 1000);
+const LOCAL: Local = NODE.with_message(Some(END));
 const AUDIO: &str = "m=audio 40000 RTP/AVP 97\na=rtpmap:97 AMR/8000\n";
 const MESSAGE: &str = "m=message 9 TCP/MSRP *\na=path:msrp://127.0.0.2:9/abc;tcp\n";
 
@@ -47,7 +47,7 @@ fn parameters_become_the_members_terms() {
     };
     let control = agree("tb_granted=1;poc_lock=1").control.unwrap();
     assert_eq!(control.implicit, ImplicitRequest::GrantInAnswer);
-    assert_eq!(control.preference, Some(Preference { primary: false, locked: true }));
+    assert_eq!(control.preference, Some(Preference::new(false, true)));
     for (parameters, sends) in [("tb_priority=0", false), ("", true)] {
         let profile = agree(parameters).profile("sip:a@b", &LOCAL, &Policy::default());
         assert_eq!((profile.sends, profile.sends_messages), (sends, sends));

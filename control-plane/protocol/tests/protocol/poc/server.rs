@@ -113,7 +113,7 @@ fn granted_tells_the_time_and_the_margin() {
         Effect::Send { datagram, .. } => Some(decode(&datagram)),
         _ => None,
     });
-    let expected = Granted { stop_talking: 30, participants: Some(2), alert_margin: Some(5) };
+    let expected = Granted::new(30, Some(2), Some(5));
     assert_eq!(granted, Some(Message::Granted(expected)));
     assert_eq!(Session::of(1).ask(1, 1, None), "1 Deny 3");
 }

@@ -9,8 +9,8 @@ use super::*;
 
 const HOLD: Duration = Duration::from_secs(4);
 const IDLE: Activity = Activity::Idle { hold: HOLD };
-const PRIMARY: Preference = Preference { primary: true, locked: false };
-const LOCKED: Preference = Preference { primary: false, locked: true };
+const PRIMARY: Preference = Preference::new(true, false);
+const LOCKED: Preference = Preference::new(false, true);
 
 /// In sessions `p`, the primary one, `a` and `b`.
 fn selector(now: Instant) -> Selector<char> {

@@ -35,8 +35,8 @@ mc_audio_ssrc=10;mc_video_ssrc=11;mc_transmission_ssrc=99
 fn the_parameters_follow_offer_policy_and_outcome() {
     use ImplicitOutcome::{NotTaken, Taken};
     let free = Policy::default();
-    let capped = Policy { max_priority: 2, max_reception_priority: 1, ..free };
-    let listener = Policy { receive_only: true, ..free };
+    let capped = capped(2, 1);
+    let listener = receiving_only(free, true);
     for (offered, policy, outcome, expected) in [
         ("", free, NotTaken, ""),
         ("mc_transmission_ssrc", free, NotTaken, ""),
@@ -108,7 +108,7 @@ fn direction_is_mirrored_and_multiplexing_accepted() {
         ("a=rtcp-mux", false, &["a=sendrecv", "a=rtcp-mux"]),
     ] {
         let offer = with_media(&format!("m=audio 6000 RTP/AVP 8\n{offered}"));
-        let policy = Policy { receive_only, ..Policy::default() };
+        let policy = receiving_only(Policy::default(), receive_only);
         let written = answer(&offer, &Codecs::default(), &policy, ImplicitOutcome::NotTaken);
         assert_eq!(lines(&written, "a=")[1..], *expected, "{offered}");
     }
@@ -116,7 +116,7 @@ fn direction_is_mirrored_and_multiplexing_accepted() {
 
 #[test]
 fn the_profile_carries_what_was_agreed() {
-    let policy = Policy { max_priority: 200, ..Policy::default() };
+    let policy = capped(200, u8::MAX);
     let profile = |offer: &str| {
         let agreed = parse(offer).agree_as_offer(&Codecs::default(), &policy).unwrap();
         agreed.profile("sip:engine-7", &NODE, &policy)

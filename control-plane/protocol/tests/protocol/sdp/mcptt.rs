@@ -8,7 +8,7 @@ fn answer_to(parameters: &str, outcome: ImplicitOutcome) -> String {
          m=application 40002 UDP mcptt\na=fmtp:MCPTT {parameters}"
     ));
     let offer = Description::parse(&offer, Service::McPtt).unwrap();
-    let policy = Policy { max_priority: 4, ..Policy::default() };
+    let policy = capped(4, u8::MAX);
     offer.answer(&offer.agree_as_offer(&Codecs::default(), &policy).unwrap(), &NODE, outcome)
 }
 

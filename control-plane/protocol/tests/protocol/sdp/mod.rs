@@ -6,22 +6,26 @@ mod offering;
 mod reading;
 mod steering;
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use mcdist_protocol::sdp::*;
 use mcdist_protocol::{ImplicitOutcome, ImplicitRequest, Service, Ssrc, Ssrcs};
 
-pub(crate) const NODE: Local = Local {
-    address: std::net::IpAddr::V4(std::net::Ipv4Addr::LOCALHOST),
-    audio_port: 5000,
-    video_port: 5002,
-    control_port: 5004,
-    message: None,
-    ssrcs: Ssrcs { audio: Ssrc(10), video: Ssrc(11) },
-    header_ssrc: Ssrc(99),
-    session_id: 7,
-    version: 1,
-};
+const LOOPBACK: IpAddr = IpAddr::V4(Ipv4Addr::LOCALHOST);
+pub(crate) const NODE: Local =
+    Local::new(LOOPBACK, Ssrcs { audio: Ssrc(10), video: Ssrc(11) }, Ssrc(99), 7)
+        .with_ports(5000, 5002, 5004);
+
+fn capped(max_priority: u8, max_reception_priority: u8) -> Policy {
+    let mut policy = Policy::default();
+    (policy.max_priority, policy.max_reception_priority) = (max_priority, max_reception_priority);
+    policy
+}
+
+fn receiving_only(mut policy: Policy, receive_only: bool) -> Policy {
+    policy.receive_only = receive_only;
+    policy
+}
 
 const HANDSET: &str = "\
 v=0

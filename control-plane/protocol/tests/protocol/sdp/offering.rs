@@ -2,27 +2,21 @@
 
 use super::*;
 
-const MEMBER: Local = Local {
-    audio_port: 6000,
-    video_port: 6002,
-    control_port: 6004,
-    ssrcs: Ssrcs { audio: Ssrc(20), video: Ssrc(21) },
-    header_ssrc: Ssrc(42),
-    ..NODE
-};
+const MEMBER: Local = Local::new(LOOPBACK, Ssrcs { audio: Ssrc(20), video: Ssrc(21) }, Ssrc(42), 7)
+    .with_ports(6000, 6002, 6004);
 
 fn node_offer(policy: &Policy, previous: Option<&Description>) -> String {
     offer(Service::McVideo, &NODE, &defaults(), policy, previous)
 }
 
 fn agree(answer: &str) -> Result<Agreement, SdpError> {
-    let policy = Policy { max_priority: 4, ..Policy::default() };
+    let policy = capped(4, u8::MAX);
     parse(answer).agree_as_answer(&parse(&node_offer(&policy, None)), &policy)
 }
 
 #[test]
 fn the_node_offers_the_calls_codecs_and_the_members_rights() {
-    let policy = Policy { max_priority: 9, max_reception_priority: 2, receive_only: false };
+    let policy = capped(9, 2);
     let written = node_offer(&policy, None);
     assert_eq!(parse(&written).terms().unwrap().codecs(), defaults());
     assert_eq!(
@@ -31,7 +25,7 @@ fn the_node_offers_the_calls_codecs_and_the_members_rights() {
             "a=fmtp:MCVideo mc_queueing;mc_priority=9;mc_reception_priority=2;mc_transmission_ssrc=99"
         ]
     );
-    let listener = node_offer(&Policy { receive_only: true, ..policy }, None);
+    let listener = node_offer(&receiving_only(policy, true), None);
     assert_eq!(lines(&listener, "a=send"), ["a=sendonly"; 2]);
     assert!(!listener.contains("mc_priority"));
 }
@@ -80,7 +74,8 @@ fn a_handset_and_the_node_understand_each_other_in_both_families() {
         let mut asked = ControlParameters::default();
         (asked.queueing, asked.implicit_request, asked.granted) = (true, true, true);
         (asked.priority, asked.reception_priority) = (200, 7);
-        let local = Local { address, ..MEMBER };
+        let (mut local, mut node) = (MEMBER, NODE);
+        (local.address, node.address) = (address, address);
         let text =
             handset(Service::McVideo, &local, &defaults(), Direction::SendOnly, Some(&asked));
         let theirs = parse(&text);
@@ -88,7 +83,7 @@ fn a_handset_and_the_node_understand_each_other_in_both_families() {
         assert_eq!(agreed.video.as_ref().unwrap().ssrc, Some(Ssrc(21)));
         assert_eq!(agreed.control.as_ref().unwrap().header_ssrc, Some(Ssrc(42)));
 
-        let ours = theirs.answer(&agreed, &Local { address, ..NODE }, ImplicitOutcome::Granted);
+        let ours = theirs.answer(&agreed, &node, ImplicitOutcome::Granted);
         let read = parse(&ours).terms().unwrap();
         let video = read.video.unwrap();
         assert_eq!((video.remote, video.sends), (Some(SocketAddr::new(address, 5002)), false));
@@ -100,7 +95,7 @@ fn a_handset_and_the_node_understand_each_other_in_both_families() {
 
 #[test]
 fn a_player_gets_the_media_and_no_control_line() {
-    let video_only = Codecs { audio: None, ..defaults() };
+    let video_only = Codecs::new(None, defaults().video);
     let written = player(Service::McVideo, NODE.address, 7000, 7002, &video_only);
     assert_eq!(lines(&written, "m="), ["m=video 7002 RTP/AVP 97"]);
     assert_eq!(parse(&written).terms().unwrap().codecs(), video_only);

@@ -14,10 +14,10 @@ fn the_first_member_settles_on_its_first_real_codec() {
          m=video 6002 RTP/AVP 98 99 102\na=rtpmap:98 rtx/90000\na=rtpmap:99 ulpfec/90000\n\
          a=rtpmap:102 VP8/90000",
     );
-    let expected = Codecs {
-        audio: Some(Codec::new(111, "opus/48000/2", None)),
-        video: Some(Codec::new(102, "VP8/90000", None)),
-    };
+    let expected = Codecs::new(
+        Some(Codec::new(111, "opus/48000/2", None)),
+        Some(Codec::new(102, "VP8/90000", None)),
+    );
     assert_eq!(parse(&offer).terms().unwrap().codecs(), expected);
 }
 
@@ -67,6 +67,6 @@ fn one_that_only_sends_is_given_the_calls_number() {
 #[test]
 fn defaults_only_fill_gaps() {
     let audio = Some(Codec::new(8, "PCMA/8000", None));
-    let filled = Codecs { audio: audio.clone(), video: None }.or_defaults(Service::McVideo);
-    assert_eq!(filled, Codecs { audio, video: defaults().video });
+    let filled = Codecs::new(audio.clone(), None).or_defaults(Service::McVideo);
+    assert_eq!(filled, Codecs::new(audio, defaults().video));
 }

@@ -37,7 +37,7 @@ pub(super) fn ssrcs(member: MemberId) -> Ssrcs {
 
 pub(super) fn stream_of(member: MemberId) -> StreamName {
     let Ssrcs { audio, video } = ssrcs(member);
-    StreamName { user: Some(uri(member)), audio_ssrc: Some(audio), video_ssrc: Some(video) }
+    StreamName::new(Some(uri(member)), Some(audio), Some(video))
 }
 
 pub(super) fn endpoint(member: MemberId) -> MemberProfile {

@@ -36,7 +36,7 @@ pub(super) fn vary(settings: &mut ClientSettings, rng: &mut Rng) {
 }
 
 fn name_of(transmitter: MemberId) -> StreamName {
-    StreamName { audio_ssrc: Some(ssrcs_of(transmitter).audio), ..StreamName::default() }
+    StreamName::new(None, Some(ssrcs_of(transmitter).audio), None)
 }
 
 fn up_to(highest: u8, rng: &mut Rng) -> NonZeroU8 {
@@ -171,6 +171,7 @@ impl Service for McVideo {
             match self.0.poll_output()? {
                 Output::Send(datagram) => return Some(datagram),
                 Output::Notice(notice) => trace!("    its user is told {notice:?}"),
+                other => panic!("{other:?}"),
             }
         }
     }

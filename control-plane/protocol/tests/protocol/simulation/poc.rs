@@ -115,10 +115,10 @@ impl Service for Poc {
             Wish::Transmit { .. } if self.client.state() == State::Permitted => {
                 return self.asks_again = true;
             }
-            Wish::Transmit { priority } => Action::Request(Request {
-                priority: Some(if priority < 128 { priority / 4 } else { priority }),
-                timestamp: Some(NtpTime(self.rng.u64(..100))),
-            }),
+            Wish::Transmit { priority } => Action::Request(Request::new(
+                Some(if priority < 128 { priority / 4 } else { priority }),
+                Some(NtpTime(self.rng.u64(..100))),
+            )),
             Wish::Release => Action::Release,
             Wish::AskPosition => Action::AskPosition,
             Wish::Receive { .. } | Wish::StopReceiving { .. } => return,
@@ -178,6 +178,7 @@ impl Service for Poc {
                 Output::Notice(Notice::Taken(it)) => self.talker = Some((owner_of(it.ssrc), false)),
                 Output::Notice(Notice::Idle | Notice::Granted(_)) => self.talker = None,
                 Output::Notice(notice) => trace!("    its user is told {notice:?}"),
+                other => panic!("{other:?}"),
             }
         }
     }

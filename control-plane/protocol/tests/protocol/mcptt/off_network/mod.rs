@@ -138,6 +138,7 @@ impl Scene {
                 Output::Notice(Notice::Queued(info)) => format!("! Queued {}", info.position),
                 Output::Notice(Notice::Denied(Some(why))) => format!("! Denied {}", why.cause),
                 Output::Notice(notice) => format!("! {notice:?}"),
+                other => panic!("{other:?}"),
             });
         }
         assert_eq!(outputs, expected);

@@ -165,6 +165,7 @@ impl Group {
                         _ => {}
                     }
                 }
+                other => panic!("{other:?}"),
             }
         }
     }

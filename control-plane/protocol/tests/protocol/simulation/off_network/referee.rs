@@ -99,6 +99,7 @@ impl Referee {
                 self.orphans.remove(&from);
             }
             Output::Notice(_) => {}
+            other => panic!("{other:?}"),
         }
     }
 
