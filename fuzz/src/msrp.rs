@@ -6,6 +6,7 @@ use mcdist_protocol::MemberId;
 use mcdist_protocol::msrp::{
     ConnectionId, Content, Decoder, Endpoint, Leg, Limits, Malformed, Path, Piece, Switch,
 };
+use mcdist_protocol::sdp::Direction::SendReceive;
 
 /// Each member's session at the node, and its own.
 const URIS: [[&str; 2]; 2] =
@@ -78,7 +79,7 @@ fn feed_switch(stream: &[u8]) {
     let mut switch = Switch::new(LIMITS);
     let legs = [0, 1].map(|member| Leg::new(0, MemberId(member)));
     for (leg, [at_node, own]) in legs.into_iter().zip(URIS) {
-        switch.join(leg, at_node.to_owned(), Path::new(own).unwrap(), true);
+        switch.join(leg, at_node.to_owned(), Path::new(own).unwrap(), SendReceive);
     }
     switch.set_floor(legs[0], true);
     let (sending, receiving) = (ConnectionId(0), ConnectionId(1));

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use mcdist_protocol::msrp::Leg;
-use mcdist_protocol::sdp::Agreement;
+use mcdist_protocol::sdp::{Agreement, Direction};
 use mcdist_protocol::{Event, EventKind, MemberId, Route, StreamId};
 
 use super::call::Call;
@@ -31,7 +31,7 @@ impl Member {
                 leg: leg(peer),
                 own_uri: own.path(self.local.address).uris,
                 peer: theirs.path.clone(),
-                receives: theirs.receives,
+                direction: Direction::new(theirs.sends, theirs.receives),
             },
             None => Order::Leave(leg(peer)),
         });

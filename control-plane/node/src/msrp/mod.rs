@@ -17,7 +17,7 @@ use bytesize::ByteSize;
 use clap::Args;
 use crossbeam::channel::{self, Receiver, Sender};
 use mcdist_protocol::msrp::{Leg, Limits, Path, SessionId};
-use mcdist_protocol::sdp::MessageEnd;
+use mcdist_protocol::sdp::{Direction, MessageEnd};
 use mcdist_protocol::{MediaReport, Service, StreamId};
 use mio::net::TcpListener;
 use mio::{Poll, Waker};
@@ -46,7 +46,7 @@ pub(crate) enum Order {
         leg: Leg,
         own_uri: String,
         peer: Path,
-        receives: bool,
+        direction: Direction,
     },
     Leave(Leg),
     /// The member has the floor, for this stream.

@@ -135,8 +135,8 @@ impl Worker {
     fn take_orders(&mut self) {
         while let Ok(order) = self.orders.try_recv() {
             match order {
-                Order::Join { leg, own_uri, peer, receives } => {
-                    self.change_session(leg, |switch| switch.join(leg, own_uri, peer, receives));
+                Order::Join { leg, own_uri, peer, direction } => {
+                    self.change_session(leg, |switch| switch.join(leg, own_uri, peer, direction));
                     self.switch.set_floor(leg, self.floors.contains_key(&leg));
                 }
                 Order::Leave(leg) => self.change_session(leg, |switch| switch.leave(leg)),

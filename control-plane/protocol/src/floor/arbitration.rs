@@ -177,7 +177,10 @@ impl Server {
         if let Some(participant) = self.call.participants.get_mut(&member) {
             participant.declared = Urgency::Normal;
         }
-        if delivery != Delivery::InAnswer {
+        // An SDP answer has no place for T2 and the Alert-Margin, from which PoC's T17 is set.
+        let reads_margin =
+            self.call.control(member).is_some_and(|it| it.dialect.alert_margin_item.is_some());
+        if delivery != Delivery::InAnswer || self.rules.is_poc && reads_margin {
             self.send(member, Notice::Granted);
         }
     }

@@ -20,7 +20,7 @@ impl Status {
     pub const OK: Self = Self(200);
     /// A header is missing or makes no sense.
     pub(super) const BAD_REQUEST: Self = Self(400);
-    /// The sender does not have the floor.
+    /// The sender does not have the floor, or its session only receives.
     pub const FORBIDDEN: Self = Self(403);
     /// No response came in time.
     pub const TIMEOUT: Self = Self(408);

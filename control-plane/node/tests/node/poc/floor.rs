@@ -79,6 +79,15 @@ fn the_client_preloads_talks_and_releases_with_a_lifetime() {
 }
 
 #[test]
+fn a_client_that_was_granted_in_the_answer_is_alerted() {
+    let node = node_with_call(&[]);
+    put_call(&node, "ops", json!({"timers": {"alert_margin": "3599s"}}));
+    let mut client = Client::join(&node, "ops engine-7 --request --item-codes 190,191");
+    client.expect("ops: 3599 s left to talk");
+    client.quit();
+}
+
+#[test]
 fn what_poc_cannot_do_is_refused_by_name() {
     let node = node_with_call(&[]);
     let passive = "v=0\r\nc=IN IP4 127.0.0.1\r\nm=message 9 TCP/MSRP *\r\n\

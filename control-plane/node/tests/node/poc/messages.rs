@@ -121,6 +121,18 @@ fn content_needs_the_floor_and_must_not_be_too_long() {
 }
 
 #[test]
+fn a_talker_whose_message_line_only_receives_sends_no_content() {
+    let node = node_with_call(&[]);
+    let [talker, _listener] = ["engine-7", "dispatch"].map(|id| Radio::join(&node, "ops", id));
+    let mut out = talker.connect();
+    let mut member = talker.joined_with.clone();
+    member["offer"] = format!("{}a=recvonly\r\n", member["offer"].as_str().unwrap()).into();
+    node.ok("PUT", "/v1/calls/ops/members/engine-7", &member);
+    talker.take_floor();
+    assert_eq!(out.send("1-2/2", "hi", '$'), 403);
+}
+
+#[test]
 fn a_release_lets_a_message_finish_and_a_revocation_does_not() {
     let node = node_with_call(&[]);
     let [sender, receiver] = ["engine-7", "dispatch"].map(|id| Radio::join(&node, "ops", id));

@@ -14,6 +14,8 @@ use super::*;
 const OWN_PATH: &str = "msrp://127.0.0.1:9/radio;tcp";
 
 pub(super) struct Radio {
+    /// The body of its request, with its offer.
+    pub joined_with: Value,
     audio: UdpSocket,
     control: UdpSocket,
     pub terms: Agreement,
@@ -65,7 +67,7 @@ impl Radio {
             socket.set_read_timeout(Some(PATIENCE)).unwrap();
         }
         let dialect = serde_json::from_value(member["dialect"].clone()).unwrap_or_default();
-        Self { audio, control, terms, dialect, tape: RefCell::default() }
+        Self { audio, control, joined_with: body, terms, dialect, tape: RefCell::default() }
     }
 
     pub(super) fn ssrc(&self) -> u32 {

@@ -59,7 +59,7 @@ impl Switch {
     }
 
     fn begin(&mut self, leg: Leg, piece: &Piece) -> Result<Incoming, Status> {
-        let session = self.sessions.get_mut(&leg).filter(|session| session.has_floor);
+        let session = self.sessions.get_mut(&leg).filter(|it| it.has_floor && it.direction.sends());
         let incoming = &mut session.ok_or(Status::FORBIDDEN)?.incoming;
         let (before, total) = piece.place()?;
         incoming.retain(Incoming::is_open);

@@ -14,6 +14,7 @@ use self::outgoing::{Backlog, Meter};
 use super::path::session_of;
 use super::{Decoder, Head, Kind, Malformed, Path, Piece, Status};
 use crate::MemberId;
+use crate::sdp::Direction;
 
 /// With this much unsent in responses, a connection is not read until it takes them.
 const MAX_REPLIES_OCTETS: usize = 64 * 1024;
@@ -75,7 +76,8 @@ pub enum News {
 struct Session {
     own_uri: String,
     peer: Path,
-    receives: bool,
+    /// As the member has it in its SDP.
+    direction: Direction,
     has_floor: bool,
     connection: Option<ConnectionId>,
     incoming: Vec<Incoming>,
@@ -122,18 +124,23 @@ impl Switch {
     }
 
     /// Adds a session, or updates one. With another peer URI it is a new session (RFC 4975 8.4).
-    /// Messages wait for it until it connects.
-    pub fn join(&mut self, leg: Leg, own_uri: String, peer: Path, receives: bool) {
+    /// Messages wait for it until it connects. The `direction` is the member's, and holds whether or
+    /// not it has the floor.
+    pub fn join(&mut self, leg: Leg, own_uri: String, peer: Path, direction: Direction) {
+        if !direction.sends() {
+            self.cut_off(leg);
+        }
         let has_floor = self.sessions.get(&leg).is_some_and(|session| session.has_floor);
         match self.sessions.get_mut(&leg) {
             Some(session) if session.own_uri == own_uri && session.peer.uris == peer.uris => {
-                return (session.peer, session.receives) = (peer, receives);
+                return (session.peer, session.direction) = (peer, direction);
             }
             _ => self.leave(leg),
         }
         self.legs.extend(session_of(&own_uri).map(|id| (id.to_owned(), leg)));
         let (incoming, backlog, connection) = Default::default();
-        let session = Session { own_uri, peer, receives, has_floor, connection, incoming, backlog };
+        let session =
+            Session { own_uri, peer, direction, has_floor, connection, incoming, backlog };
         self.sessions.insert(leg, session);
     }
 

@@ -210,7 +210,9 @@ impl Switch {
 
     /// Settles who gets a new message. A member that joins later gets none of it.
     pub(super) fn offer(&mut self, sender: Leg, heading: &Heading) {
-        for (&leg, session) in others(&mut self.sessions, sender).filter(|(_, it)| it.receives) {
+        for (&leg, session) in
+            others(&mut self.sessions, sender).filter(|(_, it)| it.direction.receives())
+        {
             let peer = &session.peer;
             if peer.accepts(heading.content_type()) && peer.has_room_for(heading.total.unwrap_or(0))
             {

@@ -53,8 +53,8 @@ pub struct Client {
     /// What is to end the present burst.
     release: Release,
     position: Option<u16>,
-    /// The Alert-Margin of the present burst, in seconds.
-    alert_margin: u16,
+    /// The Alert-Margin of the present burst, in seconds, once a Granted has told it.
+    alert_margin: Option<u16>,
     /// It has asked whether it still has the floor.
     is_in_doubt: bool,
     /// What the user was told of the session that the pre-established one is in use for.
@@ -81,7 +81,7 @@ impl Client {
             request: Request::default(),
             release: Release::default(),
             position: None,
-            alert_margin: 0,
+            alert_margin: None,
             is_in_doubt: false,
             connect: None,
             floor: None,
@@ -185,7 +185,10 @@ impl Client {
                 self.on_idle();
             }
             (Message::Idle | Message::Taken(_), Permitted) => self.question_permission(),
-            (Message::Granted(_), Permitted) => self.is_in_doubt = false,
+            (Message::Granted(granted), Permitted) => {
+                self.is_in_doubt = false;
+                self.set_alert(granted);
+            }
             (Message::QueueStatus { .. }, Permitted) if self.is_in_doubt => {
                 self.on_revoke(revoke::NO_PERMISSION, 0);
             }

@@ -62,16 +62,22 @@ impl Client {
     pub(super) fn on_granted(&mut self, granted: Granted) {
         self.enter(State::Permitted);
         self.timers.stop(Timer::EndOfMedia);
-        (self.floor, self.is_in_doubt) = (None, false);
+        (self.floor, self.is_in_doubt, self.alert_margin) = (None, false, None);
+        self.set_alert(granted);
+        self.tell(Notice::Granted(granted));
+    }
+
+    /// Starts T17, once in a burst. After a grant in the SDP answer, only a later Granted can.
+    pub(super) fn set_alert(&mut self, granted: Granted) {
         if let Some(margin) = granted.alert_margin
+            && self.alert_margin.is_none()
             && granted.stop_talking != UNLIMITED
             && self.terms.has_rtp
         {
-            self.alert_margin = margin;
+            self.alert_margin = Some(margin);
             let t17 = seconds(granted.stop_talking.saturating_sub(margin));
             self.timers.start(Timer::OfState, self.now, t17);
         }
-        self.tell(Notice::Granted(granted));
     }
 
     /// By 6.2.8.4 a talker ignores Idle, Taken and media, which may only be late. But T1 ends a burst
@@ -84,10 +90,10 @@ impl Client {
 
     /// 6.2.8.4.4.
     pub(super) fn on_alert(&mut self) {
-        match self.alert_margin {
-            _ if !self.terms.has_rtp => {}
-            0 => self.release_floor(),
-            margin => self.tell(Notice::Alert(margin)),
+        match self.alert_margin.filter(|_| self.terms.has_rtp) {
+            None => {}
+            Some(0) => self.release_floor(),
+            Some(margin) => self.tell(Notice::Alert(margin)),
         }
     }
 

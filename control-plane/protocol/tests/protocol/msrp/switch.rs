@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use mcdist_protocol::MemberId;
+use mcdist_protocol::sdp::Direction::{Inactive, ReceiveOnly, SendOnly, SendReceive};
 
 use super::*;
 
@@ -40,7 +41,7 @@ impl Exchange {
     fn new() -> Self {
         let mut switch = Switch::new(LIMITS);
         let join = |member| {
-            switch.join(leg(member), path("node", member).uris, path("unit", member), true);
+            switch.join(leg(member), path("node", member).uris, path("unit", member), SendReceive);
             Endpoint::new(path("unit", member), path("node", member))
         };
         let endpoints = (0..4).map(join).collect();
@@ -133,6 +134,21 @@ fn each_bad_request_gets_its_status_and_goes_no_further() {
 }
 
 #[test]
+fn a_floor_holder_sends_only_while_its_own_line_lets_it() {
+    for (direction, rest, next) in
+        [(SendOnly, 200, 200), (ReceiveOnly, 413, 403), (Inactive, 413, 403)]
+    {
+        let mut exchange = Exchange::new();
+        assert_eq!(exchange.write(0, &chunk(0, "1-2/4", "hi", '+')), [200]);
+        exchange.switch.join(leg(0), path("node", 0).uris, path("unit", 0), direction);
+        assert_eq!(exchange.write(0, &chunk(0, "3-4/4", "ho", '$')), [rest]);
+        assert_eq!(exchange.write(0, &chunk(0, "1-2/2", "hi", '$')), [next]);
+        let arrived = exchange.heard(1).into_iter().filter(|it| matches!(it, Notice::Received(_)));
+        assert_eq!(arrived.count(), if direction == SendOnly { 2 } else { 0 });
+    }
+}
+
+#[test]
 fn failure_report_chooses_the_responses() {
     for (member, wanted, statuses) in [(0, "partial", 0), (1, "partial", 1), (1, "no", 0)] {
         let header = format!("Failure-Report: {wanted}\r\nByte-Range");
@@ -195,7 +211,7 @@ fn a_receiver_gets_only_what_it_takes() {
     let mut exchange = Exchange::new();
     let (mut choosy, mut small) = (path("unit", 1), path("unit", 2));
     (choosy.accept_types, small.max_size) = ("text/* image/jpeg".into(), Some(20_000));
-    exchange.switch.join(leg(1), path("node", 1).uris, choosy, true);
+    exchange.switch.join(leg(1), path("node", 1).uris, choosy, SendReceive);
     // Its SDP did not say so, and it finds out at the first chunk.
     exchange.endpoints[2] = Endpoint::new(small, path("node", 2));
     exchange.endpoints[0].send(exchange.now, file(100_000));
@@ -249,7 +265,7 @@ fn what_is_unconfirmed_when_a_connection_or_a_session_ends_is_missed() {
     let ends: [fn(&mut Switch); 3] = [
         |switch| switch.disconnect(ConnectionId(2)),
         |switch| switch.leave(leg(2)),
-        |switch| switch.join(leg(2), path("node", 2).uris, path("other", 2), true),
+        |switch| switch.join(leg(2), path("node", 2).uris, path("other", 2), SendReceive),
     ];
     for end in ends {
         let mut exchange = Exchange::new();
@@ -266,7 +282,7 @@ fn a_message_of_untold_length_stops_at_each_receivers_limit() {
     let mut exchange = Exchange::new();
     let mut small = path("unit", 1);
     small.max_size = Some(3);
-    exchange.switch.join(leg(1), path("node", 1).uris, small, true);
+    exchange.switch.join(leg(1), path("node", 1).uris, small, SendReceive);
     assert_eq!(exchange.write(0, &chunk(0, "1-2/*", "ab", '+')), [200]);
     exchange.run(&[1]);
     assert_eq!(exchange.write(0, &chunk(0, "3-4/4", "cd", '$')), [200]);
@@ -298,7 +314,7 @@ fn old_backlogs_in_other_calls_give_way_to_a_willing_reader() {
                 leg(member),
                 path("node", member).uris,
                 path("unit", member),
-                true,
+                SendReceive,
             );
         }
         exchange.switch.set_floor(leg(sender), true);

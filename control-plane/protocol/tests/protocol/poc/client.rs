@@ -228,6 +228,20 @@ fn t17_alerts_before_the_revocation_or_releases_at_it() {
     }
 }
 
+#[test]
+fn after_a_grant_in_the_answer_the_first_granted_starts_t17() {
+    let mut phone = Phone::with(Terms::default(), None);
+    phone.client.originate(phone.now, true, 0);
+    let granted = Message::Granted(Granted::new(30, Some(2), Some(5)));
+    assert_eq!(phone.hear(&granted), []);
+    assert_eq!(phone.notices, [Notice::Granted(Granted::default())]);
+    phone.notices.clear();
+    phone.wait(10);
+    phone.hear(&granted);
+    assert!(phone.wait(14).is_empty() && phone.notices.is_empty());
+    assert_eq!((phone.wait(1), phone.notices), (vec![], vec![Notice::Alert(5)]));
+}
+
 /// 6.2.8.4.3, 6.2.8.5.3, 6.2.13.4.3.
 #[test]
 fn t12_holds_requests_back_until_it_ends_or_idle_answers_the_release() {

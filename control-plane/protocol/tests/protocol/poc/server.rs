@@ -119,6 +119,18 @@ fn granted_tells_the_time_and_the_margin() {
 }
 
 #[test]
+fn granted_follows_a_grant_in_the_answer_only_if_it_can_tell_the_margin() {
+    for (dialect, expected) in [(stand_ins(), 1), (Dialect::default(), 0)] {
+        let Session { mut machines, now } = Session::of(0);
+        let profile = handset(1, |control| control.dialect = dialect);
+        let outcome = machines.join(now, MemberId(1), profile, ImplicitRequest::GrantInAnswer);
+        assert_eq!(outcome, ImplicitOutcome::Granted);
+        let effects = std::iter::from_fn(|| machines.poll_effect()).filter_map(brief);
+        assert_eq!(effects.filter(|it| it == "1 Granted").count(), expected);
+    }
+}
+
+#[test]
 fn a_release_waits_for_its_last_packet_or_for_t1() {
     for end in [MediaReport::Reached(FIRST), MediaReport::Silent(FIRST)] {
         let mut session = Session::with_talker(2);
