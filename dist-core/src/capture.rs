@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::{Duration, Instant, SystemTime};
@@ -82,11 +83,12 @@ impl Capture {
     }
 
     /// What it has so far, in the order of recording.
-    pub fn packets(&self) -> impl Iterator<Item = Captured> {
-        let mut rest = &self.words[..];
+    pub fn packets(self: Arc<Self>) -> impl Iterator<Item = Captured> + Send {
+        let mut start = 0;
         std::iter::from_fn(move || {
-            let length = rest.first()?.load(Acquire).checked_sub(1)? as usize;
-            let record = rest.split_off(..HEADER_WORDS + length.div_ceil(WORD_BYTES))?;
+            let length = self.words.get(start)?.load(Acquire).checked_sub(1)? as usize;
+            let record = self.words[start..].get(..HEADER_WORDS + length.div_ceil(WORD_BYTES))?;
+            start += record.len();
             let word = |index: usize| record[index].load(Relaxed);
             let octets = (HEADER_WORDS..record.len()).flat_map(|index| word(index).to_ne_bytes());
             Some(Captured {

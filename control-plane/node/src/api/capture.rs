@@ -1,5 +1,6 @@
 //! A call's packets, as a pcap file.
 
+use std::convert::Infallible;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::UNIX_EPOCH;
@@ -9,6 +10,9 @@ use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use dist_core::{Capture, Captured};
 use etherparse::PacketBuilder;
+use futures_util::{StreamExt, stream};
+use tokio::sync::Mutex;
+use tokio::task::{spawn_blocking, yield_now};
 
 use super::extract::{Body, Ids};
 use super::{Backend, Refused};
@@ -18,6 +22,11 @@ use crate::model::{CaptureSettings, Problem, Put};
 /// the link type of bare IP packets.
 const FILE_HEADER: [u32; 6] = [0xa1b2_3c4d, 0x0002_0004, 0, 0, 0x4_0000, 101];
 const HOP_LIMIT: u8 = 64;
+/// A file is made as it is read, about this much at a time, so that a slow reader costs little.
+const CHUNK_BYTES: usize = 64 << 10;
+
+/// Held from taking a capture's memory until the control thread has kept or refused it.
+static STARTING: Mutex<()> = Mutex::const_new(());
 
 /// Start recording a call's packets, in place of any earlier recording.
 #[utoipa::path(put, path = "/v1/calls/{call}/capture", tag = "captures", params(("call" = String, Path)),
@@ -30,9 +39,13 @@ pub(super) async fn start_capture(
 ) -> Result<Put<CaptureSettings>, Problem> {
     let duration = settings.check()?;
     let CaptureSettings { member, max_bytes, max_packets, .. } = settings.clone();
-    // Not on the control thread, which clearing this much memory would hold up.
+    let _one_at_a_time = STARTING.lock().await;
+    // Clearing this much memory would hold up the API's thread, or the control thread.
+    let bytes = max_bytes - size_of_val(&FILE_HEADER);
     let capture =
-        Arc::new(Capture::new(max_bytes - size_of_val(&FILE_HEADER), max_packets, duration));
+        spawn_blocking(move || Arc::new(Capture::new(bytes, max_packets, duration))).await;
+    let capture =
+        capture.map_err(|it| Problem::new(StatusCode::SERVICE_UNAVAILABLE, it.to_string()))?;
     let started = backend.control.read_call(call, move |engine, call| {
         engine.start_capture(call, member.as_ref(), capture, duration)
     });
@@ -48,8 +61,11 @@ pub(super) async fn get_capture(
 ) -> Result<impl IntoResponse, Problem> {
     let capture = backend.control.read(move |engine| engine.capture(&call)).await??;
     let state = if capture.is_recording() { "recording" } else { "ended" };
-    let file = tokio::task::spawn_blocking(move || pcap(&capture)).await;
-    let file = file.map_err(|it| Problem::new(StatusCode::SERVICE_UNAVAILABLE, it.to_string()))?;
+    let chunks = stream::iter(pcap(capture)).then(|chunk| async {
+        yield_now().await;
+        Ok::<_, Infallible>(chunk)
+    });
+    let file = axum::body::Body::from_stream(chunks);
     Ok(([(header::CONTENT_TYPE, "application/vnd.tcpdump.pcap")], [("capture-state", state)], file))
 }
 
@@ -64,17 +80,27 @@ pub(super) async fn delete_capture(
     Ok(StatusCode::NO_CONTENT)
 }
 
-fn pcap(capture: &Capture) -> Vec<u8> {
-    let mut file = FILE_HEADER.map(u32::to_be_bytes).concat();
-    for datagram in capture.packets() {
-        let Some(packet) = ip_packet(&datagram) else { continue };
-        let time = datagram.time.duration_since(UNIX_EPOCH).unwrap_or_default();
-        let length = packet.len() as u32;
-        let header = [time.as_secs() as u32, time.subsec_nanos(), length, length];
-        file.extend(header.map(u32::to_be_bytes).as_flattened());
-        file.extend(packet);
-    }
-    file
+/// The file, in chunks.
+fn pcap(capture: Arc<Capture>) -> impl Iterator<Item = Vec<u8>> {
+    let mut records = capture.packets().filter_map(|datagram| record(&datagram)).fuse();
+    let chunks = std::iter::from_fn(move || {
+        let mut chunk = records.next()?;
+        while chunk.len() < CHUNK_BYTES
+            && let Some(record) = records.next()
+        {
+            chunk.extend(record);
+        }
+        Some(chunk)
+    });
+    std::iter::once(FILE_HEADER.map(u32::to_be_bytes).concat()).chain(chunks)
+}
+
+fn record(datagram: &Captured) -> Option<Vec<u8>> {
+    let packet = ip_packet(datagram)?;
+    let time = datagram.time.duration_since(UNIX_EPOCH).unwrap_or_default();
+    let length = packet.len() as u32;
+    let header = [time.as_secs() as u32, time.subsec_nanos(), length, length];
+    Some([header.map(u32::to_be_bytes).as_flattened(), &packet].concat())
 }
 
 /// The headers are made up from the addresses, since a socket shows no others.
