@@ -62,10 +62,16 @@ impl Routes {
             Some(Origin { endpoint, elsewhere: Some(moves(endpoint)?) })
         };
         match resident {
-            // A NAT may have given a roamer's port to another since.
-            Claim::One(endpoint) => Ok((self.endpoints[endpoint].roaming.as_ref())
-                .and_then(|_| visitor())
-                .unwrap_or(Origin { endpoint, elsewhere: None })),
+            // A NAT may have given a roamer's port to another since. But a transmitter may use any
+            // SSRC, and a wrong guess between the two would put its media into the other's call.
+            Claim::One(endpoint) => {
+                let resident = &self.endpoints[endpoint];
+                match resident.roaming.as_ref().and_then(|_| visitor()) {
+                    None => Ok(Origin { endpoint, elsewhere: None }),
+                    Some(visitor) if resident.streams.is_empty() => Ok(visitor),
+                    Some(_) => Err(DropReason::Ambiguous),
+                }
+            }
             Claim::Several => visitor().ok_or(DropReason::Ambiguous),
             Claim::Nobody => visitor().ok_or(DropReason::UnknownSource),
         }

@@ -35,9 +35,6 @@ impl Engine {
         source: SocketAddr,
         datagram: &mut [u8],
     ) -> Result<(), ControlDrop> {
-        if datagram.len() > MAX_DATAGRAM_BYTES {
-            return Err(ControlDrop::Oversized);
-        }
         // SRTCP hides all but the first SSRC, so that and the address choose the key.
         let ssrc = Ssrc::of_rtcp(datagram);
         let resident = self.resources.peers.identify(source, ssrc.unwrap_or_default()).ok();
@@ -46,6 +43,9 @@ impl Engine {
         let roamer = named.and_then(|ssrc| self.roamer_at(source, ssrc));
         let sender = resident.or(roamer);
         self.record(sender, source, datagram);
+        if datagram.len() > MAX_DATAGRAM_BYTES {
+            return Err(ControlDrop::Oversized);
+        }
         let (rtcp, key) = self.unprotect(sender.filter(|_| ssrc.is_some()), datagram)?;
         let packets = AppPackets::parse(rtcp)?;
         match packets.clone().count() {
@@ -126,6 +126,9 @@ impl Engine {
             }
             Ok(handled?)
         });
+        if let Some(roamer) = roamer {
+            self.displace_others(roamer, Channel::Control);
+        }
         handled.unwrap_or(Err(ControlDrop::UnknownSource))
     }
 }

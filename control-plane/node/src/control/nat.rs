@@ -26,11 +26,21 @@ const MOVES_PER_SECOND: NonZeroU32 = NonZeroU32::new(40).unwrap();
 /// Who is where, over the whole node.
 #[derive(Default)]
 pub(super) struct Directory {
-    /// Every member's addresses, as hashes, which take a third of the room.
+    /// Every member's [`Place`]s, as hashes, which take a third of the room.
     addresses: BTreeSet<(u64, Peer)>,
     hasher: std::hash::RandomState,
     /// The members whose control address may be learned, by header SSRC.
     roamers: BTreeSet<(Ssrc, Peer)>,
+}
+
+/// An address, and if it was learned, the node's port that it was learned at. A NAT may use one
+/// public port for several handsets that send to different ports.
+type Place = (SocketAddr, Option<u16>);
+
+impl Directory {
+    fn hash(&self, place: Place) -> u64 {
+        self.hasher.hash_one(place)
+    }
 }
 
 /// A member's entries in the [`Directory`].
@@ -90,8 +100,11 @@ impl Member {
             let holds = address.filter(|_| ranges.contains(learned.actual.ip()));
             holds.map(|address| *address = learned.actual).is_some()
         });
-        let addresses = Channel::ALL.map(|it| address_in(&mut actual, it).copied());
-        let addresses = addresses.into_iter().flatten().map(|it| directory.hasher.hash_one(it));
+        let places = Channel::ALL.map(|channel| {
+            let address = *address_in(&mut actual, channel)?;
+            Some(self.learned_place(channel).unwrap_or((address, None)))
+        });
+        let addresses = places.into_iter().flatten().map(|place| directory.hash(place));
         self.listing.addresses = addresses.collect();
         directory.addresses.extend(self.listing.addresses.iter().map(|&hash| (hash, peer)));
         if !ranges.is_empty() {
@@ -104,6 +117,17 @@ impl Member {
                 Some(Box::new(Roaming { signalled, source, header_ssrcs, moves }));
         }
         actual
+    }
+
+    fn learned_place(&self, channel: Channel) -> Option<Place> {
+        let port = match channel {
+            Channel::Control => self.local.control_port,
+            Channel::Audio => self.local.audio_port,
+            Channel::AudioRtcp => self.local.audio_port + 1,
+            Channel::Video => self.local.video_port,
+            Channel::VideoRtcp => self.local.video_port + 1,
+        };
+        Some((self.learned.get(&channel)?.actual, Some(port)))
     }
 
     pub(super) fn leave_directory(&mut self, peer: Peer, directory: &mut Directory) {
@@ -157,6 +181,19 @@ impl Engine {
     pub(super) fn follow(&mut self, peer: Peer, channel: Channel, address: SocketAddr) {
         if self.may_be_at(peer, address) {
             self.change(peer.0, |call, resources| call.follow(peer.1, channel, address, resources));
+            self.displace_others(peer, channel);
+        }
+    }
+
+    /// A NAT has given its address to `peer`, so another user's media must no longer go there. That
+    /// one is learned again from its next packet.
+    pub(super) fn displace_others(&mut self, peer: Peer, channel: Channel) {
+        let Some(place) = self.peer(peer).and_then(|it| it.learned_place(channel)) else { return };
+        for (call, number) in self.other_users_at(peer, place).collect::<Vec<Peer>>() {
+            self.change(call, |call, resources| {
+                call.members.get_mut(&number)?.learned.remove(&channel)?;
+                call.relocate(number, EventKind::AddressChanged, resources)
+            });
         }
     }
 
@@ -164,14 +201,16 @@ impl Engine {
         self.calls.get(&call)?.members.get(&number).map(Box::as_ref)
     }
 
-    /// One handset may be in several calls from one port, but no two users share a learned address.
+    /// One handset may be in several calls from one port, but no two users share a place.
+    fn other_users_at(&self, peer: Peer, place: Place) -> impl Iterator<Item = Peer> {
+        let user = |peer| self.peer(peer).map(|member| &member.options.user);
+        let directory = &self.resources.directory;
+        under(&directory.addresses, directory.hash(place)).filter(move |&it| user(it) != user(peer))
+    }
+
     fn may_be_at(&mut self, peer: Peer, address: SocketAddr) -> bool {
-        let Some(member) = self.peer(peer) else { return false };
-        let Directory { addresses, hasher, .. } = &self.resources.directory;
-        let is_same_user =
-            |other| self.peer(other).is_some_and(|it| it.options.user == member.options.user);
-        member.options.learn_from.contains(address.ip())
-            && under(addresses, hasher.hash_one(address)).all(is_same_user)
+        self.peer(peer).is_some_and(|member| member.options.learn_from.contains(address.ip()))
+            && self.other_users_at(peer, (address, None)).next().is_none()
             && !self.resources.has_socket_at(address)
     }
 }
@@ -185,8 +224,18 @@ impl Call {
         address: SocketAddr,
         resources: &mut Resources,
     ) -> Option<()> {
+        let kind = self.members.get_mut(&number)?.learn(channel, address)?;
+        self.relocate(number, kind, resources)
+    }
+
+    /// Puts a change in what has been learned into effect.
+    fn relocate(
+        &mut self,
+        number: MemberId,
+        kind: EventKind,
+        resources: &mut Resources,
+    ) -> Option<()> {
         let member = self.members.get_mut(&number)?;
-        let kind = member.learn(channel, address)?;
         let Roaming { signalled, source, .. } = member.listing.roaming.as_deref()?;
         let (signalled, source) = (signalled.clone(), *source);
         member.attach((self.key, number), self.shard, &signalled, source, resources);

@@ -5,7 +5,7 @@ use mcdist_protocol::{Dialect, Ssrc};
 
 use super::*;
 use crate::harness::{Libsrtp, eventually, rtp};
-use crate::recovery::Site;
+use crate::recovery::{Site, cpus};
 
 fn roamer(node: &Node, id: &str, multiplexes: bool) -> Device {
     Device::new(multiplexes).join_with(node, "fire", id, json!({ "learn_from": ["127.0.0.0/25"] }))
@@ -110,7 +110,7 @@ fn a_protected_keep_alive_is_not_talking() {
 }
 
 #[test]
-fn neither_another_members_address_nor_the_nodes_own_is_learned() {
+fn neither_another_members_signalled_address_nor_the_nodes_own_is_learned() {
     // The node's public address is one that this test can send from.
     let node = node_with_call(&["--bind", "127.0.0.1", "--advertise", "127.0.0.9"]);
     put_call(&node, "other");
@@ -123,14 +123,74 @@ fn neither_another_members_address_nor_the_nodes_own_is_learned() {
     move_video(&node, &mut neighbour);
     let [video, control] = ["video", "application"].map(|media| device.node_address(media));
     let own = [video, control].map(|ours| UdpSocket::bind(("127.0.0.9", ours.port())).unwrap());
-    for socket in own.iter().chain([&neighbour.video, &far.video, &far.audio]) {
+    for socket in own.iter().chain([&far.video, &far.audio]) {
         socket.send_to(&rtp(device.ssrc, 0)[..12], video).unwrap();
         socket.send_to(&request(device.header_ssrc), control).unwrap();
     }
-    eventually("the requests are dropped", || node.control_drops("unknown_source") == 5);
+    eventually("the requests are dropped", || node.control_drops("unknown_source") == 4);
     // Its shard reports in order.
     move_video(&node, &mut neighbour);
     assert_eq!(node.get(&device.path)["learned"], json!({}));
+}
+
+/// A talker and a viewer that may be learned, in a call of their own.
+fn pair(node: &Node, call: &str) -> (Device, Device) {
+    put_call(node, call);
+    let join =
+        |id: &str, body| Device::new(false).join_with(node, call, &format!("{call}-{id}"), body);
+    let [talker, viewer] =
+        ["talker", "viewer"].map(|id| join(id, json!({ "learn_from": ["127.0.0.0/25"] })));
+    talker.transmit();
+    (talker, viewer)
+}
+
+#[test]
+fn two_members_whose_nat_swaps_their_ports_are_both_followed() {
+    let node = Node::start(&["--cpus", &cpus()[0], "--shed-after", "30s"]);
+    let [(talker, mut viewer), (other_talker, mut other)] =
+        ["fire", "other"].map(|it| pair(&node, it));
+    for device in [&mut viewer, &mut other] {
+        move_video(&node, device);
+    }
+    std::mem::swap(&mut viewer.member.video, &mut other.member.video);
+    let keep_alive = |device: &Device| {
+        device.send_video(&rtp(device.ssrc, 0)[..12]);
+        let address = device.video.local_addr().ok();
+        eventually("the address moves", || device.learned(&node, "video") == address);
+    };
+    keep_alive(&viewer);
+    assert_eq!(other.learned(&node, "video"), None);
+    keep_alive(&other);
+    for (talker, viewer) in [(&talker, &viewer), (&other_talker, &other)] {
+        talker.send_video(&rtp(talker.ssrc, 1));
+        assert_eq!(viewer.next_video(), rtp(talker.ssrc, 1));
+    }
+}
+
+#[test]
+fn a_nat_may_use_one_public_port_towards_two_shards() {
+    let node = Node::start(&["--cpus", &format!("{0},{0}", cpus()[0]), "--shed-after", "30s"]);
+    let mut pairs = ["fire", "other"].map(|it| pair(&node, it));
+    assert_ne!(pairs[0].1.node_address("video"), pairs[1].1.node_address("video"));
+    let public = socket_at("127.0.0.2");
+    for (_, viewer) in &mut pairs {
+        viewer.member.video = public.try_clone().unwrap();
+        viewer.send_video(&rtp(viewer.ssrc, 0)[..12]);
+        eventually("it is found", || viewer.learned(&node, "video") == public.local_addr().ok());
+    }
+    for (talker, viewer) in &pairs {
+        talker.send_video(&rtp(talker.ssrc, 1));
+        assert_eq!(viewer.next_video(), rtp(talker.ssrc, 1));
+    }
+}
+
+#[test]
+fn a_talker_that_uses_anothers_ssrc_does_not_get_into_its_call() {
+    let node = Node::start(&["--cpus", &cpus()[0], "--shed-after", "30s"]);
+    let [(talker, viewer), (other_talker, other)] = ["fire", "other"].map(|it| pair(&node, it));
+    talker.send_video(&rtp(other_talker.ssrc, 1));
+    eventually("it is dropped", || node.media_drops("ambiguous") == 1);
+    [viewer, other].iter().for_each(|device| device.assert_no_video());
 }
 
 #[test]
