@@ -57,7 +57,7 @@ impl Table {
     }
 
     pub fn add_receiver(&mut self, stream: StreamId, receiver: EndpointId) {
-        self.0.add_receiver(stream, receiver, 0);
+        self.0.add_receiver(stream, receiver);
     }
 
     pub fn remove_receiver(&mut self, stream: StreamId, receiver: EndpointId) {

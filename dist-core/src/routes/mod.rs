@@ -50,8 +50,8 @@ pub(crate) struct Endpoint {
 struct Reception {
     stream: Slot,
     position: u32,
-    /// How many packets the shard had cached when it began.
-    since: u64,
+    /// By [`Media`]: how far the stream had got when it began, or came off hold.
+    since: [u64; 2],
 }
 
 impl Endpoint {
@@ -86,8 +86,8 @@ impl Endpoint {
         self.receptions().filter(move |_| self.receives(media))
     }
 
-    pub(crate) fn receives_since(&self, stream: Slot) -> Option<u64> {
-        Some(self.receptions[self.reception_of(stream)?].since)
+    pub(crate) fn receives_since(&self, stream: Slot, media: Media) -> Option<u64> {
+        Some(self.receptions[self.reception_of(stream)?].since[media as usize])
     }
 
     fn reception_of(&self, stream: Slot) -> Option<usize> {
@@ -201,6 +201,11 @@ impl Routes {
         endpoint.rtcp.follow(spec);
         endpoint.retired = spec.own_ports.map(|_| endpoint.retired.take().unwrap_or_default());
         let before = std::mem::replace(&mut endpoint.paths, spec.canonical_paths());
+        for media in (0..2).filter(|&media| !before[media].is_some_and(|path| path.receives)) {
+            for Reception { stream, since, .. } in &mut endpoint.receptions {
+                since[media] = self.streams[*stream].feedback.flows[media].progress.highest;
+            }
+        }
         let addresses = |path: Option<Path>| path.map(|path| (path.remote, path.local));
         for ((lane, old), new) in endpoint.lanes.iter_mut().zip(before).zip(endpoint.paths) {
             if addresses(old) != addresses(new) {
@@ -284,12 +289,12 @@ impl Routes {
         &mut self,
         stream: StreamId,
         receiver: EndpointId,
-        since: u64,
     ) -> Option<(Slot, Slot)> {
         let (slot, receiver) = self.slots(stream, receiver)?;
         let (stream, endpoint) = (&mut self.streams[slot], &mut self.endpoints[receiver]);
         (stream.sender != receiver && endpoint.reception_of(slot).is_none()).then(|| {
             let position = stream.receivers.len() as u32;
+            let since = stream.feedback.flows.each_ref().map(|flow| flow.progress.highest);
             endpoint.receptions.push(Reception { stream: slot, position, since });
             stream.receivers.push(receiver);
             (slot, receiver)

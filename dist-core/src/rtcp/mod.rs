@@ -7,7 +7,7 @@ mod read;
 mod tests;
 mod write;
 
-pub(crate) use self::read::{Item, Packets, Reading, SenderReport, read};
+pub(crate) use self::read::{Item, Packets, Reading, SenderReport, read, shows_name};
 pub(crate) use self::write::Outgoing;
 
 /// Longer RTCP is dropped.

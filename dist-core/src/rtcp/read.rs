@@ -38,6 +38,11 @@ pub(crate) fn read(datagram: &[u8], is_secure: bool) -> Option<Reading<'_>> {
     (has_trailer && !shows_app).then_some(Reading::Sealed { is_sender_report })
 }
 
+/// Whether it has an SDES in the clear, as SRTCP does that is only authenticated (RFC 3711 3.4).
+pub(crate) fn shows_name(datagram: &[u8]) -> bool {
+    Packets(datagram).any(|packet| packet.kind == DESCRIPTION)
+}
+
 /// The packets of a compound, as far as they are well framed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Packets<'a>(&'a [u8]);

@@ -19,7 +19,9 @@ impl Worker {
         match self.admit(&datagram, now) {
             Ok((key, header)) => {
                 let stream = &mut self.routes.streams[key.stream];
-                stream.feedback.flows[key.media as usize].ssrc = Some(header.ssrc);
+                stream.feedback.flows[key.media as usize]
+                    .progress
+                    .note(header.ssrc, header.sequence);
                 stream.note_ssrc(key.media, header.ssrc, now, &mut self.reporter);
                 if key.media == Media::Audio {
                     stream.note_sequence(header.sequence, &mut self.reporter);

@@ -156,7 +156,7 @@ impl Worker {
         let commands = self.mailbox.commands.len();
         for _ in 0..commands {
             let Some(command) = self.mailbox.commands.pop() else { break };
-            self.apply(command)?;
+            self.apply(command, now)?;
         }
         self.closing.observe(|block| self.sockets.holding_media(block));
         let had_input = commands > 0 || !inbox.is_empty();
@@ -202,15 +202,15 @@ impl Worker {
         deadlines.into_iter().flatten().min().map(|deadline| deadline - now)
     }
 
-    fn apply(&mut self, command: Command) -> ControlFlow<()> {
+    fn apply(&mut self, command: Command, now: Instant) -> ControlFlow<()> {
         match command {
             Command::AddEndpoint(id, endpoint) => self.routes.add_endpoint(id, endpoint),
-            Command::UpdateEndpoint(id, spec, block) => self.update_endpoint(id, &spec, block),
+            Command::UpdateEndpoint(id, spec, block) => self.update_endpoint(id, &spec, block, now),
             Command::SetRoaming(id, roaming) => self.routes.set_roaming(id, roaming),
             Command::RemoveEndpoint(id) => self.remove_endpoint(id),
             Command::OpenStream(id, mut spec) => {
                 spec.hold = spec.hold.min(self.pool.capacity());
-                if let Some(stream) = self.routes.open_stream(id, spec, Instant::now()) {
+                if let Some(stream) = self.routes.open_stream(id, spec, now) {
                     self.silence.opened(&self.routes, stream);
                     self.key_frames.make_room(self.routes.open_streams());
                 }
@@ -226,9 +226,8 @@ impl Worker {
                 }
             }
             Command::AddReceiver(stream, receiver) => {
-                let added = self.routes.add_receiver(stream, receiver, self.cache.count());
-                if let Some((stream, receiver)) = added {
-                    self.welcome(stream, receiver, true);
+                if let Some((stream, receiver)) = self.routes.add_receiver(stream, receiver) {
+                    self.welcome(stream, receiver, true, now);
                 }
             }
             Command::RemoveReceiver(stream, receiver) => {
@@ -260,7 +259,13 @@ impl Worker {
         ControlFlow::Continue(())
     }
 
-    fn update_endpoint(&mut self, id: EndpointId, spec: &EndpointSpec, block: BlockIndex) {
+    fn update_endpoint(
+        &mut self,
+        id: EndpointId,
+        spec: &EndpointSpec,
+        block: BlockIndex,
+        now: Instant,
+    ) {
         let Some(endpoint) = self.routes.endpoint_slot(id) else { return };
         let screen = |routes: &Routes| {
             let path = routes.endpoints[endpoint].path(Media::Video);
@@ -270,7 +275,7 @@ impl Worker {
         self.routes.update_endpoint(id, spec, block);
         let lacks_picture = screen(&self.routes) != before;
         for stream in self.routes.endpoints[endpoint].receptions().collect::<Vec<_>>() {
-            self.welcome(stream, endpoint, lacks_picture);
+            self.welcome(stream, endpoint, lacks_picture, now);
         }
     }
 

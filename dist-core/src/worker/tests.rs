@@ -97,7 +97,7 @@ impl Bench {
     }
 
     fn command(&mut self, command: Command) {
-        assert!(self.worker.apply(command).is_continue());
+        assert!(self.worker.apply(command, Instant::now()).is_continue());
     }
 
     fn send(&self, talker: &UdpSocket, media: Media, label: u8, bytes: usize, marker: bool) {

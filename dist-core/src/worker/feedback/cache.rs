@@ -32,8 +32,6 @@ impl Key {
 struct Place {
     kept: Option<Key>,
     length: usize,
-    /// The cache's [`count`](Cache::count) before it was kept.
-    number: u64,
     /// A packet that its sender has been asked for.
     asked: Option<Key>,
 }
@@ -42,18 +40,12 @@ pub(in crate::worker) struct Cache {
     places: Box<[Place]>,
     /// The kernel provides its pages only when they are first used.
     bytes: Box<[u8]>,
-    count: u64,
 }
 
 impl Cache {
     pub(in crate::worker) fn new() -> Self {
         let places = vec![Place::default(); PLACES].into();
-        Self { places, bytes: vec![0; PLACES * PACKET_BYTES].into(), count: 0 }
-    }
-
-    /// How many packets it has ever kept.
-    pub(in crate::worker) fn count(&self) -> u64 {
-        self.count
+        Self { places, bytes: vec![0; PLACES * PACKET_BYTES].into() }
     }
 
     pub(super) fn keep(&mut self, key: Key, packet: &[u8]) {
@@ -62,16 +54,14 @@ impl Cache {
         place.asked.take_if(|asked| asked.stream == key.stream && *asked != key);
         place.kept = (packet.len() <= PACKET_BYTES).then_some(key);
         if place.kept.is_some() {
-            (place.length, place.number) = (packet.len(), self.count);
+            place.length = packet.len();
             self.bytes[key.place() * PACKET_BYTES..][..packet.len()].copy_from_slice(packet);
-            self.count += 1;
         }
     }
 
-    /// The packet and its number.
-    pub(super) fn get(&self, key: Key) -> Option<(&[u8], u64)> {
+    pub(super) fn get(&self, key: Key) -> Option<&[u8]> {
         let place = Some(&self.places[key.place()]).filter(|place| place.kept == Some(key))?;
-        Some((&self.bytes[key.place() * PACKET_BYTES..][..place.length], place.number))
+        Some(&self.bytes[key.place() * PACKET_BYTES..][..place.length])
     }
 
     pub(super) fn has_asked_for(&self, key: Key) -> bool {

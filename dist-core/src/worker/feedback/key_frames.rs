@@ -50,7 +50,7 @@ impl Worker {
         let stream = &mut self.routes.streams[slot];
         let sender = &mut self.routes.endpoints[stream.sender];
         // Whoever is there before the first packet has missed nothing.
-        let ssrc = stream.feedback.flows[Media::Video as usize].ssrc;
+        let ssrc = stream.feedback.flows[Media::Video as usize].progress.ssrc;
         let ssrc = ssrc.filter(|_| stream.held.is_none() && sender.takes_feedback(Media::Video));
         let (Some(ssrc), Some(&path)) = (ssrc, sender.rtcp_path(Media::Video)) else {
             return false;

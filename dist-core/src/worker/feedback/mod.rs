@@ -2,6 +2,7 @@
 
 mod cache;
 mod key_frames;
+mod progress;
 mod repair;
 
 use std::net::SocketAddr;
@@ -12,6 +13,7 @@ use smallvec::SmallVec;
 pub(super) use self::cache::Cache;
 pub(super) use self::key_frames::Deferred;
 use self::key_frames::KeyFrames;
+use self::progress::Progress;
 use super::Worker;
 use super::backlog::FlowKey;
 use crate::allowance::{Allowance, Rate};
@@ -42,8 +44,7 @@ pub(crate) struct Feedback {
 
 #[derive(Default)]
 pub(crate) struct FlowFeedback {
-    /// The SSRC of its last packet, which need not be the one that it was given.
-    pub(crate) ssrc: Option<u32>,
+    pub(crate) progress: Progress,
     /// A receiver may ask for its packets again.
     is_cached: bool,
     sender_reports: Allowance,
@@ -104,6 +105,10 @@ impl Worker {
             }
             Reading::Sealed { is_sender_report } => {
                 *heard = Heard::Sealed;
+                let is_anonymous = self.routes.endpoints[origin.endpoint].rtcp.is_anonymous;
+                if is_anonymous && rtcp::shows_name(bytes) {
+                    return Err(DropReason::Rtcp);
+                }
                 self.pass_sealed(arrival, is_sender_report)
             }
         }
@@ -130,7 +135,7 @@ impl Worker {
                     .streams_received(media)
                     .any(|it| Some(it) == reported);
             let flow = &mut stream.feedback.flows[media as usize];
-            if !has_it && flow.ssrc.is_some() {
+            if !has_it && flow.progress.ssrc.is_some() {
                 match spend(&mut flow.sealed, SEALED_FEEDBACK, now) {
                     Ok(()) => senders.push(stream.sender),
                     refusal => result = either(result, refusal),
@@ -174,7 +179,7 @@ impl Worker {
         let is_only = endpoint.streams.len() == 1;
         let fits = |slot: &Slot| {
             let stream = &self.routes.streams[*slot];
-            let seen = stream.feedback.flows[media as usize].ssrc;
+            let seen = stream.feedback.flows[media as usize].progress.ssrc;
             stream.held.is_none()
                 && seen.map_or(is_only || stream.spec.ssrc(media) == ssrc, |seen| seen == ssrc)
         };
@@ -185,8 +190,9 @@ impl Worker {
     /// The stream that a receiver calls `ssrc`. It can name no other than those it is entitled to.
     fn stream_to(&self, Arrival { endpoint, media, .. }: Arrival<'_>, ssrc: u32) -> Option<Slot> {
         let mut streams = self.routes.endpoints[endpoint].streams_received(media);
-        streams
-            .find(|&it| self.routes.streams[it].feedback.flows[media as usize].ssrc == Some(ssrc))
+        streams.find(|&it| {
+            self.routes.streams[it].feedback.flows[media as usize].progress.ssrc == Some(ssrc)
+        })
     }
 
     /// Sends a sender's report to the stream's receivers.
@@ -210,14 +216,20 @@ impl Worker {
     }
 
     /// Follows the start of a reception, or a change in its receiver.
-    pub(super) fn welcome(&mut self, stream: Slot, receiver: Slot, lacks_picture: bool) {
+    pub(super) fn welcome(
+        &mut self,
+        stream: Slot,
+        receiver: Slot,
+        lacks_picture: bool,
+        now: Instant,
+    ) {
         for media in Media::ALL {
             let may_ask =
                 self.routes.endpoints[receiver].rtcp_path(media).is_some_and(|it| it.nack);
             self.routes.streams[stream].feedback.flows[media as usize].is_cached |= may_ask;
         }
         if lacks_picture && self.routes.endpoints[receiver].receives(Media::Video) {
-            self.ask_for_key_frame(stream, rtcp::KeyFrameRequest::PictureLoss, Instant::now());
+            self.ask_for_key_frame(stream, rtcp::KeyFrameRequest::PictureLoss, now);
         }
     }
 }

@@ -50,15 +50,17 @@ impl Worker {
         let (stream, media) = (&mut self.routes.streams[flow.stream], flow.media);
         let feedback = &mut stream.feedback.flows[media as usize];
         feedback.is_cached = true;
-        let (id, ssrc) = (stream.id, feedback.ssrc.unwrap_or_default());
+        let (id, ssrc) = (stream.id, feedback.progress.ssrc.unwrap_or_default());
         let key = |sequence| Key { stream: id, media, ssrc, sequence };
-        let since = self.routes.endpoints[receiver].receives_since(flow.stream);
+        let since = self.routes.endpoints[receiver].receives_since(flow.stream, media);
+        // What came before its reception began is not the receiver's to have.
+        let is_entitled =
+            |it: &u16| since.is_some_and(|since| feedback.progress.place_of(*it) > since);
+        let lost: SmallVec<[u16; MAX_LOSSES]> = lost.take(MAX_LOSSES).filter(is_entitled).collect();
         let (mut result, mut missing) = (outcome(false), SmallVec::<[u16; MAX_LOSSES]>::new());
-        for sequence in lost.take(MAX_LOSSES) {
+        for sequence in lost {
             match self.cache.get(key(sequence)) {
-                // What came before its reception began is not the receiver's to have.
-                Some((_, number)) if since.is_none_or(|since| number < since) => {}
-                Some((packet, _)) => {
+                Some(packet) => {
                     let own = &mut self.routes.endpoints[receiver].rtcp.retransmissions;
                     let allowed = spend(own, RETRANSMISSIONS, now)
                         .and_then(|()| spend(&mut self.retransmissions, ALL_RETRANSMISSIONS, now));

@@ -168,6 +168,45 @@ fn a_retransmission_goes_only_to_a_member_that_was_entitled_to_the_packet_and_st
 }
 
 #[test]
+fn a_nack_fetches_nothing_from_before_a_reception_or_from_during_a_hold() {
+    let node = node_with_call(&[]);
+    let [talker, viewer] = ["engine-7", "chief"].map(|id| Device::new(false).join(&node, id));
+    talker.transmit();
+    send_and_see(&talker, &[&viewer], 10);
+    let late = Device::new(false).join(&node, "ladder-2");
+    assert_eq!(next_feedback(&talker), pli(SSRC));
+    send_and_see(&talker, &[&viewer, &late], 12);
+    late.send_rtcp(&nack(SSRC, 9, 0b10));
+    assert_eq!(next_feedback(&talker), nack(SSRC, 11, 0));
+
+    node.ok(
+        "PUT",
+        &late.path,
+        &json!({ "offer": late.offer().replace("a=rtpmap:97", "a=inactive\r\na=rtpmap:97") }),
+    );
+    send_and_see(&talker, &[&viewer], 13);
+    node.ok("PUT", &late.path, &json!({ "offer": late.offer() }));
+    send_and_see(&talker, &[&viewer, &late], 14);
+    late.send_rtcp(&nack(SSRC, 13, 0b1));
+    assert_eq!(late.next_video(), rtp(SSRC, 14));
+}
+
+#[test]
+fn a_private_talkers_name_does_not_pass_as_srtcp() {
+    let node = node_with_call(&[]);
+    let talker =
+        Device::new(false).join_with(&node, "fire", "engine-7", json!({ "privacy": true }));
+    let viewer = Device::new(false).join(&node, "chief");
+    talker.transmit();
+    let (mut encrypted, trailer) = (sender_report(SSRC), [7; 14]);
+    encrypted[8..].fill(0x55);
+    for report in [sender_report(SSRC), encrypted.clone()] {
+        talker.send_rtcp(&[&report[..], &trailer].concat());
+    }
+    assert_eq!(viewer.next_rtcp(), [&encrypted[..], &trailer].concat());
+}
+
+#[test]
 fn srtcp_is_passed_on_unread_and_limited() {
     // Read as plain RTCP, it would be a report of heavy loss and a NACK.
     let sealed = |mut datagram: Vec<u8>, index: u8| {
