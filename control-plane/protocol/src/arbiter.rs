@@ -71,12 +71,13 @@ impl<H: Holder> Arbiter<'_, H> {
         let ahead = others().filter(|other| other.rank >= request.rank).count();
         let staying = self.staying().filter(|holder| !self.preempts(request.rank, holder));
         let limit = usize::from(self.settings.limits.queue);
+        let room = limit + self.places().saturating_sub(self.staying().count());
         if staying.count() + ahead < self.places() {
             // Enough holders are giving way, or can be made to, for it and all those ahead of it.
             Ok(())
         } else if !may_queue || limit == 0 {
             Err(Reason::LimitReached)
-        } else if self.queue.find(request.member).is_none() && others().count() >= limit {
+        } else if self.queue.find(request.member).is_none() && others().count() >= room {
             Err(Reason::QueueFull)
         } else {
             Ok(())

@@ -244,7 +244,7 @@ pub enum Reason {
     /// The member may only receive.
     #[error("the member may only receive")]
     ReceiveOnly,
-    /// The member talked too long, and its `retry_after` time is still running.
+    /// The member's `retry_after` time is still running, or its revoked transmission has yet to end.
     #[error("the member must wait before it asks again")]
     TooSoon,
     /// A member asked for it to be ended: a moderator, or the requester itself by name.

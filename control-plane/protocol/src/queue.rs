@@ -1,5 +1,7 @@
 //! How requests rank, and the queue that they wait in.
 
+use std::cmp::Ordering;
+
 use crate::{CallType, MemberId};
 
 /// The kind of call that a request was made to start. It counts before any priority.
@@ -21,6 +23,13 @@ impl From<CallType> for Urgency {
     }
 }
 
+impl CallType {
+    /// Whether changing a call from `before` to this type is an upgrade.
+    pub fn is_more_urgent_than(self, before: Self) -> bool {
+        Urgency::from(self) > Urgency::from(before)
+    }
+}
+
 impl Urgency {
     /// The type of call that it declares, if any.
     pub(crate) fn call_type(self) -> Option<CallType> {
@@ -33,22 +42,58 @@ impl Urgency {
 }
 
 /// The strength of a request, and of the transmission that it becomes. Greater wins.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, Eq)]
 pub(crate) struct Rank {
     pub urgency: Urgency,
     pub priority: u8,
+    /// The priority that an urgent rank is left with after a downgrade. Until then it plays no part.
+    pub fallback: u8,
+}
+
+impl Ord for Rank {
+    fn cmp(&self, other: &Self) -> Ordering {
+        (self.urgency, self.priority).cmp(&(other.urgency, other.priority))
+    }
+}
+
+impl PartialOrd for Rank {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for Rank {
+    fn eq(&self, other: &Self) -> bool {
+        self.cmp(other).is_eq()
+    }
 }
 
 impl Rank {
     pub(crate) fn normal(priority: u8) -> Self {
-        Self { urgency: Urgency::Normal, priority }
+        Self { priority, ..Self::default() }
     }
 
     /// The effective priority of a member that may have `highest`. A declared emergency has that.
     pub(crate) fn effective(declared: Urgency, wanted: u8, highest: u8) -> Self {
         match declared {
             Urgency::Normal => Self::normal(wanted.min(highest)),
-            urgency => Self { urgency, priority: highest },
+            urgency => Self { urgency, priority: highest, fallback: wanted.min(highest) },
+        }
+    }
+
+    /// An upgrade falls back to the priority at which its member already transmitted or waited.
+    pub(crate) fn replacing(self, earlier: Option<Self>) -> Self {
+        match earlier.filter(|_| self.urgency != Urgency::Normal) {
+            Some(earlier) => Self { fallback: earlier.capped(Urgency::Normal).priority, ..self },
+            None => self,
+        }
+    }
+
+    /// What is left of it in a call that is no more urgent than `ceiling`.
+    pub(crate) fn capped(self, ceiling: Urgency) -> Self {
+        match self.urgency.min(ceiling) {
+            Urgency::Normal if self.urgency != Urgency::Normal => Self::normal(self.fallback),
+            urgency => Self { urgency, ..self },
         }
     }
 
@@ -88,6 +133,16 @@ impl RequestQueue {
         if let Some(first) = self.0[..place].iter().position(is_passed) {
             self.0[first..=place].rotate_right(1);
         }
+    }
+
+    pub(crate) fn cap_urgencies(&mut self, ceiling: Urgency) {
+        for request in self.0.clone() {
+            self.insert(Request { rank: request.rank.capped(ceiling), ..request });
+        }
+    }
+
+    pub(crate) fn rank_of(&self, member: MemberId) -> Option<Rank> {
+        self.find(member).map(|(_, request)| request.rank)
     }
 
     pub(crate) fn remove(&mut self, member: MemberId) -> Option<Request> {

@@ -43,6 +43,8 @@ pub(crate) struct Call {
     pub(super) members_so_far: u32,
     /// What the members have agreed on.
     pub(super) codecs: Codecs,
+    /// How often its type has become more urgent.
+    pub(super) upgrades: u32,
     /// The SSRCs of the members, for media and for control.
     pub(super) ssrcs: HashSet<Ssrc>,
     pub(super) streams: Vec<(StreamId, dist_core::StreamId)>,
@@ -62,6 +64,7 @@ impl Call {
             stage: Stage::Running,
             machines: start_call(Instant::now(), settings.clone()),
             codecs: codecs_in(&settings),
+            upgrades: 0,
             settings,
             deadline: None,
             backlog: Backlog::default(),
@@ -87,6 +90,9 @@ impl Call {
             return Err(Problem::conflict("a call cannot change its service").in_field("service"));
         }
         self.codecs = self.codecs_under(&settings)?;
+        if settings.call_type.is_more_urgent_than(self.settings.call_type) {
+            self.upgrades = self.upgrades.wrapping_add(1);
+        }
         self.then_report(Event::of_call(EventKind::CallUpdated));
         self.machines.configure(Instant::now(), settings.clone());
         self.settings = settings;

@@ -53,11 +53,17 @@ pub(super) struct Session {
     theirs: PackedSdp,
     ours: PackedSdp,
     pub our_role: Role,
+    /// The call's count of upgrades when the node answered.
+    pub upgrades: u32,
 }
 
 impl Session {
     pub(super) fn new(theirs: &str, ours: &str, our_role: Role) -> Self {
-        Self { theirs: PackedSdp::new(theirs), ours: PackedSdp::new(ours), our_role }
+        Self { theirs: PackedSdp::new(theirs), ours: PackedSdp::new(ours), our_role, upgrades: 0 }
+    }
+
+    pub(super) fn after_upgrades(self, upgrades: u32) -> Self {
+        Self { upgrades, ..self }
     }
 
     pub(super) fn theirs(&self) -> String {

@@ -8,7 +8,8 @@ use std::time::Instant;
 use dist_core::Ports;
 use mcdist_protocol::sdp::{self, Agreement, Codecs, Description, Local};
 use mcdist_protocol::{
-    Event, EventKind, ImplicitOutcome, ImplicitRequest, MemberId, MemberProfile, Ssrc, Ssrcs,
+    Event, EventKind, ImplicitOutcome, ImplicitRequest, MemberId, MemberProfile, Permission, Ssrc,
+    Ssrcs,
 };
 
 use super::addresses::{Addresses, OwnAddress};
@@ -97,11 +98,12 @@ impl Call {
 
 impl Negotiation<'_> {
     fn answer_offer(mut self, text: &str) -> Result<(), Problem> {
-        let (offer, terms) = self.read_offer(text)?;
-        // A repeated offer gets the answer that it got before, and is no second request to transmit.
+        let (offer, terms) = self.read_offer(text, &self.binding(text))?;
+        // A repeated offer is no second request to transmit, unless it comes with an upgrade.
+        let upgrades = self.call.upgrades;
         let earlier_outcome = match &self.session {
             Some(session @ Session { our_role: Role::Answerer(outcome), .. })
-                if session.theirs() == text =>
+                if session.upgrades == upgrades && session.theirs() == text =>
             {
                 Some(*outcome)
             }
@@ -110,10 +112,17 @@ impl Negotiation<'_> {
         let implicit = terms.agreement.control.as_ref().filter(|_| earlier_outcome.is_none());
         let implicit = implicit.map(|control| control.implicit).unwrap_or_default();
         let (number, outcome) = self.adopt(text, &terms, implicit);
-        let outcome = earlier_outcome.unwrap_or(outcome);
+        let outcome = match earlier_outcome {
+            Some(ImplicitOutcome::Granted | ImplicitOutcome::Preload(_))
+                if self.call.machines.status().permission(number) != Permission::Granted =>
+            {
+                ImplicitOutcome::NotTaken
+            }
+            earlier => earlier.unwrap_or(outcome),
+        };
         let member = self.call.member_mut(number);
         let ours = member.write_sdp(|local| offer.answer(&terms.agreement, local, outcome));
-        member.settle(Session::new(text, &ours, Role::Answerer(outcome)));
+        member.settle(Session::new(text, &ours, Role::Answerer(outcome)).after_upgrades(upgrades));
         Ok(())
     }
 
@@ -175,14 +184,29 @@ impl Negotiation<'_> {
     fn read_session(&mut self, session: &Session) -> Result<Terms, Problem> {
         match session.our_role {
             Role::Offerer => self.read_answer(&session.theirs(), &session.ours()),
-            Role::Answerer(_) => Ok(self.read_offer(&session.theirs())?.1),
+            Role::Answerer(_) => {
+                Ok(self.read_offer(&session.theirs(), &self.call.codecs.clone())?.1)
+            }
         }
     }
 
-    fn read_offer(&mut self, text: &str) -> Result<(Description, Terms), Problem> {
+    /// SDP that is already in force keeps its codecs, even once its member is alone in the call.
+    fn binding(&self, theirs: &str) -> Codecs {
+        if self.session.as_ref().is_some_and(|session| session.theirs() == theirs) {
+            self.call.codecs.clone()
+        } else {
+            self.call.codecs_binding(self.id)
+        }
+    }
+
+    fn read_offer(
+        &mut self,
+        text: &str,
+        binding: &Codecs,
+    ) -> Result<(Description, Terms), Problem> {
         let offer = self.parse("offer", text)?;
         let agreement = offer
-            .agree_as_offer(&self.call.codecs_binding(self.id), &self.options.policy())
+            .agree_as_offer(binding, &self.options.policy())
             .map_err(|error| Problem::sdp("offer", &error))?;
         let terms = self.terms("offer", &offer, agreement)?;
         Ok((offer, terms))
@@ -248,11 +272,11 @@ impl Negotiation<'_> {
             Some(_) => Some(EventKind::MemberUpdated),
         };
         let number = self.enrol(own.advertised);
+        let (agreed, binding) = (agreement.codecs(), self.binding(theirs));
         let call = &mut *self.call;
         if self.session.is_none() {
             call.honour_suggested_ssrcs(number, agreement);
         }
-        let (agreed, binding) = (agreement.codecs(), call.codecs_binding(self.id));
         call.codecs = Codecs::new(binding.audio.or(agreed.audio), binding.video.or(agreed.video));
 
         let (peer, shard) = ((call.key, number), call.shard);

@@ -96,6 +96,9 @@ pub(crate) struct CallRecord {
     /// The codecs that its members have agreed on.
     pub audio: Option<Codec>,
     pub video: Option<Codec>,
+    /// How often its type has become more urgent.
+    #[serde(default)]
+    pub upgrades: u32,
     /// It has been through release step 1, and so have all its members.
     pub releasing: bool,
     #[serde(default)]
@@ -171,6 +174,9 @@ pub(crate) struct SessionRecord {
     pub theirs: Box<str>,
     pub ours: Box<str>,
     pub ours_is: OurPart,
+    /// The call's `upgrades` when the node answered.
+    #[serde(default)]
+    pub upgrades: u32,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]

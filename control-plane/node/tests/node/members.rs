@@ -48,12 +48,54 @@ fn the_answer_itself_grants_an_implicit_request_once() {
     assert!(caller.node_sdp.contains("mc_granted"), "{}", caller.node_sdp);
     caller.send_video(&rtp(5, 1));
     assert_eq!(recorder.next_video(), rtp(5, 1));
-    caller.end();
-
     let first_answer = caller.node_sdp.clone();
     let caller = caller.join(&node, "fire", "engine-7");
     assert_eq!(caller.node_sdp, first_answer);
+
+    caller.end();
+    let caller = caller.join(&node, "fire", "engine-7");
+    assert!(!caller.node_sdp.contains("mc_granted"), "{}", caller.node_sdp);
     assert_eq!(node.get("/v1/calls/fire")["state"], "idle");
+}
+
+#[test]
+fn an_unchanged_offer_is_a_request_once_after_each_upgrade() {
+    let node = node_with_call(json!({}));
+    let recorder = Member::plain().join(&node, "fire", "recorder");
+    let fmtp = "mc_implicit_request;mc_granted".to_owned();
+    let mut caller = Member { fmtp, ..Member::handset() }.join(&node, "fire", "engine-7");
+    caller.end();
+    let steps =
+        [("emergency", true), ("emergency", false), ("imminent_peril", false), ("emergency", true)];
+    for (sequence, (call_type, is_request)) in (1..).zip(steps) {
+        node.put_call("fire", json!({ "type": call_type }));
+        caller = caller.join(&node, "fire", "engine-7");
+        assert_eq!(caller.node_sdp.contains("mc_granted"), is_request, "step {sequence}");
+        if is_request {
+            caller.send_video(&rtp(5, sequence));
+            assert_eq!(recorder.next_video(), rtp(5, sequence));
+            caller.end();
+        }
+    }
+}
+
+#[test]
+fn a_member_left_alone_keeps_its_codec_until_it_makes_a_new_offer() {
+    let node = node_with_call(json!({}));
+    let first = Member::handset().join(&node, "fire", "first");
+    let second = Member::handset();
+    let offer =
+        second.sdp().replace("RTP/AVP 97\r\n", "RTP/AVP 98 97\r\na=rtpmap:98 VP8/90000\r\n");
+    let path = "/v1/calls/fire/members/second";
+    let invite = json!({ "user": "sip:second@fire.example", "offer": offer });
+    let answer = node.ok("PUT", path, &invite)["answer"].clone();
+    node.delete(&first.path);
+
+    assert_eq!(node.ok("PUT", path, &invite)["answer"], answer);
+    let own_offer = node.ok("PUT", path, &json!({ "privacy": true }))["offer"].to_string();
+    assert!(own_offer.contains("H264") && !own_offer.contains("VP8"), "{own_offer}");
+    let renewed = node.ok("PUT", path, &json!({ "offer": offer + "a=tool:second\r\n" }));
+    assert!(renewed["answer"].to_string().contains("VP8"), "{renewed}");
 }
 
 #[test]

@@ -5,7 +5,7 @@ use utoipa::ToSchema;
 
 use crate::mcvideo::{ResultOctet, VideoSsrcId};
 use crate::poc::ItemCode;
-use crate::{MemberId, Ssrc, Ssrcs};
+use crate::{Ssrc, Ssrcs};
 
 /// A member's identity and rights, from signalling and from its SDP.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -60,11 +60,6 @@ impl MemberProfile {
             link: None,
             temporary_id: ssrcs.audio.0,
         }
-    }
-
-    /// Until signalling names the initiator, it is the first handset that could transmit.
-    pub(crate) fn displaces_initiator(&self, initiator: Option<MemberId>) -> bool {
-        self.initiator || (initiator.is_none() && self.sends && self.control.is_some())
     }
 }
 

@@ -1,5 +1,6 @@
 //! A call as the node sees it, whichever service it belongs to.
 
+mod initiator;
 mod member;
 mod saved;
 mod settings;
@@ -9,6 +10,7 @@ use std::time::Instant;
 use serde::Serialize;
 use utoipa::ToSchema;
 
+pub(crate) use self::initiator::Initiator;
 pub use self::member::{ControlProfile, Dialect, Link, MemberProfile};
 pub use self::saved::SavedFloor;
 pub(crate) use self::saved::{Behind, Merge, RESTATEMENTS, SavedRequest, SavedTransmission};

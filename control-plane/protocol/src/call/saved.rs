@@ -24,6 +24,9 @@ pub struct SavedFloor {
     /// Next first.
     pub(crate) queue: Vec<SavedRequest>,
     pub(crate) initiator: Option<u32>,
+    /// Signalling took the role away, so it falls to nobody by default.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) initiator_withdrawn: bool,
     /// Somebody has had a grant, so no INVITE starts the call any more.
     pub(crate) has_granted: bool,
     /// The members that have asked for no media for now.
@@ -54,6 +57,9 @@ pub(crate) struct SavedRequest {
     /// The type of call that it was made to start.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub declares: Option<CallType>,
+    /// Its priority once the call is no longer of such a type, if above 0.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fallback: Option<u8>,
 }
 
 /// Somebody behind a link.
@@ -104,13 +110,15 @@ pub(crate) struct Receivers {
 }
 
 impl SavedRequest {
-    pub(crate) fn new(member: MemberId, Rank { urgency, priority }: Rank) -> Self {
-        Self { member: member.0, behind: None, priority, declares: urgency.call_type() }
+    pub(crate) fn new(member: MemberId, Rank { urgency, priority, fallback }: Rank) -> Self {
+        let fallback = (fallback > 0).then_some(fallback);
+        Self { member: member.0, behind: None, priority, declares: urgency.call_type(), fallback }
     }
 
     pub(crate) fn request(&self) -> Request {
         let urgency = self.declares.map_or(Urgency::Normal, Urgency::from);
-        Request { member: MemberId(self.member), rank: Rank { urgency, priority: self.priority } }
+        let rank = Rank { urgency, priority: self.priority, fallback: self.fallback.unwrap_or(0) };
+        Request { member: MemberId(self.member), rank }
     }
 }
 

@@ -23,6 +23,9 @@ pub(crate) struct Transmission {
     request_follows: bool,
     /// An offer with an implicit request awaits its answer.
     pub offered_implicitly: bool,
+    /// An upgrade was offered before the last transmission had ended. A server that is revoking that
+    /// one cannot take the request, so it is made again afterwards.
+    pub upgrade_in_doubt: bool,
 }
 
 impl Default for Transmission {
@@ -34,6 +37,7 @@ impl Default for Transmission {
             ending: Ending::Unwanted,
             request_follows: false,
             offered_implicitly: false,
+            upgrade_in_doubt: false,
         }
     }
 }
@@ -56,11 +60,14 @@ impl Client {
     /// emergency. The server's messages may arrive before [its answer](Self::handle_answer).
     /// `priority` is for any explicit request that follows from it.
     pub fn request_implicitly(&mut self, priority: u8) {
-        if matches!(self.state(), NoPermission | PendingRequest | PendingEnd | Queued) {
-            self.transmission.priority = priority;
+        let before = self.state();
+        self.transmission.priority = priority;
+        if matches!(before, NoPermission | PendingRequest | PendingEnd | Queued) {
             self.enter(PendingRequest);
             self.transmission.offered_implicitly = true;
         }
+        self.transmission.upgrade_in_doubt =
+            matches!(before, Permitted(_) | Offered(_) | PendingEnd);
     }
 
     /// Takes the answer to that offer, with its `mc_audio_ssrc` and `mc_video_ssrc` (14.4). If the
@@ -81,6 +88,9 @@ impl Client {
                 self.start_repeats(Timer::Request, self.settings.request);
             }
             (PendingRequest, ImplicitOutcome::NotTaken) if is_awaited => self.start_request(),
+            (Permitted(_) | Offered(_), ImplicitOutcome::Granted | ImplicitOutcome::NotTaken) => {
+                self.transmission.upgrade_in_doubt = false;
+            }
             _ => {}
         }
     }
@@ -112,7 +122,7 @@ impl Client {
         Ok(())
     }
 
-    fn start_request(&mut self) {
+    pub(crate) fn start_request(&mut self) {
         self.enter(PendingRequest);
         self.ask(Question::Request);
         self.start_repeats(Timer::Request, self.settings.request);
@@ -131,6 +141,7 @@ impl Client {
         priority: Option<u8>,
         seconds: Option<u16>,
     ) {
+        self.transmission.upgrade_in_doubt = false;
         let own = self.settings.ssrcs;
         let grant = Grant {
             ssrcs: Ssrcs { audio: audio.unwrap_or(own.audio), video: video.unwrap_or(own.video) },
@@ -161,10 +172,19 @@ impl Client {
     /// 6.2.4.4.2.
     pub(crate) fn on_rejected(&mut self, cause: Option<RejectCause>) {
         if self.state() == PendingRequest {
+            self.take_refusal(cause);
+        }
+        self.check_position();
+    }
+
+    pub(crate) fn take_refusal(&mut self, cause: Option<RejectCause>) {
+        if self.transmission.upgrade_in_doubt {
+            self.end(Ending::Unwanted);
+            self.transmission.request_follows = true;
+        } else {
             self.enter(NoPermission);
             self.tell(Notice::Rejected(cause));
         }
-        self.check_position();
     }
 
     /// 6.2.4.4.5, 6.2.4.9.2.
@@ -239,7 +259,11 @@ impl Client {
                 self.tell(Notice::Revoked(reason));
                 self.check_position();
             }
-            Permitted(_) | Offered(_) => self.end_with(Notice::Revoked(reason)),
+            Permitted(_) | Offered(_) => {
+                let asks_again = self.transmission.upgrade_in_doubt;
+                self.end_with(Notice::Revoked(reason));
+                self.transmission.request_follows = asks_again;
+            }
             NoPermission => self.end(Ending::Unwanted),
             Queued => self.check_position(),
             PendingRequest | PendingEnd | Releasing => {}

@@ -19,15 +19,14 @@ impl Server {
     ) -> ImplicitOutcome {
         let is_handset = profile.control.is_some();
         let was_here = self.call.participants.contains_key(&member);
+        let was_named = self.call.profile(member).is_some_and(|before| before.initiator);
         // What a handset held means nothing to a plain RTP endpoint, nor the other way round. It
         // stays in the call, so nobody is left alone.
         if was_here && self.call.control(member).is_some() != is_handset {
             self.remove_participant(member);
             self.arbitrate();
         }
-        if profile.displaces_initiator(self.call.initiator) {
-            self.call.initiator = Some(member);
-        }
+        self.call.initiator.follow(member, was_named, &profile);
         let invites = self.rules.is_poc && is_handset && profile.initiator;
         let is_new = self.store_profile(member, profile);
         let implicit = match implicit {

@@ -41,7 +41,12 @@ impl Server {
         }
         // Whoever starts a call is alone in it until the others have answered.
         let starts_call = is_new && call.floor.grants == 0;
-        let result = if starts_call { Ok(()) } else { self.check_company(member) };
+        let result = match call.floor.talker(member).and_then(|talker| talker.revoking) {
+            // Its Release would undo a grant. What it declared counts for its next request.
+            Some(_) => Err(Reason::TooSoon),
+            None if starts_call => Ok(()),
+            None => self.check_company(member),
+        };
         let priority = self.rules.default_priority;
         if let Err(reason) = result.and_then(|()| self.request(member, priority, delivery)) {
             self.deny(member, reason);
@@ -87,14 +92,15 @@ impl Server {
             return Err(Reason::TooSoon);
         }
         let highest = participant.profile.max_priority;
-        let rank = Rank::effective(participant.declared, priority, highest);
+        let rank = Rank::effective(participant.declared, priority, highest)
+            .replacing(self.call.floor.queue.rank_of(member));
         let Some(talker) = self.call.floor.talker_mut(member) else {
             return self.submit(Request { member, rank }, delivery);
         };
         // 6.3.4.4.8. One that is pending revoke has its answer from T8.
         if talker.revoking.is_none() {
             if rank.urgency > talker.rank.urgency {
-                talker.rank = rank;
+                talker.rank = rank.replacing(Some(talker.rank));
             }
             self.confirm_grant(member, delivery);
         }
@@ -168,7 +174,9 @@ impl Server {
     /// Takes the floor or its wait from a member. Follow it with [`Self::arbitrate`].
     pub(super) fn withdraw(&mut self, member: MemberId, reason: Reason) {
         if self.cancel_request(member, reason) {
-            self.send(member, Notice::Deny(reason));
+            // A moderator's cancellation has a message of its own, which only a queued client heeds.
+            let needs_deny = reason == Reason::Moderated && !self.call.may_queue(member);
+            self.send(member, Notice::Deny(if needs_deny { Reason::Ordered } else { reason }));
         }
         self.revoke(member, reason);
     }

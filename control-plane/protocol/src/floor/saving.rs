@@ -1,7 +1,7 @@
 //! Saving the floor, and taking it up again without a word to anybody who has missed nothing.
 
 use super::{Server, Talker, Timer};
-use crate::call::{RESTATEMENTS, SavedRequest, SavedTransmission};
+use crate::call::{Initiator, RESTATEMENTS, SavedRequest, SavedTransmission};
 use crate::{MemberId, MemberProfile, SavedFloor};
 
 impl Server {
@@ -20,10 +20,9 @@ impl Server {
         SavedFloor {
             transmitters: floor.all().map(save_talker).collect(),
             queue: waiting.map(|it| SavedRequest::new(it.member, it.rank)).collect(),
-            initiator: self.call.initiator.map(|member| member.0),
             has_granted: floor.grants > 0,
             paused: paused.map(|(member, _)| member.0).collect(),
-            ..SavedFloor::default()
+            ..self.call.initiator.save()
         }
     }
 
@@ -41,7 +40,7 @@ impl Server {
         for &member in &saved.paused {
             self.on_flow_control(MemberId(member), false);
         }
-        self.call.initiator = saved.initiator.map(MemberId);
+        self.call.initiator = Initiator::restore(saved);
         self.call.floor.grants = saved.has_granted.into();
         for transmission in &saved.transmitters {
             let muted_for = transmission.withheld_from.iter().copied().map(MemberId).collect();

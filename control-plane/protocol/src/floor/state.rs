@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 
 use super::edges::Edges;
 use crate::arbiter::{Arbiter, Holder};
-use crate::queue::{Rank, Request, RequestQueue, Urgency};
+use crate::call::Initiator;
+use crate::queue::{Rank, RequestQueue, Urgency};
 use crate::stray::Stray;
 use crate::{
     CallSettings, CallStatus, CallType, ControlProfile, MemberId, MemberProfile, QueuedStatus,
@@ -24,7 +25,7 @@ pub(crate) struct Call {
     /// Those who can receive media and want it.
     pub listeners: BTreeSet<MemberId>,
     /// The one member that may talk while the call is a broadcast.
-    pub initiator: Option<MemberId>,
+    pub initiator: Initiator,
     pub floor: Floor,
 }
 
@@ -155,7 +156,7 @@ impl Call {
             now,
             participants: BTreeMap::new(),
             listeners: BTreeSet::new(),
-            initiator: None,
+            initiator: Initiator::default(),
             floor: Floor::default(),
         }
     }
@@ -185,7 +186,7 @@ impl Call {
 
     pub(crate) fn may_talk(&self, member: MemberId) -> bool {
         let is_audience =
-            self.settings.call_type == CallType::Broadcast && self.initiator != Some(member);
+            self.settings.call_type == CallType::Broadcast && !self.initiator.is(member);
         !is_audience && self.profile(member).is_some_and(|profile| profile.sends)
     }
 
@@ -223,12 +224,9 @@ impl Call {
     /// Once an emergency is over, those who declared it rank like everybody else.
     pub(super) fn cap_urgencies(&mut self) {
         let ceiling = Urgency::from(self.settings.call_type);
-        let capped = |rank: Rank| Rank { urgency: rank.urgency.min(ceiling), ..rank };
         self.participants.values_mut().for_each(|it| it.declared = it.declared.min(ceiling));
-        self.floor.all_mut().for_each(|talker| talker.rank = capped(talker.rank));
-        for request in self.floor.queue.waiting().to_vec() {
-            self.floor.queue.insert(Request { rank: capped(request.rank), ..request });
-        }
+        self.floor.all_mut().for_each(|talker| talker.rank = talker.rank.capped(ceiling));
+        self.floor.queue.cap_urgencies(ceiling);
     }
 
     pub(super) fn status(&self) -> CallStatus {

@@ -148,6 +148,7 @@ impl Call {
         resources: &mut Resources,
     ) -> anyhow::Result<()> {
         self.codecs = Codecs::new(call.audio, call.video);
+        self.upgrades = call.upgrades;
         self.notes.is_placed = call.placed;
         self.notes.moves = members.iter().map(|(_, it)| it.moves).fold(call.moves, u64::max);
         let mut profiles = Vec::new();

@@ -17,6 +17,7 @@ impl Call {
             settings: self.settings.clone(),
             audio: self.codecs.audio.clone(),
             video: self.codecs.video.clone(),
+            upgrades: self.upgrades,
             releasing: self.stage != Stage::Running,
             shard: self.shard,
             placed: self.notes.is_placed,
@@ -78,12 +79,17 @@ impl From<Session> for SessionRecord {
             Role::Answerer(ImplicitOutcome::Preload(size)) => OurPart::AnswerAllowingSegment(size),
             Role::Answerer(_) => OurPart::Answer,
         };
-        Self { theirs: session.theirs().into(), ours: session.ours().into(), ours_is }
+        Self {
+            theirs: session.theirs().into(),
+            ours: session.ours().into(),
+            ours_is,
+            upgrades: session.upgrades,
+        }
     }
 }
 
 impl From<SessionRecord> for Session {
-    fn from(SessionRecord { theirs, ours, ours_is }: SessionRecord) -> Self {
+    fn from(SessionRecord { theirs, ours, ours_is, upgrades }: SessionRecord) -> Self {
         let our_role = match ours_is {
             OurPart::Offer => Role::Offerer,
             OurPart::Answer => Role::Answerer(ImplicitOutcome::NotTaken),
@@ -91,6 +97,6 @@ impl From<SessionRecord> for Session {
             OurPart::AnswerAllowingSegment(size) => Role::Answerer(ImplicitOutcome::Preload(size)),
             OurPart::AnswerGrantingRequest => Role::Answerer(ImplicitOutcome::Granted),
         };
-        Self::new(&theirs, &ours, our_role)
+        Self::new(&theirs, &ours, our_role).after_upgrades(upgrades)
     }
 }

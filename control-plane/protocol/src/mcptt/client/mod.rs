@@ -135,10 +135,9 @@ impl Client {
 
     /// 6.2.4.4.4, 6.2.4.9.5.
     fn on_deny(&mut self, fields: &Fields) {
-        use TransmissionState::{NoPermission, PendingRequest, Queued};
+        use TransmissionState::{PendingRequest, Queued};
         if matches!(self.state(), PendingRequest | Queued) {
-            self.enter(NoPermission);
-            self.tell(Notice::Rejected(fields.reject_cause.clone()));
+            self.take_refusal(fields.reject_cause.clone());
         }
     }
 

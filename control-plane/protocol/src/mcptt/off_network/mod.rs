@@ -238,7 +238,7 @@ impl Participant {
         Claim {
             ssrc: self.settings.ssrc,
             user: self.settings.user.clone(),
-            rank: Rank { urgency: self.settings.call_type.into(), priority: self.priority },
+            rank: Rank { urgency: self.settings.call_type.into(), ..Rank::normal(self.priority) },
         }
     }
 

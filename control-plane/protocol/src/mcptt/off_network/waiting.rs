@@ -23,7 +23,7 @@ impl Heard {
         let call_type = [CallType::Emergency, CallType::ImminentPeril].into_iter().find(is_shown);
         let rank = Rank {
             urgency: call_type.unwrap_or_default().into(),
-            priority: self.fields.priority.unwrap_or(0),
+            ..Rank::normal(self.fields.priority.unwrap_or(0))
         };
         Some(Claim { ssrc: self.sender, user: self.fields.user.clone()?, rank })
     }

@@ -62,6 +62,7 @@ impl Client {
     /// 6.2.4.5.7. Answered in any state, since a repeat means that our response was lost.
     fn on_end_request(&mut self, fields: &Fields) {
         let was_granted = matches!(self.state(), Permitted(_) | Offered(_));
+        let asks_again = was_granted && self.transmission.upgrade_in_doubt;
         if was_granted {
             self.enter(NoPermission);
             self.tell(Notice::Revoked(fields.reject_cause.clone()));
@@ -69,6 +70,9 @@ impl Client {
         self.send(Kind::TransmissionEndResponse, fields.stream_name().into());
         if was_granted {
             self.tell(Notice::Released);
+        }
+        if asks_again {
+            self.start_request();
         }
         self.check_position();
     }

@@ -342,8 +342,9 @@ impl Server {
             if urgent != was_urgent {
                 self.route(Route::SetUrgent(stream, urgent));
             }
-            if self.settings.reception_mode() == Reception::Automatic {
-                self.make_automatic(stream);
+            // Whether upstream still wants it automatic, its next heartbeat tells.
+            if self.is_controlling() || self.settings.reception_mode() == Reception::Automatic {
+                self.update_mode(stream, false);
             }
         }
     }
@@ -351,16 +352,13 @@ impl Server {
     /// Once an emergency is over, those who declared it rank like everybody else.
     pub(super) fn cap_urgencies(&mut self) {
         let ceiling = self.highest_urgency();
-        let capped = |rank: Rank| Rank { urgency: rank.urgency.min(ceiling), ..rank };
         for participant in self.participants.values_mut() {
             participant.declared = participant.declared.min(ceiling);
         }
         for transmission in &mut self.transmissions {
-            transmission.rank = capped(transmission.rank);
+            transmission.rank = transmission.rank.capped(ceiling);
         }
-        for request in self.queue.waiting().to_vec() {
-            self.queue.insert(Request { rank: capped(request.rank), ..request });
-        }
+        self.queue.cap_urgencies(ceiling);
     }
 
     /// A non-controlling function leaves that judgement to the root.

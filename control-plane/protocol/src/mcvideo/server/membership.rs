@@ -50,13 +50,12 @@ impl Server {
         implicit: ImplicitRequest,
     ) -> ImplicitOutcome {
         let is_handset = profile.control.is_some();
+        let was_named = self.profile(member).is_some_and(|before| before.initiator);
         // What a handset held means nothing to a plain RTP endpoint, nor the other way round.
         if self.is_handset(member) != is_handset {
             self.dismiss(member);
         }
-        if profile.displaces_initiator(self.initiator) {
-            self.initiator = Some(member);
-        }
+        self.initiator.follow(member, was_named, &profile);
         let receives = profile.receives;
         let before = self.store_profile(member, profile);
         let is_new = before.is_none();
@@ -132,7 +131,7 @@ impl Server {
 
     pub(super) fn may_transmit(&self, member: MemberId) -> bool {
         let is_listener = self.settings.call_type == CallType::Broadcast
-            && self.initiator != Some(self.origin(member));
+            && !self.initiator.is(self.origin(member));
         !is_listener && self.profile(member).is_some_and(|profile| profile.sends)
     }
 

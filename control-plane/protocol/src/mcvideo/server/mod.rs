@@ -32,7 +32,7 @@ use self::linking::{LinkTimer, Links};
 use self::membership::Participant;
 use super::{Fields, Kind, Message};
 use crate::arbiter::Delivery;
-use crate::call::Sealed;
+use crate::call::{Initiator, Sealed};
 use crate::queue::RequestQueue;
 use crate::timers::{Expiry, Timers};
 use crate::wire::{AppPacket, Indicator};
@@ -79,7 +79,7 @@ pub(crate) struct Server {
     now: Instant,
     participants: BTreeMap<MemberId, Participant>,
     /// The one member that may transmit while the call is a broadcast.
-    initiator: Option<MemberId>,
+    initiator: Initiator,
     /// Oldest first. Cx is their number.
     transmissions: Vec<Transmission>,
     queue: RequestQueue,
@@ -100,7 +100,7 @@ impl Server {
             settings,
             now,
             participants: BTreeMap::new(),
-            initiator: None,
+            initiator: Initiator::default(),
             transmissions: Vec::new(),
             queue: RequestQueue::default(),
             links: Links::default(),

@@ -39,8 +39,13 @@ impl Server {
         if let Some(participant) = self.participants.get_mut(&member) {
             participant.declared = urgency;
         }
-        // Whoever starts a call is alone in it until the others have answered.
-        let result = if starts_call { Ok(()) } else { self.check_company(member) };
+        let result = match self.transmission_of(member).and_then(|held| held.revoking) {
+            // Its End Request would undo a grant. What it declared counts for its next request.
+            Some(_) => Err(Reason::TooSoon),
+            // Whoever starts a call is alone in it until the others have answered.
+            None if starts_call => Ok(()),
+            None => self.check_company(member),
+        };
         if let Err(reason) = result.and_then(|()| self.request(member, 0, delivery)) {
             self.reject(member, reason);
         }
@@ -83,7 +88,7 @@ impl Server {
         if !self.may_transmit(member) {
             return Err(Reason::ReceiveOnly);
         }
-        let rank = self.rank(member, priority);
+        let rank = self.rank(member, priority).replacing(self.queue.rank_of(member));
         match self.transmissions.iter_mut().find(|held| held.sender == member) {
             None => return self.submit(Request { member, rank }, delivery),
             // T3 answers it.
@@ -91,7 +96,7 @@ impl Server {
             // 6.3.4.4.8.
             Some(held) => {
                 if rank.urgency > held.rank.urgency {
-                    held.rank = rank;
+                    held.rank = rank.replacing(Some(held.rank));
                 }
                 self.confirm_grant(member, delivery);
                 self.reconcile_claims();
@@ -108,11 +113,14 @@ impl Server {
 
     /// An earlier request goes too: a member that reads Rejected expects no grant.
     pub(super) fn reject(&mut self, member: MemberId, reason: Reason) {
-        let cause = cause::rejected::of(reason);
         self.queue.remove(member);
-        let fields = Fields { reject_cause: Some(cause.into()), ..Fields::default() };
-        self.send(member, Kind::TransmissionRejected, fields);
+        self.send_rejected(member, reason);
         self.report(Event::of_member(EventKind::RequestRejected, member).because(reason));
+    }
+
+    fn send_rejected(&mut self, member: MemberId, reason: Reason) {
+        let reject_cause = Some(cause::rejected::of(reason).into());
+        self.send(member, Kind::TransmissionRejected, Fields { reject_cause, ..Fields::default() });
     }
 
     /// 6.3.5.4.7.
@@ -185,6 +193,11 @@ impl Server {
     /// Takes a member's place or its wait from it. Follow it with [`Self::arbitrate`].
     pub(super) fn withdraw(&mut self, member: MemberId, reason: Reason) {
         if self.cancel_request(member, reason) {
+            // A client that has had no position heeds only Rejected, and would ask again (6.2.4.4).
+            let has_no_position = !self.may_queue(member) || self.awaits_upstream(member);
+            if has_no_position && !self.is_proxy(member) {
+                self.send_rejected(member, reason);
+            }
             // A queued client heeds no Rejected (6.2.4.9.6).
             self.send(member, Kind::CancelRequestNotify, Fields::default());
         }

@@ -90,8 +90,21 @@ impl Server {
         self.watch_audience(stream);
     }
 
+    /// A live stream is automatic for as long as the call's settings or upstream want that.
+    pub(super) fn update_mode(&mut self, stream: StreamId, is_automatic_upstream: bool) {
+        if is_automatic_upstream || self.settings.reception_mode() == Reception::Automatic {
+            self.make_automatic(stream);
+        } else if let Some(held) =
+            self.transmission_mut(stream).filter(|held| held.mode == Reception::Automatic)
+        {
+            // Its audience stays, and those who come later ask.
+            held.mode = Reception::Manual;
+            self.restate_streams_to_all();
+        }
+    }
+
     /// When a call becomes urgent, nobody should have to ask for what is already being shown.
-    pub(super) fn make_automatic(&mut self, stream: StreamId) {
+    fn make_automatic(&mut self, stream: StreamId) {
         let Some(held) =
             self.transmission_mut(stream).filter(|held| held.mode == Reception::Manual)
         else {

@@ -2,7 +2,7 @@
 
 use super::arbitration::Transmission;
 use super::{Server, Timer};
-use crate::call::{RESTATEMENTS, SavedRequest, SavedTransmission};
+use crate::call::{Initiator, RESTATEMENTS, SavedRequest, SavedTransmission};
 use crate::queue::{Rank, Request};
 use crate::{MemberId, MemberProfile, Reception, SavedFloor, Ssrc, SsrcsInUse, StreamId};
 
@@ -12,11 +12,10 @@ impl Server {
         SavedFloor {
             transmitters: self.transmissions.iter().map(|it| self.save_transmission(it)).collect(),
             queue: waiting.map(|it| self.save_request(it.member, it.rank)).collect(),
-            initiator: self.initiator.map(|member| member.0),
             has_granted: self.grants > 0,
             merge: self.save_merge(),
             link_sequences: self.save_sequences(),
-            ..SavedFloor::default()
+            ..self.initiator.save()
         }
     }
 
@@ -55,7 +54,7 @@ impl Server {
             // It may have had a grant that was not saved, so its media is answered like a late one.
             self.participants.entry(member).and_modify(|it| it.stray.note_end_of_media(self.now));
         }
-        self.initiator = saved.initiator.map(MemberId);
+        self.initiator = Initiator::restore(saved);
         self.grants = saved.has_granted.into();
         self.restore_sequences(&saved.link_sequences);
         self.restore_merge(saved.merge);

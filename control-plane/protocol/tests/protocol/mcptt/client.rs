@@ -247,3 +247,12 @@ fn a_busy_client_refuses() {
     let request = Action::Request { priority: 0 };
     assert_eq!(scene.client.handle_action(scene.now, request), Err(Refusal::NoCall));
 }
+
+#[test]
+fn an_upgrade_that_is_denied_during_a_release_is_asked_again_after_it() {
+    let mut scene = Scene::talking();
+    scene.hear(Kind::Revoke, |_| {});
+    scene.client.request_implicitly(0);
+    assert_eq!(scene.hear(Kind::Deny, |_| {}), ["send Release"]);
+    assert!(scene.taken_by(2).contains(&"send Request".to_owned()));
+}

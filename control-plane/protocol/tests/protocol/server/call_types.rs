@@ -76,10 +76,13 @@ fn repeating_the_upgrade_as_a_message_keeps_its_rank() {
 }
 
 #[test]
-fn an_upgrade_by_one_being_revoked_counts_for_its_next_request_only() {
+fn an_upgrade_by_one_being_revoked_is_rejected_and_counts_for_its_next_request_only() {
     let mut call = Call::busy(json!({}), &[ENGINE, LADDER]);
     call.request(LADDER, 255);
-    upgrade(&mut call, "emergency", ENGINE).are(NOTHING);
+    upgrade(&mut call, "emergency", ENGINE).are([
+        "to engine: Rejected cause=255 call=Emergency",
+        "event RequestRejected engine reason=TooSoon",
+    ]);
     call.end(ENGINE);
     call.request(ENGINE, 0).with(": Revoked").are(["to ladder: Revoked cause=4 call=Emergency"]);
     call.end(LADDER);
@@ -112,4 +115,82 @@ fn becoming_a_broadcast_revokes_everyone_else() {
     call.request(LADDER, 200);
     let effects = call.configure(json!({"type": "broadcast", "max_transmitters": 2}));
     effects.with(": Revoked").are(["to ladder: Revoked cause=3 call=Broadcast"]);
+}
+
+#[test]
+fn the_initiator_changes_only_when_its_flag_does() {
+    for service in ["mcvideo", "mcptt", "poc"] {
+        let settings = json!({"service": service, "type": "broadcast"});
+        let members = [ENGINE, LADDER, MEDIC];
+        let now = std::time::Instant::now();
+        let start = || start_call(now, serde_json::from_value(settings.clone()).unwrap());
+        let name = |call: &mut dyn CallControl, member, is_named| {
+            let mut profile = handset(member);
+            profile.initiator = is_named;
+            call.join(now, member, profile, ImplicitRequest::None);
+        };
+        let entitled = |call: &mut dyn CallControl| -> Vec<MemberId> {
+            let order = Order::Transmit { priority: 0 };
+            let may =
+                |it: &MemberId| call.handle_order(now, *it, order) != Err(Reason::ReceiveOnly);
+            members.into_iter().filter(may).collect()
+        };
+        let mut call = start();
+        for (member, is_named) in [(MEDIC, false), (ENGINE, true), (LADDER, true), (ENGINE, true)] {
+            name(&mut *call, member, is_named);
+        }
+        assert_eq!(entitled(&mut *call), [LADDER], "{service}");
+        name(&mut *call, ENGINE, false);
+        assert_eq!(entitled(&mut *call), [LADDER], "{service}");
+        name(&mut *call, LADDER, false);
+        let permission = call.status().permission(LADDER);
+        assert!(matches!(permission, Permission::Revoking | Permission::None), "{service}");
+
+        let mut restored = start();
+        restored.restore(now, members.map(|it| (it, handset(it))).into(), &call.save());
+        for call in [&mut *call, &mut *restored] {
+            name(call, LADDER, false);
+            assert_eq!(entitled(call), [], "{service}");
+            name(call, ENGINE, true);
+            assert_eq!(entitled(call), [ENGINE], "{service}");
+        }
+    }
+}
+
+#[test]
+fn back_in_manual_mode_a_stream_keeps_its_audience_and_newcomers_ask() {
+    let mut call = Call::busy(json!({"type": "emergency"}), &[ENGINE, LADDER]);
+    call.configure(json!({})).are(["urgent engine false"]);
+    call.join(MEDIC, handset(MEDIC)).are(["to medic: Notification stream=engine mode=Manual"]);
+    assert_eq!(call.machines.receptions(LADDER), [ENGINE]);
+}
+
+#[test]
+fn an_automatic_reception_has_an_event_only_at_its_end() {
+    let mut call = Call::new(json!({"type": "system"}), &[ENGINE, LADDER]);
+    call.request(ENGINE, 0).with("event Reception").are(NOTHING);
+    let effects = call.order(LADDER, Order::StopReceiving { transmitter: ENGINE }).unwrap();
+    effects.with("event").are(["event ReceptionEnded ladder of=engine reason=Ordered"]);
+}
+
+#[test]
+fn a_downgrade_leaves_each_the_priority_that_it_asked_for() {
+    for service in ["mcvideo", "mcptt"] {
+        let (normal, urgent) =
+            (json!({"service": service}), json!({"service": service, "type": "emergency"}));
+        let mut call = Call::new(normal.clone(), &[ENGINE, LADDER, MEDIC]);
+        call.order(ENGINE, Order::Transmit { priority: 5 }).unwrap();
+        call.order(MEDIC, Order::Transmit { priority: 9 }).unwrap();
+        call.configure(urgent.clone());
+        for member in [ENGINE, LADDER, MEDIC] {
+            let implicit = ImplicitRequest::AnswerByMessage;
+            call.invite(member, handset(member), implicit, ImplicitOutcome::Taken);
+        }
+        for mut call in [call.restored(urgent).0, call] {
+            call.configure(normal.clone()).are(["urgent engine false"]);
+            let CallStatus { transmitters, queue, .. } = call.machines.status();
+            let waiting: Vec<_> = queue.iter().map(|it| (it.member, it.priority)).collect();
+            assert_eq!((transmitters[0].priority, waiting), (5, vec![(MEDIC, 9), (LADDER, 0)]));
+        }
+    }
 }

@@ -330,3 +330,51 @@ fn a_live_stream_that_is_granted_other_ssrcs_at_a_merge_says_that_it_keeps_its_o
         .with("audio")
         .are(["to unit-5: QueuePositionRequest audio=10 video=11 track=[10]"]);
 }
+
+#[test]
+fn a_mirrored_stream_returns_to_manual_with_upstream() {
+    let mut call = Call::non_controlling();
+    for mode in [Reception::Automatic, Reception::Manual] {
+        let mut notification = Fields::from(stream_of(MEDIC));
+        notification.reception_mode = Some(mode);
+        call.send(LINK, Kind::TransmissionNotification, notification);
+    }
+    call.join(CAMERA, handset(CAMERA)).are(["to camera: Notification stream=medic mode=Manual"]);
+    assert_eq!(call.machines.receptions(ENGINE), [LINK]);
+}
+
+#[test]
+fn an_emergency_from_behind_a_link_preempts_nobody_after_a_downgrade() {
+    let mut call = Call::new(json!({"type": "emergency"}), &[ENGINE, LADDER]);
+    call.invite(ENGINE, handset(ENGINE), ImplicitRequest::AnswerByMessage, ImplicitOutcome::Taken);
+    call.link_below();
+    let mut request = medics_request();
+    (request.priority, request.indicator) = (Some(255), Some(CallType::Emergency.into()));
+    call.send(BELOW, Kind::TransmissionRequest, request.clone());
+    assert_eq!(call.machines.status().queue[0].priority, 255);
+    call.configure(json!({})).with("Revoked").are(NOTHING);
+    call.send(BELOW, Kind::TransmissionRequest, request).with("Revoked").are(NOTHING);
+    assert_eq!(call.machines.status().queue[0].priority, 0);
+}
+
+#[test]
+fn a_waiter_that_upstream_has_not_answered_is_stopped_by_a_rejection() {
+    let mut call = Call::non_controlling();
+    call.request(ENGINE, 5);
+    let effects = call.order(ENGINE, Order::StopTransmitting).unwrap();
+    effects
+        .with("to engine")
+        .are(["to engine: Rejected cause=255", "to engine: CancelRequestNotify"]);
+}
+
+#[test]
+fn a_link_takes_and_gives_up_the_initiators_role() {
+    let mut call = Call::busy(json!({"type": "broadcast"}), &[ENGINE, LADDER]);
+    let mut named = link(BELOW, Link::Downstream);
+    named.initiator = true;
+    call.join(BELOW, named).with(": Revoked").are(["to engine: Revoked cause=3 call=Broadcast"]);
+    call.send(BELOW, Kind::TransmissionRequest, medics_request());
+    assert_eq!(call.queue(), [BELOW]);
+    call.join(BELOW, link(BELOW, Link::Downstream));
+    assert_eq!(call.queue(), []);
+}

@@ -155,3 +155,23 @@ fn status_shows_where_each_member_stands() {
     call.request(LADDER, 200);
     assert_eq!(call.machines.status().permission(ENGINE), Permission::Revoking);
 }
+
+#[test]
+fn a_request_whose_place_is_being_freed_takes_no_room_in_the_queue() {
+    let mut call = Call::busy(json!({"limits": {"queue": 1}}), &[ENGINE, LADDER, MEDIC, CAMERA]);
+    call.request(LADDER, 200);
+    call.request(MEDIC, 1).with("to ").are(["to medic: QueuePositionInfo position=2 priority=1"]);
+    call.request(CAMERA, 1).with("to ").are(["to camera: Rejected cause=6"]);
+}
+
+#[test]
+fn a_waiter_that_was_told_no_position_is_stopped_by_a_rejection() {
+    let mut call = Call::busy(json!({}), &[ENGINE, LADDER]);
+    call.amend(LADDER, without_queueing);
+    call.request(LADDER, 200);
+    call.order(LADDER, Order::StopTransmitting).unwrap().are([
+        "event RequestCancelled ladder reason=Ordered",
+        "to ladder: Rejected cause=255",
+        "to ladder: CancelRequestNotify",
+    ]);
+}

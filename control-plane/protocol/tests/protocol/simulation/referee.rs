@@ -16,8 +16,6 @@ use super::service::Meaning;
 /// What the referee knows of a transmission, from its route's opening to its last event.
 #[derive(Default)]
 struct Record {
-    /// The call has been in automatic mode during it.
-    is_automatic: bool,
     /// Its sender may have read its grant.
     is_announced: bool,
     must_end_by: Option<Instant>,
@@ -68,9 +66,6 @@ impl Referee {
 
     pub(super) fn see_settings(&mut self, settings: CallSettings) {
         self.has_been_urgent |= is_urgent(&settings);
-        for record in self.records.values_mut() {
-            record.is_automatic |= settings.reception_mode() == Reception::Automatic;
-        }
         self.settings = settings;
     }
 
@@ -115,9 +110,7 @@ impl Referee {
                 assert!(self.may_transmit(sender), "{sender:?} may not transmit");
                 let has_asked = self.asking.remove(&sender) || self.members[&sender].auto_transmit;
                 assert!(has_asked, "{sender:?} was granted without asking");
-                let is_automatic = self.settings.reception_mode() == Reception::Automatic;
-                let earlier =
-                    self.records.insert(sender, Record { is_automatic, ..Record::default() });
+                let earlier = self.records.insert(sender, Record::default());
                 self.records
                     .values_mut()
                     .for_each(|it| it.highest_limit = it.highest_limit.max(limit));
@@ -145,7 +138,7 @@ impl Referee {
         assert!(profile.receives, "only to the entitled: {receiver:?} cannot receive");
         assert!(
             profile.control.is_none()
-                || record.is_automatic
+                || self.settings.reception_mode() == Reception::Automatic
                 || self.asking_to_receive == Some((receiver, sender)),
             "only to the entitled: {receiver:?} did not ask"
         );

@@ -232,3 +232,33 @@ fn only_a_call_set_up_as_a_broadcast_ends_with_its_transmission() {
         assert_eq!(scene.hear_bare(TransmissionEndResponse), told[..notices]);
     }
 }
+
+#[test]
+fn an_upgrade_that_crosses_a_revocation_is_asked_again_after_the_end() {
+    let transmitting = || {
+        let mut scene = Scene::new();
+        scene.act(REQUEST);
+        scene.hear(TransmissionGranted, granted());
+        scene
+    };
+    let asks_again = |seen: Vec<Seen>| seen.contains(&Sent(TransmissionRequest));
+    for is_revoked_first in [false, true] {
+        let mut scene = transmitting();
+        if is_revoked_first {
+            scene.hear_bare(TransmissionRevoked);
+        }
+        scene.client.request_implicitly(5);
+        scene.answer(ImplicitOutcome::Taken);
+        scene.hear_bare(TransmissionRejected);
+        scene.hear_bare(TransmissionRevoked);
+        assert!(asks_again(scene.hear_bare(TransmissionEndResponse)));
+    }
+    for is_confirmed in [false, true] {
+        let mut scene = transmitting();
+        scene.client.request_implicitly(5);
+        if is_confirmed {
+            scene.hear(TransmissionGranted, granted());
+        }
+        assert_eq!(asks_again(scene.hear_bare(TransmissionEndRequest)), !is_confirmed);
+    }
+}

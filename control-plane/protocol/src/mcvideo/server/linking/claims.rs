@@ -317,6 +317,11 @@ impl Server {
         claims.filter(|(_, claim)| wanted(claim.answer)).map(|(&member, _)| member).collect()
     }
 
+    /// Upstream has yet to say what became of the member's request.
+    pub(in crate::mcvideo::server) fn awaits_upstream(&self, member: MemberId) -> bool {
+        !self.is_controlling() && self.claim(member).is_none_or(Claim::is_unanswered)
+    }
+
     pub(super) fn claim(&self, member: MemberId) -> Option<&Claim> {
         self.links.upstream.as_ref()?.claims.get(&member)
     }

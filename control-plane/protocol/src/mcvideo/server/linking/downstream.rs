@@ -59,6 +59,13 @@ impl Server {
         if matches!(message.kind, Kind::TransmissionRequest | Kind::QueuePositionRequest) {
             self.learn_ssrcs(proxy, (&message.fields).into());
         }
+        // An urgent request comes at its member's highest priority, which must not outlast the
+        // urgency. The profile has that priority; what the member asked for, a leg does not say.
+        let urgency = special_call_type(&message.fields).map(Urgency::from).unwrap_or_default();
+        if message.kind == Kind::TransmissionRequest && urgency != Urgency::Normal {
+            let fields = Fields { priority: None, ..message.fields.clone() };
+            return self.dispatch(proxy, &Message { fields, ..*message });
+        }
         self.dispatch(proxy, message)
     }
 

@@ -136,9 +136,7 @@ impl Server {
             }
             None => self.start_mirror(leg, name, fields)?,
         };
-        if is_automatic(fields) {
-            self.make_automatic(stream);
-        }
+        self.update_mode(stream, is_automatic(fields));
         self.timers.start(
             LinkTimer::Lease(stream).into(),
             self.now,

@@ -124,9 +124,8 @@ impl Server {
 
     /// For the upstream leg this is step 1 of a merge (6.5.2.3.2).
     pub(super) fn admit_leg(&mut self, member: MemberId, link: Link, profile: MemberProfile) {
-        if profile.initiator {
-            self.initiator = Some(member);
-        }
+        let was_named = self.links.legs.get(&member).is_some_and(|leg| leg.profile.initiator);
+        self.initiator.follow(member, was_named, &profile);
         if let Some(leg) = self.links.legs.get_mut(&member) {
             let sends = profile.sends;
             leg.profile = profile;
@@ -139,6 +138,9 @@ impl Server {
         if link == Link::Downstream {
             self.spread_live_streams(member);
             self.start_heartbeat(member);
+        }
+        if self.initiator.is(member) {
+            self.enforce_rights();
         }
     }
 

@@ -180,7 +180,7 @@ impl Server {
             return upstream.endings.clear();
         }
         for request in self.queue.waiting().to_vec() {
-            if self.claim(request.member).is_none_or(Claim::is_unanswered) {
+            if self.awaits_upstream(request.member) {
                 self.reject(request.member, Reason::LinkSilent);
                 self.send(request.member, Kind::CancelRequestNotify, Fields::default());
             }
@@ -206,6 +206,9 @@ impl Server {
         self.timers.stop(LinkTimer::Heartbeat(leg).into());
         self.stop_spreading_to(leg);
         self.restart_controlling_timers();
+        for stream in self.streams() {
+            self.update_mode(stream, false);
+        }
         self.cap_urgencies();
         self.enforce_rights();
     }

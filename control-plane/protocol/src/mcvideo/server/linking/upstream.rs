@@ -101,9 +101,7 @@ impl Server {
                 self.copy_to_leg(stream, upstream);
             }
             self.tell_upstream_of_audience(stream, before != Answer::Granted);
-            if is_automatic(granted) {
-                self.make_automatic(stream);
-            }
+            self.update_mode(stream, is_automatic(granted));
             // A leg that has just handed it to us waits for an answer too.
             if self.is_proxy(member) && self.is_permitted(member) && before == Answer::Awaited {
                 self.send_granted(member);

@@ -117,3 +117,26 @@ fn others_may_cancel_only_their_own() {
     cancel(&mut call, LADDER, &[LADDER]);
     assert_eq!(call.queue(), [MEDIC]);
 }
+
+#[test]
+fn a_moderator_stops_a_waiter_that_was_told_no_position_with_a_deny() {
+    let mut call = with_two_waiting();
+    call.let_go(LADDER);
+    call.amend(LADDER, without_queueing);
+    call.press(LADDER, 200);
+    cancel(&mut call, CAMERA, &[LADDER]).with("to ladder").are(["to ladder: Deny cause=255"]);
+}
+
+#[test]
+fn an_upgrade_by_one_being_revoked_is_denied_and_counts_for_its_next_request() {
+    let mut call = taken(json!({}), &[ENGINE, LADDER]);
+    call.press(LADDER, 255);
+    call.configure(mcptt(json!({"type": "emergency"})));
+    call.invite(ENGINE, handset(ENGINE), ImplicitRequest::GrantInAnswer, ImplicitOutcome::Taken)
+        .are([
+            "to engine: Deny cause=4 indicator=1400",
+            "event RequestRejected engine reason=TooSoon",
+        ]);
+    call.let_go(ENGINE);
+    call.press(ENGINE, 0).with(": Revoke").are(["to ladder: Revoke cause=4 indicator=1400"]);
+}
