@@ -4,7 +4,8 @@ use mcdist_client::RtpHeader;
 
 pub fn seeds() -> Vec<Vec<u8>> {
     let sender_report =
-        [&b"\x80\xc8\0\x06\0\0\0\x03"[..], &[1; 20], b"\x81\xca\0\x02\0\0\0\x03\x01\x01a\0"].concat();
+        [&b"\x80\xc8\0\x06\0\0\0\x03"[..], &[1; 20], b"\x81\xca\0\x02\0\0\0\x03\x01\x01a\0"]
+            .concat();
     let seeds: [&[u8]; 5] = [
         &sender_report,
         b"\x80\xe1\0\x01\0\0\0\x02\0\0\0\x03media",
