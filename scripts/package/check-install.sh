@@ -6,7 +6,6 @@ set -euo pipefail
 
 here=$(dirname "$(realpath "$0")")
 checkout=$(realpath "$here/../..")
-target=$(realpath -m "${CARGO_TARGET_DIR:-$checkout/target}")
 [ "$EUID" = 0 ] || { echo "error: run it as root" >&2 && exit 1; }
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
@@ -24,10 +23,9 @@ run_demo() {
 }
 
 step "cargo install --git"
-cargo install --quiet --locked --git "file://$checkout" --root "$work/cargo" --target-dir "$target" \
+# Not in the checkout's build directory: there Cargo would take another commit's crates for this one's.
+cargo install --quiet --locked --git "file://$checkout" --root "$work/cargo" --target-dir "$work/target" \
     mcdist mcdist-bench
-# It has moved them out of the build directory, where a user may want them still.
-cp "$work"/cargo/bin/* "$target/release"
 run_demo "$work/cargo/bin/mcdist"
 
 step "The package"
