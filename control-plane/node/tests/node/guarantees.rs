@@ -105,11 +105,12 @@ fn media_reaches_only_the_entitled_whatever_its_ssrc() {
                 assert_eq!(viewer.next_video(), rtp(ssrc, number + offset));
             }
         }
+        // Before the end, because stray media in an idle call gets no answer.
+        let revoked = calls[0][2].expect(Kind::TransmissionRevoked);
+        assert_eq!(revoked.reject_cause.unwrap().cause, cause::revoked::NO_PERMISSION);
         calls.iter().for_each(|[talker, ..]| talker.end());
         calls.iter().flatten().for_each(Member::assert_no_video);
         assert_eq!((node.media_drops("no_stream"), node.media_drops("unknown_source")), (4, 4));
-        let revoked = calls[0][2].expect(Kind::TransmissionRevoked);
-        assert_eq!(revoked.reject_cause.unwrap().cause, cause::revoked::NO_PERMISSION);
     }
 }
 

@@ -114,6 +114,7 @@ fn a_node_that_is_cut_off_carries_on_and_gives_its_calls_up_when_it_returns() {
         let Some(etcd) = Etcd::start() else { return };
         let island = Node::start_command(&mut serve(&etcd.urls[1], SHORT_LEASE));
         let mut incident = Incident::begin(&island, "fire");
+        [&incident.talker, &incident.waiter].iter().for_each(|it| it.heed_only_its_node());
         let others = [(); 2].map(|()| etcd.node(LONG_LEASE, &[]));
         await_roster(&[&island, &others[0], &others[1]]);
         let mut events = Events::follow(&others[0], None);

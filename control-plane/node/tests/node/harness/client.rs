@@ -1,7 +1,7 @@
 //! `mcdist client` as a child process, and what it needs to have a screen.
 
 use std::io::{BufRead, BufReader, Write};
-use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::net::{SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::mpsc::{self, Receiver};
@@ -121,7 +121,10 @@ impl Client {
     }
 }
 
-/// Eight UDP ports for players, which cannot be given port 0.
+/// Enough for a node with a shard and several links.
+const RESERVED_PORTS: u16 = 32;
+
+/// UDP ports for players and restarted nodes, which cannot be given port 0.
 pub(crate) struct PlayerPorts {
     pub first: u16,
     /// The TCP port of the same number keeps other tests, in any process, off them.
@@ -133,11 +136,19 @@ impl PlayerPorts {
     pub(crate) fn reserve() -> Self {
         let reserve = |first: u16| {
             let lock = TcpListener::bind(("127.0.0.1", first)).ok()?;
-            let is_free =
-                (first..first + 8).all(|port| UdpSocket::bind(("127.0.0.1", port)).is_ok());
+            // Read, not tried: a process that another test is starting would inherit the probe, and
+            // hold the port until it had started.
+            let bound = ["udp", "udp6"]
+                .map(|table| {
+                    std::fs::read_to_string(format!("/proc/thread-self/net/{table}"))
+                        .unwrap_or_default()
+                })
+                .concat();
+            let is_free = (first..first + RESERVED_PORTS)
+                .all(|port| !bound.contains(&format!(":{port:04X} ")));
             is_free.then_some(Self { first, _lock: lock })
         };
-        (12_000..16_000).step_by(8).find_map(reserve).expect("eight free ports")
+        (12_000..19_968).step_by(RESERVED_PORTS.into()).find_map(reserve).expect("free ports")
     }
 }
 

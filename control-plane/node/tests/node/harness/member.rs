@@ -140,6 +140,12 @@ impl Member {
         self.video.set_nonblocking(false).unwrap();
     }
 
+    /// For a call that changes hands, when the other node may speak to it too.
+    pub(crate) fn heed_only_its_node(&self) {
+        self.control.as_ref().unwrap().connect(self.node_address("application")).unwrap();
+        self.skip_unread();
+    }
+
     /// Throws away the control messages that wait for it.
     pub(crate) fn skip_unread(&self) {
         let control = self.control.as_ref().unwrap();

@@ -311,9 +311,8 @@ pub(crate) fn follow_move(node: &Node, event: &Value, incident: &mut Incident) {
         let offer = event["offers"][member.path.rsplit('/').next().unwrap()].as_str().unwrap();
         let version = |sdp: &str| sdp.split(' ').nth(2).unwrap().parse::<u64>().unwrap();
         assert!(version(offer) > version(&member.node_sdp), "{offer}");
-        // Whatever is unread came from the old address.
-        member.skip_unread();
         offer.clone_into(&mut member.node_sdp);
+        member.heed_only_its_node();
         node.ok("PUT", &member.path, &json!({ "answer": member.sdp() }));
     }
 }
