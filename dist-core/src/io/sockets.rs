@@ -191,13 +191,15 @@ impl Sockets {
         self.blocks().flat_map(|(index, block)| block.sockets(index))
     }
 
-    /// The RTP socket that can send `media` to `remote`, and the address that it is bound to.
+    /// The RTP socket that can send `media` from `local` to `remote`, and the source to ask for if
+    /// the socket's own address does not settle it.
     pub(crate) fn toward(
         &self,
         block: BlockIndex,
+        local: IpAddr,
         remote: SocketAddr,
         media: Media,
-    ) -> Option<(SocketIndex, IpAddr)> {
+    ) -> Option<(SocketIndex, Option<IpAddr>)> {
         // Linux would deliver a packet for the unspecified address to this host.
         if remote.ip().is_unspecified() || remote.port() == 0 {
             return None;
@@ -206,7 +208,7 @@ impl Sockets {
         let family = addresses.iter().position(|ip| ip.is_ipv4() == remote.is_ipv4())?;
         Some((
             block.socket(family * usize::from(PORTS_PER_SHARD) + 2 * media as usize),
-            addresses[family],
+            Some(local).filter(|ip| addresses[family].is_unspecified() && !ip.is_unspecified()),
         ))
     }
 

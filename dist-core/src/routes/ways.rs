@@ -89,10 +89,10 @@ impl Endpoint {
         } else {
             (path.remote, channel)
         };
-        let (socket, bound) = sockets.toward(self.block, remote, media)?;
+        let (socket, source) = sockets.toward(self.block, path.local, remote, media)?;
         let socket = socket.beside(port);
-        let source = Some(path.local).filter(|ip| bound.is_unspecified() && !ip.is_unspecified());
-        let local = SocketAddr::new(source.unwrap_or(bound), sockets.address(socket).port());
+        let bound = sockets.address(socket);
+        let local = SocketAddr::new(source.unwrap_or(bound.ip()), bound.port());
         Some(Way { socket, source, local, remote })
     }
 }

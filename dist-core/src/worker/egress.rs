@@ -117,7 +117,8 @@ impl Egress {
                 self.counters.lost(&endpoint.counters, DropReason::Loop, count);
                 continue;
             }
-            let Some((socket, bound)) = self.sockets.toward(endpoint.block, path.remote, key.media)
+            let Some((socket, source)) =
+                self.sockets.toward(endpoint.block, path.local, path.remote, key.media)
             else {
                 self.counters.lost(&endpoint.counters, DropReason::Unreachable, count);
                 continue;
@@ -130,8 +131,6 @@ impl Egress {
                 bypass.send(lane, &payloads, &self.counters, &endpoint.counters);
                 continue;
             }
-            let source =
-                Some(path.local).filter(|ip| bound.is_unspecified() && !ip.is_unspecified());
             let mut message =
                 Message::new(run, segment_bytes, receiver, socket, source, path.remote);
             message.is_express = true;
