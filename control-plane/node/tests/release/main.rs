@@ -4,7 +4,7 @@
 #[path = "../node/harness/mod.rs"]
 #[allow(dead_code, unused_imports, reason = "the `node` tests use the rest")]
 mod harness;
-#[path = "../node/links.rs"]
+#[path = "../node/links/between_nodes.rs"]
 #[allow(dead_code, reason = "the `node` tests use the rest")]
 mod links;
 mod nodes;
