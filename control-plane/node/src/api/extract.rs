@@ -6,7 +6,7 @@ use axum::http::StatusCode;
 use axum::http::request::Parts;
 use serde::de::DeserializeOwned;
 
-use super::Problem;
+use super::{Problem, json_fault};
 use crate::model::Id;
 
 /// The ids in the path, in order.
@@ -67,20 +67,14 @@ pub(crate) fn read_json<T: DeserializeOwned>(json: &[u8]) -> Result<T, Problem> 
     let value = serde_path_to_error::deserialize(&mut deserializer).map_err(|error| {
         // serde_json calls a value of the wrong type for an enum a syntax error.
         match serde_json::from_slice::<serde::de::IgnoredAny>(json) {
-            Ok(_) => Problem::invalid(&field_at_fault(&error), error.inner()),
+            Ok(_) => match json_fault::find::<T>(json) {
+                Some((field, fault)) => Problem::invalid(&field, fault),
+                // Such as a number that is too large for any type.
+                None => Problem::invalid(&error.path().to_string(), error.inner()),
+            },
             Err(error) => not_json(&error),
         }
     })?;
     deserializer.end().map_err(|error| not_json(&error))?;
     Ok(value)
-}
-
-/// For a field that is missing or repeated, serde's path ends at the object around it.
-fn field_at_fault(error: &serde_path_to_error::Error<serde_json::Error>) -> String {
-    let message = error.inner().to_string();
-    let named = ["missing field `", "duplicate field `"]
-        .into_iter()
-        .find_map(|prefix| message.strip_prefix(prefix)?.split('`').next());
-    let path = error.path().iter().map(ToString::to_string).chain(named.map(str::to_owned));
-    path.collect::<Vec<String>>().join(".")
 }

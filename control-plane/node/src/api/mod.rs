@@ -6,6 +6,7 @@ mod cluster;
 mod events;
 pub(crate) mod extract;
 mod guard;
+mod json_fault;
 mod links;
 mod members;
 mod method_override;

@@ -47,18 +47,11 @@ fn harmless_json(value: &Value) -> String {
 /// An error may quote whatever answered at the API's address.
 pub(super) fn harmless_error(error: anyhow::Error) -> anyhow::Error {
     let message = match error.downcast_ref() {
-        // The user wrote no request and no JSON, so a place in either would only confuse.
-        Some(ApiError::Refused { status: 409 | 422 | 503, detail, .. }) => {
-            without_place(detail).to_owned()
-        }
+        // The user wrote no request, so naming it would only confuse.
+        Some(ApiError::Refused { status: 409 | 422 | 503, detail, .. }) => detail.clone(),
         _ => format!("{error:#}"),
     };
     anyhow::Error::msg(escape(&message))
-}
-
-/// A node gives the place in the body only as the end of its sentence. Nothing depends on finding it.
-fn without_place(detail: &str) -> &str {
-    detail.split_once(" at line 1 column ").map_or(detail, |(fault, _)| fault)
 }
 
 /// The members of a call's `transmitters` or `queue`, as a cell.
