@@ -13,7 +13,6 @@ use super::member::Member;
 use super::peers::Peer;
 use super::sessions::Sessions;
 use super::srtcp::Protection;
-use super::timers::Timer;
 use crate::model::{Error, Id, Subject};
 
 #[derive(Default)]
@@ -68,12 +67,12 @@ impl Calls {
     }
 
     pub(super) fn member(&self, peer: Peer) -> Option<&Member> {
-        self.calls.get(&peer.call)?.members.get(peer.member)
+        self.calls.get(&peer.call)?.members().get(peer.member)
     }
 
     /// For what is neither stored nor has effects.
     pub(super) fn member_mut(&mut self, peer: Peer) -> Option<&mut Member> {
-        self.calls.get_mut(&peer.call)?.members.get_mut(peer.member)
+        self.calls.get_mut(&peer.call)?.member_mut(peer.member)
     }
 
     /// Of a member or a session.
@@ -81,7 +80,7 @@ impl Calls {
         if peer.call == CallKey::SESSIONS {
             return Some(self.sessions.numbered(peer.member)?.protection());
         }
-        Some(&self.member(peer)?.protection)
+        Some(self.member(peer)?.protection())
     }
 
     /// Follow it with [`Self::change`].
@@ -117,8 +116,8 @@ impl Calls {
             self.sessions.remove(id, cx);
         } else if let Some(key) = self.keys.remove(subject.id()) {
             self.change_with_sessions(key, cx, |call, sessions, cx| {
-                for (number, member) in call.members.iter() {
-                    if let Some(booking) = &member.booking
+                for (number, member) in call.members().iter() {
+                    if let Some(booking) = member.booking()
                         && sessions.vacate(&booking.session, call.peer(number))
                     {
                         vacated.push(booking.session.clone());
@@ -163,19 +162,7 @@ impl Calls {
         cx.shared.unsaved.before_change(call);
         let output = change(call, &mut self.sessions, cx);
         effects::carry_out(call, &mut self.sessions, cx);
-        let touched = std::mem::take(&mut call.notes.touched);
-        cx.shared.unsaved.after_change(cx.now, &call.id, touched);
-
-        let is_finished = call.is_finished();
-        let deadline = if is_finished { None } else { call.next_timeout(cx.now) };
-        cx.shared.timers.reset(Timer::Call(key), call.deadline, deadline);
-        call.deadline = deadline;
-        if is_finished {
-            cx.shared.admission.remove_call(call.shard);
-            // An evicted call may be about to come back.
-            if !call.notes.is_evicted {
-                cx.shared.admission.finish_draining(cx.io);
-            }
+        if call.finish_change(cx) {
             self.calls.remove(&key);
         }
         Some(output)

@@ -105,7 +105,7 @@ fn sender_of(
         if member.sends_control_from(source) {
             return Some(Sender { peer, moved_to: None });
         }
-        if member.latch.knows_control_ssrc(ssrc) && latching::may_be_at(calls, peer, source, cx) {
+        if member.latch().knows_control_ssrc(ssrc) && latching::may_be_at(calls, peer, source, cx) {
             return Some(Sender { peer, moved_to: Some(source) });
         }
         return None;
@@ -134,10 +134,10 @@ fn take_keep_alive(
 ) {
     let peer = sender.peer;
     let Some(member) = calls.member_mut(peer) else { return };
-    if member.protection.key_id() != key {
+    if member.protection().key_id() != key {
         return;
     }
-    member.count_sign_of_life();
+    member.traffic_mut().count_sign_of_life();
     if let Some(ssrc) = ssrc
         && member.is_new_control_ssrc(ssrc)
     {
@@ -175,20 +175,20 @@ fn deliver_to_call(
     cx: &mut Context<'_>,
 ) -> Result<(), ControlDrop> {
     let (number, ssrc) = (sender.peer.member, packet.ssrc);
-    let member = call.members.get_mut(number).ok_or(ControlDrop::UnknownSource)?;
+    let member = call.member_mut(number).ok_or(ControlDrop::UnknownSource)?;
     // It may be another member than the one whose key opened the datagram.
-    if member.protection.key_id() != key {
+    if member.protection().key_id() != key {
         return Err(ControlDrop::NotAuthentic);
     }
     // Only now, so that forgeries cannot use up a protected member's allowance.
-    if !member.allowance.covers_a_message(cx.now) {
+    if !member.traffic_mut().admit_message(cx.now) {
         return Err(ControlDrop::RateLimited);
     }
+    let rate = cx.shared.admission.limits().message_rate(member.options());
     cx.shared.metrics.messages_received.inc();
-    let handled = call.handle_packet(cx.now, number, packet);
-    let effects = call.collect_effects();
-    let member = &mut call.members[number];
-    member.allowance.charge(effects, cx.shared.admission.limits().message_rate(&member.options));
+    let (handled, effects) = call.handle_packet(cx.now, number, packet);
+    let member = call.member_mut(number).ok_or(ControlDrop::UnknownSource)?;
+    member.traffic_mut().charge(effects, rate);
     if !matches!(handled, Err(Discard::Malformed | Discard::UnknownMessage)) {
         if member.is_new_control_ssrc(ssrc) {
             note_control_ssrc(call, sender.peer, ssrc);
@@ -203,6 +203,6 @@ fn deliver_to_call(
 
 fn note_control_ssrc(call: &mut Call, peer: Peer, ssrc: Ssrc) {
     if let Some(member) = call.edit_member(peer.member) {
-        member.latch.note_ssrc(Channel::Control, ssrc.0);
+        member.note_ssrc(Channel::Control, ssrc.0);
     }
 }

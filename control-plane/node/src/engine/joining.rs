@@ -4,21 +4,19 @@
 //! Connect, the member takes the session's address over and joins like any other.
 
 use mcdist_protocol::pre_established::State;
-use mcdist_protocol::sdp::Codecs;
 use mcdist_protocol::srtcp::KeyId;
 use mcdist_protocol::wire::AppPacket;
-use mcdist_protocol::{Event, EventKind, MemberId, Reason};
+use mcdist_protocol::{Event, EventKind, Reason};
 
-use super::call::Call;
 use super::calls::Calls;
 use super::context::Context;
-use super::member::Member;
+use super::member::Signalled;
 use super::metrics::ControlDrop;
 use super::negotiation::{fitness, negotiate};
-use super::sessions::{Agreed, Answer, Number, Occupant};
+use super::sessions::{Answer, Number, Occupant};
 use super::views;
 use crate::model::record::Booking;
-use crate::model::{Error, Id, MemberOptions, MemberRequest, Reply, SessionRequest, invitation};
+use crate::model::{Error, Id, MemberRequest, Reply, SessionRequest, invitation};
 
 pub(super) fn put_member(
     calls: &mut Calls,
@@ -33,13 +31,12 @@ pub(super) fn put_member(
     calls.try_change(call, cx, |call, sessions, cx| {
         let created = call.member(id).is_err();
         if created {
-            cx.shared.admission.admit_member(&call.id, call.members.len())?;
+            cx.shared.admission.admit_member(call.id(), call.members().len())?;
         }
-        negotiate(call, id, request, cx)?;
+        let number = negotiate(call, id, request, cx)?.carry_out(call, cx);
         // In time for the messages that joining causes, which are only queued so far.
-        if let Some(master) = &request.srtcp {
-            let (number, _) = call.member(id)?;
-            call.members[number].set_key(master, sessions, cx);
+        if let (Some(master), Some(member)) = (&request.srtcp, call.member_mut(number)) {
+            member.set_key(master, sessions, cx);
         }
         views::member(call, id, created)
     })
@@ -64,16 +61,16 @@ fn put_by_session(
         let Some(session) = &request.session else { return Ok(None) };
         return book(calls, call, id, session, request, cx).map(Some);
     };
-    let own = member.booking.as_ref().map(|booking| &booking.session);
+    let own = member.booking().map(|booking| &booking.session);
     let state = own.and_then(|own| calls.sessions.get(own)).map(|session| session.state());
     let is_repeat = request.session.is_some()
-        && !member.is_released
-        && request.options(Some(&member.options))? == member.options;
+        && !member.is_released()
+        && request.options(Some(member.options()))? == *member.options();
     if request.session.is_some() && request.session.as_ref() != own {
         Err(Error::conflict(format!("member {id} did not come by it")).in_field("session"))
     } else if is_repeat {
         views::member(calls.get(call)?, id, false).map(Some)
-    } else if !member.is_released && state.is_some_and(|state| state != State::InUse) {
+    } else if !member.is_released() && state.is_some_and(|state| state != State::InUse) {
         Err(Error::conflict(format!("member {id} has yet to accept its Connect")))
     } else {
         Ok(None)
@@ -98,39 +95,24 @@ fn book(
         return Err(Error::conflict(detail).in_field("session"));
     }
     let agreed = session.agreed().clone();
-    let options = request.options(Some(&agreed.request.options()))?;
+    let options = request.options(Some(&agreed.request().options()))?;
     let connect = invitation(request.connect.as_ref(), call_id)?;
     calls.try_change(call_id, cx, |call, sessions, cx| {
         call.check_running()?;
         fitness::check_link(call, id, &options)?;
         fitness::check_options(&options, true)?;
-        cx.shared.admission.admit_member(&call.id, call.members.len())?;
+        cx.shared.admission.admit_member(call.id(), call.members().len())?;
         agreed.check_fit(call).map_err(|error| error.in_field("session"))?;
         call.move_to(agreed.shard(), cx)?;
-        let number = add_member(call, id, options, &agreed, cx);
         let booking = Booking { session: session_id.clone(), connect };
+        let sdp = agreed.offer_in(call, cx.io);
+        let booked = Some(Box::new(booking.clone()));
+        call.settle_codecs(agreed.codecs_in(call));
+        let number =
+            call.enrol(id, Signalled { options, sdp, own_ports: None, booking: booked }, cx);
         sessions.occupy(session_id, Occupant::new(call, number, &booking), false, cx);
-        call.members[number].booking = Some(Box::new(booking));
-        call.notes.touched.push(id.clone());
         views::member(call, id, true)
     })
-}
-
-fn add_member(
-    call: &mut Call,
-    id: &Id,
-    options: MemberOptions,
-    session: &Agreed,
-    cx: &mut Context<'_>,
-) -> MemberId {
-    call.codecs = call.codecs.clone().or(Codecs::new(Some(session.codec.clone()), None));
-    call.members.reserve_ssrc(session.local.header_ssrc);
-    // The session's own SDP has no MSRP, but a later offer for the member may.
-    let mut local = session.local.with_message(cx.io.new_message_end(session.request.service));
-    local.ssrcs = call.members.draw_media_ssrcs();
-    let mut member = Member::new(cx.now, id.clone(), options, local);
-    member.open_offer = Some(session.answer.clone());
-    call.add_member(member, cx)
 }
 
 /// Takes a message from a handset that is between calls. `key` is the one that it came under.
@@ -168,7 +150,7 @@ fn take_answer(calls: &mut Calls, number: Number, answer: Answer, cx: &mut Conte
         return give_up(calls, &occupant, reason, cx);
     }
     // The node's answer stands as its offer, which holds the member to the session's codec.
-    let SessionRequest { offer, srtcp, .. } = &session.agreed().request;
+    let SessionRequest { offer, srtcp, .. } = session.agreed().request();
     let request =
         MemberRequest::over_session(offer, srtcp.clone(), occupant.connect.implicit_request);
     if let Err(problem) = put_member(calls, &occupant.call, &occupant.member, &request, cx) {
@@ -182,7 +164,7 @@ fn give_up(calls: &mut Calls, occupant: &Occupant, reason: Reason, cx: &mut Cont
     calls.change(occupant.peer.call, cx, |call, cx| {
         if let Ok((number, member)) = call.member(&occupant.member)
             && number == occupant.peer.member
-            && !member.is_released
+            && !member.is_released()
         {
             let mut event = Event::of_member(EventKind::ConnectFailed, number);
             event.reason = Some(reason);

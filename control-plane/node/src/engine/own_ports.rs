@@ -11,6 +11,7 @@ use mcdist_protocol::sdp::{Agreement, Local};
 
 use super::context::Context;
 use super::io::{Io, Prefer};
+use super::offer_answer::Terms;
 use crate::model::{Channel, Error, Family};
 
 const MEDIA_CHANNELS: [[Channel; 2]; 2] =
@@ -26,9 +27,9 @@ pub(crate) struct Needs {
 }
 
 impl Needs {
-    pub(super) fn of(agreement: &Agreement, family: Family) -> Self {
+    pub(super) fn of(Terms { agreement, own, .. }: &Terms) -> Self {
         let media = [&agreement.audio, &agreement.video].map(|line| Some(!line.as_ref()?.rtcp_mux));
-        Self { family, media, control: agreement.control.is_some() }
+        Self { family: Family::of(own.advertised), media, control: agreement.control.is_some() }
     }
 
     /// One port for each of `channels`.

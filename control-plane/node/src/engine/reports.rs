@@ -15,7 +15,7 @@ use super::{latching, messages};
 pub(super) fn take_from_shard(calls: &mut Calls, report: Report, cx: &mut Context<'_>) {
     let mut tell = |tag: u64, report: &dyn Fn(u32) -> MediaReport| {
         let (key, number) = CallKey::from_tag(tag);
-        calls.change(key, cx, |call, cx| call.machines.handle_media(cx.now, report(number)));
+        calls.change(key, cx, |call, cx| call.handle_media(cx.now, report(number)));
     };
     match report {
         Report::Active { stream } => tell(stream, &|id| MediaReport::Active(StreamId(id))),
@@ -30,18 +30,20 @@ pub(super) fn take_from_shard(calls: &mut Calls, report: Report, cx: &mut Contex
             latching::follow(calls, Peer::from_tag(endpoint), channel.into(), from, cx);
         }
         Report::Latched { endpoint, channel, ssrc, .. } => {
-            edit(calls, endpoint, cx, |member| member.latch.note_ssrc(channel.into(), ssrc));
+            edit(calls, endpoint, cx, |member| member.note_ssrc(channel.into(), ssrc));
         }
         Report::FloorKey { endpoint, key, .. } => {
             let peer = Peer::from_tag(endpoint);
             calls.change(peer.call, cx, |call, cx| keypad::press(call, peer.member, key, cx));
         }
         Report::SharesAddress { endpoint, channel, address, ssrc, .. } => {
-            edit(calls, endpoint, cx, |member| member.note_sharing(channel.into(), address, ssrc));
+            edit(calls, endpoint, cx, |member| {
+                member.resumption_mut().note_sharing(channel.into(), address, ssrc)
+            });
         }
         Report::Spliced { endpoint, channel, position, .. } => {
             edit(calls, endpoint, cx, |member| {
-                member.spliced.insert(channel.into(), position);
+                member.resumption_mut().note_splice(channel.into(), position);
             });
         }
         Report::Closed { stream } => {
@@ -68,13 +70,13 @@ fn edit(calls: &mut Calls, tag: u64, cx: &mut Context<'_>, change: impl FnOnce(&
 pub(super) fn take_from_msrp(calls: &mut Calls, report: messages::Report, cx: &mut Context<'_>) {
     let (messages::Report::Media(leg, _) | messages::Report::Missed(leg)) = report;
     calls.change(CallKey::from(leg.call), cx, |call, cx| {
-        let member = call.members.get_mut(leg.member);
+        let member = call.member_mut(leg.member);
         match report {
             messages::Report::Media(_, report) => {
                 if let Some(member) = member {
-                    member.count_sign_of_life();
+                    member.traffic_mut().count_sign_of_life();
                 }
-                call.machines.handle_media(cx.now, report);
+                call.handle_media(cx.now, report);
             }
             messages::Report::Missed(_) => {
                 if member.is_some() {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use dist_core::Capture;
-use mcdist_protocol::{CallSettings, Event, EventKind, MemberId, Order};
+use mcdist_protocol::{CallSettings, Event, EventKind, Order};
 
 use super::call::Call;
 use super::call::effects::Step;
@@ -75,7 +75,7 @@ fn on_call(
     match action {
         CallAction::Put(settings) => put_call(calls, id, *settings, cx),
         CallAction::Get => Ok(views::call(calls.get(id)?, false)),
-        CallAction::GetRole => Ok(Reply::Role(calls.get(id)?.machines.role())),
+        CallAction::GetRole => Ok(Reply::Role(calls.get(id)?.machines().role())),
         CallAction::Release => calls.try_change(id, cx, |call, _, cx| {
             call.release(cx.now);
             Ok(Reply::Done)
@@ -85,14 +85,11 @@ fn on_call(
             Ok(Reply::Done)
         }
         CallAction::Merge => calls.try_change(id, cx, |call, _, cx| {
-            call.check_running()?;
-            call.machines.merge(cx.now).map_err(|reason| {
-                Error::conflict(format!("{reason}, with its offer and answer complete"))
-            })?;
-            Ok(Reply::Role(call.machines.role()))
+            call.merge(cx.now)?;
+            Ok(Reply::Role(call.machines().role()))
         }),
         CallAction::Split => calls.try_change(id, cx, |call, _, cx| {
-            call.machines.split(cx.now);
+            call.split(cx.now);
             Ok(views::call(call, false))
         }),
         CallAction::Place { shard } => {
@@ -139,7 +136,7 @@ fn start_capture(
     duration: Duration,
     cx: &mut Context<'_>,
 ) -> Result<Reply, Error> {
-    let all = call.key.tag(0)..=call.key.tag(u32::MAX);
+    let all = call.key().tag(0)..=call.key().tag(u32::MAX);
     let members = match member {
         Some(member) => {
             let tag = call.peer(call.member(member)?.0).tag();
@@ -148,8 +145,8 @@ fn start_capture(
         None => all.clone(),
     };
     let (ends, timers) = (cx.now + duration, &mut cx.shared.timers);
-    let created = cx.shared.captures.hold(&call.id, capture, members.clone(), ends, timers)?;
-    cx.io.command(call.shard, Command::Capture { capture, members, streams: all });
+    let created = cx.shared.captures.hold(call.id(), capture, members.clone(), ends, timers)?;
+    cx.io.command(call.shard(), Command::Capture { capture, members, streams: all });
     Ok(Reply::CaptureStarted { created })
 }
 
@@ -205,22 +202,17 @@ fn start_transmission(
         let detail = format!("member {id} has an m=application line, and must ask for itself");
         return Err(Error::conflict(detail));
     }
-    give_order(call, number, Order::Transmit { priority }, now)?;
+    call.order(now, number, Order::Transmit { priority })?;
     views::member(call, id, false)
 }
 
 /// A member that has not joined yet, or has been released, has nothing to stop.
 fn order_to_stop(call: &mut Call, id: &Id, order: Order, now: Instant) -> Result<Reply, Error> {
     let (number, member) = call.member(id)?;
-    if !member.is_released && member.endpoint().is_some() {
-        give_order(call, number, order, now)?;
+    if !member.is_released() && member.endpoint().is_some() {
+        call.order(now, number, order)?;
     }
     Ok(Reply::Done)
-}
-
-fn give_order(call: &mut Call, member: MemberId, order: Order, now: Instant) -> Result<(), Error> {
-    let outcome = call.machines.handle_order(now, member, order);
-    outcome.map_err(|reason| Error::conflict(format!("rejected: {reason}")))
 }
 
 fn on_session(

@@ -23,14 +23,14 @@ pub(super) fn page(
 
 pub(super) fn call(call: &Call, created: bool) -> Reply {
     let CallSummary { call: id, state, role, shard, transmitters, queue, .. } = summary(call);
-    let mut settings = call.settings.clone();
+    let mut settings = call.settings().clone();
     settings.reception = Some(settings.reception_mode());
-    let codecs = call.codecs.clone().numbered();
+    let codecs = call.formats().codecs().clone().numbered();
     (settings.audio, settings.video) = (codecs.audio, codecs.video);
-    let needs_offer = call.roster.needing_offers(&call.settings.codecs());
-    let needs_offer = needs_offer.into_iter().filter_map(|it| call.members.id_of(it)).collect();
-    let members = call.members.ids().cloned().collect();
-    let counters = call.members.traffic();
+    let needs_offer = call.formats().needing_offers(call.settings());
+    let needs_offer = needs_offer.into_iter().filter_map(|it| call.members().id_of(it)).collect();
+    let members = call.members().ids().cloned().collect();
+    let counters = call.members().traffic();
     let view = CallView {
         call: id,
         settings,
@@ -47,7 +47,7 @@ pub(super) fn call(call: &Call, created: bool) -> Reply {
 }
 
 fn summary(call: &Call) -> CallSummary {
-    let CallStatus { transmitters, queue, .. } = call.machines.status();
+    let CallStatus { transmitters, queue, .. } = call.machines().status();
     let state = match call.stage() {
         Stage::Running if transmitters.is_empty() => CallState::Idle,
         Stage::Running => CallState::Taken,
@@ -55,7 +55,7 @@ fn summary(call: &Call) -> CallSummary {
     };
     let transmitters = transmitters.iter().filter_map(|transmitter| {
         Some(TransmitterView {
-            member: call.members.id_of(transmitter.member)?,
+            member: call.members().id_of(transmitter.member)?,
             user: transmitter.user.clone(),
             priority: transmitter.priority,
             audio_ssrc: transmitter.ssrcs.audio.0,
@@ -66,19 +66,19 @@ fn summary(call: &Call) -> CallSummary {
     });
     let queue = queue.iter().filter_map(|queued| {
         Some(QueuedView {
-            member: call.members.id_of(queued.member)?,
+            member: call.members().id_of(queued.member)?,
             user: queued.user.clone(),
             priority: queued.priority,
         })
     });
     CallSummary {
-        call: call.id.clone(),
-        service: call.settings.service,
-        call_type: call.settings.call_type,
+        call: call.id().clone(),
+        service: call.settings().service,
+        call_type: call.settings().call_type,
         state,
-        role: call.machines.role(),
-        shard: call.shard,
-        member_count: call.members.len(),
+        role: call.machines().role(),
+        shard: call.shard(),
+        member_count: call.members().len(),
         transmitters: transmitters.collect(),
         queue: queue.collect(),
     }
@@ -86,35 +86,35 @@ fn summary(call: &Call) -> CallSummary {
 
 pub(super) fn member(call: &Call, id: &Id, created: bool) -> Result<Reply, Error> {
     let (number, member) = call.member(id)?;
-    let state = match &member.exchange {
-        _ if member.is_released => MemberState::Releasing,
+    let state = match member.sdp().exchange() {
+        _ if member.is_released() => MemberState::Releasing,
         Some(_) => MemberState::Joined,
-        None if member.booking.is_some() => MemberState::Connecting,
+        None if member.booking().is_some() => MemberState::Connecting,
         None => MemberState::Offered,
     };
-    let (offer, answer) = member.own_offer_and_answer();
-    let receptions = call.machines.receptions(number).into_iter();
+    let (offer, answer) = member.sdp().our_offer_and_answer();
+    let receptions = call.machines().receptions(number).into_iter();
     let view = MemberView {
-        call: call.id.clone(),
+        call: call.id().clone(),
         member: id.clone(),
-        options: member.options.clone(),
-        protected: member.protection.key_id().is_some(),
+        options: member.options().clone(),
+        protected: member.protection().key_id().is_some(),
         state,
         offer,
         answer,
-        video_declined: call.video_declined.get(&number).map(|fault| fault.to_string()),
-        needs_offer: call.roster.needs_offer(number, &call.settings.codecs()),
+        video_declined: call.formats().video_declined(number).map(str::to_owned),
+        needs_offer: call.formats().needs_offer(number, call.settings()),
         silent: call.is_silent(number),
         stalled: member.is_stalled(),
-        transmission: call.machines.status().permission(number),
-        receiving: receptions.filter_map(|transmitter| call.members.id_of(transmitter)).collect(),
+        transmission: call.machines().status().permission(number),
+        receiving: receptions.filter_map(|transmitter| call.members().id_of(transmitter)).collect(),
         ssrcs: SsrcsView {
-            audio: member.local.ssrcs.audio.0,
-            video: member.local.ssrcs.video.0,
-            control: member.local.header_ssrc.0,
+            audio: member.local().ssrcs.audio.0,
+            video: member.local().ssrcs.video.0,
+            control: member.local().header_ssrc.0,
         },
-        learned: member.latch.learned().clone(),
-        quality: member.quality(&call.codecs),
+        learned: member.latch().learned().clone(),
+        quality: member.quality(call.formats().codecs()),
         counters: member.counters(),
     };
     Ok(Reply::Member { view: Box::new(view), created })

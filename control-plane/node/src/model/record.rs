@@ -8,9 +8,9 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
-use mcdist_protocol::CallSettings;
 use mcdist_protocol::pre_established::Invitation;
-use mcdist_protocol::sdp::Codec;
+use mcdist_protocol::sdp::{Codec, Local};
+use mcdist_protocol::{CallSettings, Ssrc, Ssrcs};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -216,6 +216,34 @@ pub(crate) struct LocalRecord {
     pub header_ssrc: u32,
     pub session_id: u64,
     pub version: u64,
+}
+
+impl From<Local> for LocalRecord {
+    fn from(local: Local) -> Self {
+        Self {
+            address: local.address,
+            audio_port: local.audio_port,
+            video_port: local.video_port,
+            control_port: local.control_port,
+            message: local.message,
+            audio_ssrc: local.ssrcs.audio.0,
+            video_ssrc: local.ssrcs.video.0,
+            header_ssrc: local.header_ssrc.0,
+            session_id: local.session_id,
+            version: local.version,
+        }
+    }
+}
+
+impl From<LocalRecord> for Local {
+    fn from(record: LocalRecord) -> Self {
+        let ssrcs = Ssrcs { audio: Ssrc(record.audio_ssrc), video: Ssrc(record.video_ssrc) };
+        let mut local =
+            Self::new(record.address, ssrcs, Ssrc(record.header_ssrc), record.session_id);
+        local.message = record.message;
+        local.version = record.version;
+        local.with_ports(record.audio_port, record.video_port, record.control_port)
+    }
 }
 
 /// A complete offer and answer.

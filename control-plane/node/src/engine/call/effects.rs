@@ -71,7 +71,7 @@ pub(crate) fn carry_out(call: &mut Call, sessions: &mut Sessions, cx: &mut Conte
 fn take_step(call: &mut Call, step: Step, sessions: &mut Sessions, cx: &mut Context<'_>) {
     match step {
         // The call goes on elsewhere, or is about to be put back, so its end is nobody's news.
-        Step::Effect(_) if call.notes.is_evicted => {}
+        Step::Effect(_) if call.is_evicted => {}
         Step::Effect(effect) => apply(call, effect, cx),
         Step::Disconnect(number) => {
             if let Some(member) = call.members.get_mut(number) {
@@ -135,7 +135,7 @@ fn change_route(call: &mut Call, route: Route, cx: &mut Context<'_>) {
 }
 
 /// Tells signalling at once. [`Call::then_report`] does so in turn.
-pub(crate) fn publish(call: &Call, event: &Event, cx: &mut Context<'_>) {
+pub(super) fn publish(call: &Call, event: &Event, cx: &mut Context<'_>) {
     let id = |member: Option<MemberId>| call.members.id_of(member?);
     cx.publish(EventRecord {
         kind: event.kind,

@@ -15,7 +15,7 @@ const CUT_OFF: Tone = Tone::new(7, 1);
 
 pub(crate) fn press(call: &mut Call, number: MemberId, key: FloorKey, cx: &mut Context<'_>) {
     let Some(member) = call.members.get(number) else { return };
-    if !member.options.dtmf_floor || member.is_released {
+    if !member.options().dtmf_floor || member.is_released() {
         return;
     }
     let order = match (key, call.machines.status().permission(number)) {
@@ -49,7 +49,7 @@ pub(super) fn sound_event(call: &Call, event: &Event, cx: &mut Context<'_>) {
 
 fn sound(call: &Call, number: MemberId, tone: Tone, cx: &mut Context<'_>) {
     if let Some(member) = call.members.get(number)
-        && member.options.dtmf_floor
+        && member.options().dtmf_floor
         && let Some(endpoint) = member.endpoint()
     {
         cx.io.command(call.shard, Command::Sound(endpoint, tone));

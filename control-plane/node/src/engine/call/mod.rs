@@ -1,30 +1,36 @@
 //! One call: its machines, its members and its place in the data plane.
 
 pub(super) mod effects;
+mod formats;
 pub(super) mod keypad;
 mod members;
+pub(super) mod record;
 mod silence;
 mod streams;
 
-use std::collections::BTreeMap;
 use std::time::Instant;
 
-use mcdist_protocol::sdp::{Codecs, Roster};
+use mcdist_protocol::sdp::{Agreement, CallTerms, Codecs};
 use mcdist_protocol::wire::AppPacket;
 use mcdist_protocol::{
-    CallControl, CallSettings, Discard, Effect, Event, EventKind, MemberId, start_call,
+    CallControl, CallSettings, Discard, Effect, Event, EventKind, ImplicitOutcome, ImplicitRequest,
+    MediaReport, MemberId, Order, start_call,
 };
 
 use self::effects::{Backlog, Step};
+use self::formats::{Formats, standing};
 use self::members::Members;
+use self::record::Moves;
 use self::silence::SilenceWatch;
 use self::streams::Streams;
 use super::call_key::CallKey;
 use super::context::Context;
-use super::io::Command;
-use super::member::Member;
+use super::member::{Member, Signalled};
+use super::offer_answer::Terms;
 use super::peers::Peer;
-use crate::model::{Error, Id};
+use super::srtcp::Protection;
+use super::timers::Timer;
+use crate::model::{Error, Id, MemberOptions, Subject};
 
 /// How far a call is through its release.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,44 +42,36 @@ pub(super) enum Stage {
     Deleted,
 }
 
+/// How a member's SDP and options compare with those that it had in force.
+#[derive(Clone, Copy)]
+pub(super) enum Novelty {
+    First,
+    Changed,
+    Repeated,
+}
+
 pub(crate) struct Call {
-    pub id: Id,
-    pub key: CallKey,
-    pub shard: usize,
-    pub settings: CallSettings,
-    pub machines: Box<dyn CallControl>,
-    /// Of its entry in the timer queue.
-    pub deadline: Option<Instant>,
-    pub members: Members,
-    /// What the members have agreed on.
-    pub codecs: Codecs,
-    /// What each of them has agreed to that binds the others.
-    pub roster: Roster,
-    /// The few whose video was answered with port 0, and why.
-    pub video_declined: BTreeMap<MemberId, Box<str>>,
+    id: Id,
+    key: CallKey,
+    shard: usize,
+    /// Its shard is that of the sessions that join it, here and wherever it moves.
+    is_placed: bool,
+    settings: CallSettings,
     /// How often its type has become more urgent.
-    pub upgrades: u32,
-    pub notes: Notes,
+    upgrades: u32,
     stage: Stage,
+    /// It is leaving this node's memory, and not ending, so nobody is told.
+    is_evicted: bool,
+    machines: Box<dyn CallControl>,
+    /// Of its entry in the timer queue.
+    deadline: Option<Instant>,
+    members: Members,
+    formats: Formats,
+    moves: Moves,
     backlog: Backlog,
     streams: Streams,
     /// Present while the call has a `member_silence`.
     silence: Option<Box<SilenceWatch>>,
-}
-
-/// What a call keeps for the journal.
-#[derive(Default)]
-pub(super) struct Notes {
-    /// The members whose records may have changed since the journal last looked.
-    pub touched: Vec<Id>,
-    /// How often its members have been given new addresses or ports.
-    pub moves: u64,
-    /// Signalling has yet to hear of the last of these.
-    pub owes_word_of_move: bool,
-    /// Its shard is that of the sessions that join it, here and wherever it moves.
-    pub is_placed: bool,
-    /// It is leaving this node's memory, and not ending, so nobody is told.
-    pub is_evicted: bool,
 }
 
 impl Call {
@@ -84,24 +82,58 @@ impl Call {
         shard: usize,
         settings: CallSettings,
     ) -> Self {
+        let mut formats = Formats::default();
+        formats.settle(settings.codecs());
         Self {
             id,
             key,
             shard,
             machines: start_call(now, settings.clone()),
-            codecs: codecs_in(&settings),
+            is_placed: false,
             settings,
             deadline: None,
             members: Members::default(),
-            roster: Roster::default(),
-            video_declined: BTreeMap::new(),
+            formats,
             upgrades: 0,
-            notes: Notes::default(),
+            moves: Moves::default(),
+            is_evicted: false,
             stage: Stage::Running,
             backlog: Backlog::default(),
             streams: Streams::default(),
             silence: None,
         }
+    }
+
+    pub(super) fn id(&self) -> &Id {
+        &self.id
+    }
+
+    pub(super) fn key(&self) -> CallKey {
+        self.key
+    }
+
+    pub(super) fn shard(&self) -> usize {
+        self.shard
+    }
+
+    pub(super) fn settings(&self) -> &CallSettings {
+        &self.settings
+    }
+
+    pub(super) fn upgrades(&self) -> u32 {
+        self.upgrades
+    }
+
+    pub(super) fn machines(&self) -> &dyn CallControl {
+        &*self.machines
+    }
+
+    pub(super) fn members(&self) -> &Members {
+        &self.members
+    }
+
+    pub(super) fn formats(&self) -> &Formats {
+        &self.formats
     }
 
     pub(super) fn stage(&self) -> Stage {
@@ -113,10 +145,6 @@ impl Call {
             return Ok(());
         }
         Err(Error::conflict(format!("call {} is being released; delete it first", self.id)))
-    }
-
-    pub(super) fn is_finished(&self) -> bool {
-        self.stage == Stage::Deleted && self.backlog.is_empty()
     }
 
     pub(super) fn has_streams(&self) -> bool {
@@ -138,15 +166,32 @@ impl Call {
 
     /// For a change to what the member's record holds.
     pub(super) fn edit_member(&mut self, number: MemberId) -> Option<&mut Member> {
-        let member = self.members.get_mut(number)?;
-        self.notes.touched.push(member.id.clone());
-        Some(member)
+        self.members.edit(number)
+    }
+
+    /// For any other change.
+    pub(super) fn member_mut(&mut self, number: MemberId) -> Option<&mut Member> {
+        self.members.get_mut(number)
+    }
+
+    /// Calls `change` with each member's key. It tells whether that member's record has changed.
+    pub(super) fn change_keys(
+        &mut self,
+        cx: &mut Context<'_>,
+        change: impl Fn(&mut Protection, &Context<'_>) -> bool,
+    ) {
+        for member in self.members.all_mut() {
+            if change(member.protection_mut(), cx) {
+                let subject = Subject::Call(self.id.clone());
+                cx.shared.unsaved.note(cx.now, &subject, [member.id().clone()]);
+            }
+        }
     }
 
     /// Each member's latest SDP from the node.
-    pub(super) fn offers(&self) -> impl Iterator<Item = (Id, String)> {
-        let members = self.members.iter().filter(|(_, member)| !member.is_released);
-        members.filter_map(|(_, member)| Some((member.id.clone(), member.own_sdp()?)))
+    fn offers(&self) -> impl Iterator<Item = (Id, String)> {
+        let members = self.members.iter().filter(|(_, member)| !member.is_released());
+        members.filter_map(|(_, member)| Some((member.id().clone(), member.sdp().ours()?)))
     }
 
     pub(super) fn configure(&mut self, now: Instant, settings: CallSettings) -> Result<(), Error> {
@@ -157,7 +202,10 @@ impl Call {
         if settings.service != self.settings.service {
             return Err(Error::conflict("a call cannot change its service").in_field("service"));
         }
-        self.codecs = self.codecs_under(&settings)?;
+        let is_empty = self.members.len() == 0;
+        let codecs =
+            if is_empty { settings.codecs() } else { self.formats.codecs_under(&settings)? };
+        self.formats.settle(codecs);
         if settings.call_type.is_more_urgent_than(self.settings.call_type) {
             self.upgrades = self.upgrades.wrapping_add(1);
         }
@@ -167,38 +215,93 @@ impl Call {
         Ok(())
     }
 
-    fn codecs_under(&self, settings: &CallSettings) -> Result<Codecs, Error> {
-        let mut codecs = codecs_in(settings);
-        if self.members.len() == 0 {
-            return Ok(codecs);
+    /// The codecs that `member` must agree to in this SDP. Alone in the call it has only the settings
+    /// to obey, but SDP that is already in force keeps its codecs.
+    pub(super) fn codecs_binding(&self, member: &Id, sdp: &str) -> Codecs {
+        let is_in_force = || self.member(member).is_ok_and(|(_, it)| it.sdp().has_settled(sdp));
+        if self.members.ids().all(|other| other == member) && !is_in_force() {
+            self.settings.codecs()
+        } else {
+            self.formats.codecs().clone()
         }
-        let both = [
-            ("audio", &mut codecs.audio, &self.codecs.audio),
-            ("video", &mut codecs.video, &self.codecs.video),
-        ];
-        for (field, wanted, in_use) in both {
-            match (&wanted, in_use) {
-                (Some(it), Some(in_use)) if !it.has_number() && it.has_format_of(in_use) => {
-                    *wanted = wanted.take().map(|it| it.numbered(in_use.payload_type));
-                }
-                (Some(wanted), Some(in_use)) if wanted != in_use => {
-                    let detail = format!("the call's members already use {in_use}");
-                    return Err(Error::conflict(detail).in_field(field));
-                }
-                (Some(_), _) => {}
-                (None, _) => wanted.clone_from(in_use),
-            }
-        }
-        Ok(codecs)
     }
 
-    /// The codecs that `member` must agree to. Alone in the call, it has only the settings to obey.
-    pub(super) fn codecs_binding(&self, member: &Id) -> Codecs {
-        if self.members.ids().all(|other| other == member) {
-            codecs_in(&self.settings)
+    /// What the call asks of the SDP of a member with these options. Its settings have the `named` codecs.
+    pub(super) fn terms_for<'a>(
+        &'a self,
+        member: &Id,
+        options: &MemberOptions,
+        named: &'a Codecs,
+    ) -> CallTerms<'a> {
+        let terms = self.formats.terms(named, self.members.number_of(member));
+        terms.for_one(standing(options)).needing_keys(options.dtmf_floor)
+    }
+
+    /// Writes the node's next offer to a member, of these codecs on the call's terms. Each of the
+    /// `moves` since its last may have used a version.
+    pub(super) fn write_offer(&self, id: &Id, member: &mut Signalled, codecs: &Codecs, moves: u64) {
+        let named = self.settings.codecs();
+        let terms = self.formats.terms(&named, self.members.number_of(id)).using(codecs);
+        member.sdp.offer(self.settings.service, &terms, &member.options.policy(), moves);
+    }
+
+    /// For when a member has been promised these.
+    pub(super) fn settle_codecs(&mut self, codecs: Codecs) {
+        self.formats.settle(codecs);
+    }
+
+    pub(super) fn note_declined(&mut self, number: MemberId, agreement: &Agreement) {
+        let fault = agreement.video_declined.as_ref().map(|fault| fault.to_string().into());
+        self.formats.note_declined(number, fault);
+    }
+
+    /// Adds a member if it is new, and gives it what signalling has settled.
+    pub(super) fn enrol(
+        &mut self,
+        id: &Id,
+        signalled: Signalled,
+        cx: &mut Context<'_>,
+    ) -> MemberId {
+        let number = if let Some(number) = self.members.number_of(id) {
+            self.members.revise(number, signalled);
+            number
         } else {
-            self.codecs.clone()
+            let number = self.members.take_number();
+            cx.shared.admission.add_member(self.shard);
+            self.members.add(number, Member::new(cx.now, id.clone(), signalled));
+            number
+        };
+        self.members.edit(number);
+        number
+    }
+
+    /// Puts a member's terms into force in the data plane, on the control port and in the machines.
+    pub(super) fn put_in_force(
+        &mut self,
+        number: MemberId,
+        Terms { agreement, own, .. }: &Terms,
+        binding: Codecs,
+        novelty: Novelty,
+        implicit: ImplicitRequest,
+        cx: &mut Context<'_>,
+    ) -> ImplicitOutcome {
+        let peer = self.peer(number);
+        let member = &mut self.members[number];
+        let has_new_terms = self.formats.agree(number, agreement, member.options(), binding);
+        let news = match novelty {
+            Novelty::First => Some(EventKind::MemberJoined),
+            Novelty::Repeated if !has_new_terms => None,
+            Novelty::Repeated | Novelty::Changed => Some(EventKind::MemberUpdated),
+        };
+        member.connect(peer, self.shard, agreement, own.source, cx);
+        let profile = member.profile(agreement);
+        if let Some(kind) = news {
+            member.enter_selection(peer, self.shard, agreement, cx);
+            self.then_report(Event::of_member(kind, number));
+        } else if implicit == ImplicitRequest::None {
+            return ImplicitOutcome::NotTaken;
         }
+        self.machines.join(cx.now, number, profile, implicit)
     }
 
     /// Every member's SDP names the shard's ports, so only a call without members can move.
@@ -212,7 +315,7 @@ impl Call {
         }
         cx.shared.admission.move_call(self.shard, shard);
         self.shard = shard;
-        self.notes.is_placed = true;
+        self.is_placed = true;
         Ok(())
     }
 
@@ -227,7 +330,7 @@ impl Call {
     }
 
     /// Moves the machines' effects to the backlog, and tells how many there were.
-    pub(super) fn collect_effects(&mut self) -> usize {
+    fn collect_effects(&mut self) -> usize {
         let mut count = 0;
         while let Some(effect) = self.machines.poll_effect() {
             self.backlog.push(Step::Effect(effect));
@@ -241,8 +344,26 @@ impl Call {
         self.backlog.resume();
     }
 
+    /// To be called after each change, once its effects have been carried out: the journal hears of
+    /// it, and the timer is set. Tells whether the call is over, and is to be dropped.
+    pub(super) fn finish_change(&mut self, cx: &mut Context<'_>) -> bool {
+        cx.shared.unsaved.after_change(cx.now, &self.id, self.members.take_touched());
+        let is_over = self.stage == Stage::Deleted && self.backlog.is_empty();
+        let deadline = if is_over { None } else { self.next_timeout(cx.now) };
+        cx.shared.timers.reset(Timer::Call(self.key), self.deadline, deadline);
+        self.deadline = deadline;
+        if is_over {
+            cx.shared.admission.remove_call(self.shard);
+            // An evicted call may be about to come back.
+            if !self.is_evicted {
+                cx.shared.admission.finish_draining(cx.io);
+            }
+        }
+        is_over
+    }
+
     /// When its machines or its silence watch next need the time.
-    pub(super) fn next_timeout(&mut self, now: Instant) -> Option<Instant> {
+    fn next_timeout(&mut self, now: Instant) -> Option<Instant> {
         if self.settings.timers.member_silence.0.is_zero() || self.stage != Stage::Running {
             self.silence = None;
         } else if self.silence.is_none() {
@@ -256,42 +377,57 @@ impl Call {
         let Some(watch) = self.silence.as_mut().filter(|watch| watch.due() <= now) else { return };
         // A link has a timer of its own.
         let members =
-            self.members.iter().filter(|(_, it)| !it.is_released && it.options.link.is_none());
+            self.members.iter().filter(|(_, it)| !it.is_released() && it.options().link.is_none());
         let members = members.filter_map(|(number, it)| Some((number, it.signs_of_life()?)));
         for event in watch.look(members, self.settings.timers.member_silence.0, now) {
             self.then_report(event);
         }
     }
 
+    /// Also tells how many effects the message had.
     pub(super) fn handle_packet(
         &mut self,
         now: Instant,
         from: MemberId,
         packet: AppPacket<'_>,
-    ) -> Result<(), Discard> {
-        if let Some(member) = self.members.get_mut(from) {
-            member.count_message();
-        }
-        self.machines.handle_packet(now, from, packet)
+    ) -> (Result<(), Discard>, usize) {
+        (self.machines.handle_packet(now, from, packet), self.collect_effects())
     }
 
-    pub(super) fn add_member(&mut self, member: Member, cx: &mut Context<'_>) -> MemberId {
-        cx.shared.admission.add_member(self.shard);
-        self.members.add(member)
+    pub(super) fn handle_media(&mut self, now: Instant, report: MediaReport) {
+        self.machines.handle_media(now, report);
+    }
+
+    pub(super) fn order(
+        &mut self,
+        now: Instant,
+        member: MemberId,
+        order: Order,
+    ) -> Result<(), Error> {
+        let outcome = self.machines.handle_order(now, member, order);
+        outcome.map_err(|reason| Error::conflict(format!("rejected: {reason}")))
+    }
+
+    pub(super) fn merge(&mut self, now: Instant) -> Result<(), Error> {
+        self.check_running()?;
+        self.machines.merge(now).map_err(|reason| {
+            Error::conflict(format!("{reason}, with its offer and answer complete"))
+        })
+    }
+
+    pub(super) fn split(&mut self, now: Instant) {
+        self.machines.split(now);
     }
 
     /// Step 1 for one member.
     pub(super) fn release_member(&mut self, now: Instant, number: MemberId) {
-        let Some(member) = self.members.get_mut(number) else { return };
-        if member.is_released {
+        if !self.members.get_mut(number).is_some_and(Member::release) {
             return;
         }
-        member.is_released = true;
-        self.roster.leave(number);
-        self.video_declined.remove(&number);
+        self.formats.leave(number);
         // Otherwise the call's own record says it of all its members.
         if self.stage == Stage::Running {
-            self.notes.touched.push(member.id.clone());
+            self.members.edit(number);
         }
         self.machines.leave(now, number);
         self.then(Step::Disconnect(number));
@@ -300,27 +436,23 @@ impl Call {
     /// Both steps for one member.
     pub(super) fn delete_member(&mut self, now: Instant, id: &Id) {
         let Some(number) = self.members.take_id(id) else { return };
-        self.notes.touched.push(id.clone());
         self.release_member(now, number);
         self.then_report(Event::of_member(EventKind::MemberLeft, number));
         self.then(Step::Forget(number));
         if self.members.len() == 0 {
-            self.codecs = codecs_in(&self.settings);
+            self.formats.settle(self.settings.codecs());
         }
     }
 
     fn forget_member(&mut self, number: MemberId, cx: &mut Context<'_>) {
         let Some(member) = self.members.remove(number) else { return };
-        if self.notes.is_evicted
-            && let Some(ports) = &member.own_ports
+        if self.is_evicted
+            && let Some(ports) = &member.signalled().own_ports
         {
             cx.io.keep_for_return(ports);
         }
-        if let Some(ports) = member.link_ports() {
-            cx.io.command(self.shard, Command::ReleasePorts(ports));
-        }
         cx.shared.admission.remove_member(self.shard);
-        cx.shared.keys.free(member.protection);
+        member.free(self.shard, cx);
     }
 
     /// Step 1.
@@ -347,12 +479,8 @@ impl Call {
         // Its streams end with their senders' endpoints.
         cx.shared.admission.census().transmitters.subtract(self.streams.len());
         self.streams = Streams::default();
-        self.notes.is_evicted = true;
+        self.is_evicted = true;
         self.resume_effects();
         self.delete(cx.now);
     }
-}
-
-fn codecs_in(settings: &CallSettings) -> Codecs {
-    Codecs::new(settings.audio.clone(), settings.video.clone())
 }

@@ -96,7 +96,7 @@ impl Streams {
                     ssrcs,
                     silence,
                     // Of a link's streams, the far node knows better.
-                    report_ssrcs: scope.members[sender].options.link.is_none(),
+                    report_ssrcs: scope.members[sender].options().link.is_none(),
                     urgent,
                     strength: transmitters
                         .find(|it| it.stream == stream)
@@ -151,7 +151,7 @@ impl Streams {
         cx: &mut Context<'_>,
     ) {
         let member = &scope.members[sender];
-        let has_messages = member.local.message.is_some();
+        let has_messages = member.local().message.is_some();
         if has_messages {
             cx.io.order_msrp(Order::Open(msrp_leg(scope.peer(sender)), id));
         }

@@ -66,12 +66,23 @@ fn add_unsaved(
     calls: &Calls,
     cx: &mut Context<'_>,
 ) -> usize {
+    let mut first = claimants(calls, subject).into_iter();
     while members.len() < MAX_MEMBERS
         && weight < ENOUGH_BYTES
-        && let Some(member) = cx.shared.unsaved.take_member(subject)
+        && let Some(member) = cx.shared.unsaved.take_member(subject, &mut first)
     {
         weight += stored.weigh(calls, subject, [&member]);
         members.insert(member);
     }
     weight
+}
+
+/// Those who transmit or wait. The floor's record names them, and is of no use without theirs.
+fn claimants(calls: &Calls, subject: &Subject) -> Vec<Id> {
+    let Subject::Call(id) = subject else { return Vec::new() };
+    let Ok(call) = calls.get(id) else { return Vec::new() };
+    let status = call.machines().status();
+    let transmitters = status.transmitters.iter().map(|it| it.member);
+    let numbers = transmitters.chain(status.queue.iter().map(|it| it.member));
+    numbers.filter_map(|number| call.members().id_of(number)).collect()
 }

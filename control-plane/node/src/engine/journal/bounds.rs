@@ -13,15 +13,7 @@ pub(super) fn raise(calls: &mut Calls, cx: &mut Context<'_>) {
         return;
     }
     for call in calls.all_mut() {
-        for member in call.members.all_mut() {
-            if cx.shared.keys.raise(&mut member.protection, &raised) {
-                cx.shared.unsaved.note(
-                    cx.now,
-                    &Subject::Call(call.id.clone()),
-                    [member.id.clone()],
-                );
-            }
-        }
+        call.change_keys(cx, |protection, cx| cx.shared.keys.raise(protection, &raised));
     }
     for session in calls.sessions.all_mut() {
         if cx.shared.keys.raise(session.protection_mut(), &raised) {
@@ -56,9 +48,9 @@ fn protection_in<'a>(
     match subject {
         Subject::Session(id) => Some(calls.sessions.get_mut(id)?.protection_mut()),
         Subject::Call(id) => {
-            let members = &mut calls.get_mut(id)?.members;
-            let number = members.number_of(&record::member_named(name)?)?;
-            Some(&mut members[number].protection)
+            let call = calls.get_mut(id)?;
+            let number = call.members().number_of(&record::member_named(name)?)?;
+            Some(call.member_mut(number)?.protection_mut())
         }
     }
 }

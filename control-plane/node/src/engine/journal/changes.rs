@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use mcdist_protocol::SavedFloor;
 
 use super::batch::{ENOUGH_BYTES, MAX_CHANGES};
-use super::saving::save_member;
 use super::unsaved::Unsaved;
+use crate::engine::call::record::save_member;
 use crate::engine::call::{Call, Stage};
 use crate::engine::calls::Calls;
 use crate::engine::replies::Ticket;
@@ -88,7 +88,7 @@ pub(super) struct Undo {
 
 impl Undo {
     pub(super) fn new(call: &Call) -> Self {
-        Self { members: BTreeSet::new(), floor_before: call.machines.save(), floor_after: None }
+        Self { members: BTreeSet::new(), floor_before: call.machines().save(), floor_after: None }
     }
 
     pub(super) fn touch(&mut self, members: Vec<Id>) {
@@ -97,7 +97,7 @@ impl Undo {
 
     /// For when the request has been carried out.
     pub(super) fn finish(&mut self, calls: &Calls, subject: &Subject) {
-        self.floor_after = running(calls, subject).map(|call| call.machines.save());
+        self.floor_after = running(calls, subject).map(|call| call.machines().save());
     }
 
     pub(super) fn members(&self) -> &BTreeSet<Id> {
@@ -127,7 +127,7 @@ impl Undo {
     ) {
         let call = running(calls, subject);
         if let Some(stored) = records.get_mut(FLOOR) {
-            *stored = match call.map(|call| call.machines.save()) {
+            *stored = match call.map(|call| call.machines().save()) {
                 Some(floor) if Some(&floor) != self.floor_after.as_ref() => record::encode(&floor),
                 _ => record::encode(&self.floor_before),
             };

@@ -3,26 +3,20 @@
 use std::net::IpAddr;
 
 use anyhow::{Context as _, bail};
-use mcdist_protocol::sdp::{Codecs, Description, Local};
+use mcdist_protocol::sdp::Local;
 use mcdist_protocol::{Event, EventKind, MemberId, MemberProfile, SavedFloor};
 use serde::de::DeserializeOwned;
 
-use crate::engine::call::{Call, effects};
+use crate::engine::call::{self, Call};
 use crate::engine::calls::Calls;
 use crate::engine::context::Context;
 use crate::engine::io::{Network, Prefer};
-use crate::engine::latching::Latch;
-use crate::engine::member::Member;
-use crate::engine::negotiation::{offer_to, reconnect};
+use crate::engine::member::{self, Signalled};
 use crate::engine::own_ports::{Needs, OwnPorts};
 use crate::engine::sessions::{Occupant, Sessions};
 use crate::engine::srtcp::master_in;
 use crate::model::record::{self, CALL, CallRecord, FLOOR, MemberRecord, SESSION};
-use crate::model::{Channel, Family, Id, MemberRequest, Records, Subject};
-
-/// A spliced stream starts this much further on each time, since the run before may have used so many
-/// numbers before it stored any.
-const UNSTORED_PACKETS: u16 = 256;
+use crate::model::{Channel, Family, Id, Records, Subject};
 
 /// Why a call or session is restored.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -95,7 +89,7 @@ pub(super) fn restore(
         Subject::Session(id) => {
             let member =
                 calls.sessions.occupant(id).and_then(|occupant| calls.member(occupant.peer));
-            let has_joined = member.is_some_and(|member| member.exchange.is_some());
+            let has_joined = member.is_some_and(|member| member.sdp().exchange().is_some());
             calls.sessions.restore(id, decode(records, SESSION)?, has_joined, occasion, cx)
         }
     };
@@ -105,16 +99,13 @@ pub(super) fn restore(
     restored
 }
 
-/// Only once the move is durable, or a later one could give out the same SDP versions.
+/// For when the store has taken a write of it.
 pub(super) fn announce_move(calls: &mut Calls, subject: &Subject, cx: &mut Context<'_>) {
     match subject {
         Subject::Session(id) => calls.sessions.announce_move(id, cx),
         Subject::Call(id) => {
-            if let Some(call) = calls.get_mut(id)
-                && call.notes.owes_word_of_move
-            {
-                call.notes.owes_word_of_move = false;
-                effects::publish(call, &Event::of_call(EventKind::CallMoved), cx);
+            if let Some(call) = calls.get_mut(id) {
+                call::record::announce_move(call, cx);
             }
         }
     }
@@ -128,10 +119,8 @@ fn restore_call(
     cx: &mut Context<'_>,
 ) -> anyhow::Result<()> {
     let StoredCall { call: record, floor, members } = stored;
-    call.codecs = Codecs::new(record.audio, record.video);
-    call.upgrades = record.upgrades;
-    call.notes.is_placed = record.placed;
-    call.notes.moves = members.iter().map(|(_, it)| it.moves).fold(record.moves, u64::max);
+    let most_moves = members.iter().map(|(_, it)| it.moves).fold(record.moves, u64::max);
+    call::record::restore(call, &record, most_moves);
     let mut profiles = Vec::new();
     // Those that are not released, each with the count of moves in its record.
     let mut present = Vec::new();
@@ -144,24 +133,24 @@ fn restore_call(
         if let Some(profile) = profile.with_context(|| format!("member {id}"))? {
             profiles.push((number, profile));
         }
-        let Member { local, is_released, own_ports, .. } = &call.members[number];
-        if *is_released {
+        let member = &call.members()[number];
+        let local = member.local();
+        if member.is_released() {
             continue;
         }
-        has_moved |= was != *local || moves != call.notes.moves;
+        has_moved |= was != *local || moves != most_moves;
         // It uses no shared port, whatever they are. And a port of its own that another program has
         // taken meanwhile is no slip in the flags: that moves its call alone.
-        if own_ports.is_some() {
+        if member.has_own_ports() {
             was = was.with_ports(local.audio_port, local.video_port, local.control_port);
         }
         check_stays(&was, local, occasion)?;
         present.push((number, moves));
     }
     if has_moved {
-        call.notes.moves += 1;
-        call.notes.owes_word_of_move = true;
+        call::record::count_move(call);
         for (number, moves) in present {
-            offer_anew(call, number, moves);
+            call::record::offer_anew(call, number, moves);
         }
     } else {
         call.then_report(Event::of_call(EventKind::CallRestored));
@@ -169,7 +158,7 @@ fn restore_call(
     if record.releasing {
         call.release(cx.now);
     } else {
-        call.machines.restore(cx.now, profiles, &floor);
+        call::record::restore_floor(call, profiles, &floor, cx);
     }
     Ok(())
 }
@@ -178,75 +167,57 @@ fn restore_call(
 fn restore_member(
     call: &mut Call,
     id: &Id,
-    record: MemberRecord,
+    mut record: MemberRecord,
     occasion: Occasion,
     sessions: &mut Sessions,
     cx: &mut Context<'_>,
 ) -> anyhow::Result<Option<MemberProfile>> {
-    let request: MemberRequest = serde_json::from_value(record.options)
-        .context("its options are damaged, or from a later release")?;
-    let mut member = Member::new(cx.now, id.clone(), request.options(None)?, record.local.into());
-    member.exchange = record.exchange.map(Into::into);
-    member.open_offer = record.open_offer;
-    member.latch = Latch::restored(record.learned, record.latched_ssrcs);
-    member.shared = record.shared.into_iter().collect();
-    member.spliced = record.spliced.into_iter().map(|(channel, it)| (channel, it.into())).collect();
-    for position in member.spliced.values_mut() {
-        position.sequence = position.sequence.wrapping_add(UNSTORED_PACKETS);
-        call.notes.touched.push(id.clone());
-    }
-    member.is_released = record.released;
-    member.booking = record.booking.map(Box::new);
+    let mut signalled = member::record::take_signalled(&mut record)?;
     // Its removal is being undone after the handset was sent a Disconnect, so it must accept anew.
-    if let Some(booking) = &mut member.booking
+    if let Some(booking) = &mut signalled.booking
         && !record.released
         && sessions.has_left_its_call(&booking.session)
-        && let Some(exchange) = member.exchange.take()
+        && signalled.sdp.exchange().is_some()
     {
         booking.connect.implicit_request = false;
-        member.open_offer = Some(exchange.ours().into());
+        signalled.sdp.reopen();
     }
     let own_ports = if record.released { &[][..] } else { &record.own_ports };
-    give_ports(&mut member, call.shard, own_ports, cx)?;
+    give_ports(&mut signalled, call.shard(), own_ports, cx)?;
     let number = MemberId(record.number);
-    call.members.put_back(number, member);
-    cx.shared.admission.add_member(call.shard);
-    if let Some(fault) = record.video_declined {
-        call.video_declined.insert(number, fault);
-    }
-    if let Some(srtcp) = record.srtcp {
-        let member = &mut call.members[number];
-        member.set_key(&master_in(&srtcp)?, sessions, cx);
-        cx.shared.keys.resume(&mut member.protection, srtcp.bound, occasion);
-        call.notes.touched.push(id.clone());
+    let member = member::record::restore(cx.now, id.clone(), signalled, &record);
+    call::record::put_back(call, member, &record, cx);
+    // Its spliced streams and its key go on from further ahead, which the store must hear.
+    if (!record.spliced.is_empty() || record.srtcp.is_some())
+        && let Some(member) = call.edit_member(number)
+        && let Some(srtcp) = &record.srtcp
+    {
+        member.set_key(&master_in(srtcp)?, sessions, cx);
+        cx.shared.keys.resume(member.protection_mut(), srtcp.bound, occasion);
     }
     if record.released {
         return Ok(None);
     }
     // An earlier member that never joined may claim its session too, if its removal was not stored.
-    let Member { booking, exchange, .. } = &call.members[number];
-    if let Some(booking) = booking
-        && (exchange.is_some() || sessions.occupant(&booking.session).is_none())
+    let member = &call.members()[number];
+    let has_joined = member.sdp().exchange().is_some();
+    if let Some(booking) = member.booking()
+        && (has_joined || sessions.occupant(&booking.session).is_none())
     {
-        sessions.occupy(
-            &booking.session,
-            Occupant::new(call, number, booking),
-            exchange.is_some(),
-            cx,
-        );
+        sessions.occupy(&booking.session, Occupant::new(call, number, booking), has_joined, cx);
     }
-    Ok(reconnect(call, id, cx)?)
+    Ok(call::record::reconnect(call, number, cx)?)
 }
 
 /// Gives a member this node's address and ports. One that had its own gets those back if they are
 /// to be had.
 fn give_ports(
-    member: &mut Member,
+    member: &mut Signalled,
     shard: usize,
     own_ports: &[Channel],
     cx: &mut Context<'_>,
 ) -> anyhow::Result<()> {
-    let was = member.local;
+    let was = *member.sdp.local();
     let address = address_for(was.address, cx.io);
     let control_port = cx.io.control_port();
     let ports = match member.link_ports() {
@@ -257,35 +228,20 @@ fn give_ports(
             cx.io.reserve_ports(shard, wanted).or_else(|_| cx.io.reserve_ports(shard, None))?
         }
     };
-    member.local = was.with_ports(ports.audio, ports.video, control_port);
+    let mut local = was.with_ports(ports.audio, ports.video, control_port);
     if !own_ports.is_empty() && cx.io.gives_own_ports() {
         let needs = Needs::for_channels(own_ports, Family::of(address));
         let own = OwnPorts::open(shard, needs, Prefer::Stored(&was), cx)?;
         // A medium that it does not have keeps its number, or the member would seem to have moved.
-        member.local = own.put_in(was);
+        local = own.put_in(was);
         member.own_ports = Some(own);
     }
-    member.local.address = address;
-    if let Some(end) = &mut member.local.message {
+    local.address = address;
+    if let Some(end) = &mut local.message {
         end.port = cx.io.msrp_port();
     }
+    member.sdp.set_local(local);
     Ok(())
-}
-
-/// Gives a member an offer with our address and ports, for signalling to send in a re-INVITE.
-/// Its record was written at `moves`, and each move since may have used a version.
-fn offer_anew(call: &mut Call, number: MemberId, moves: u64) {
-    let (member, service) = (&call.members[number], call.settings.service);
-    let previous = member.own_sdp().and_then(|text| Description::parse(&text, service).ok());
-    let in_use = previous.and_then(|previous| previous.terms().ok());
-    let codecs = in_use.map_or_else(|| call.codecs.clone(), |terms| terms.codecs());
-    let mut local = member.local;
-    local.version += call.notes.moves - moves;
-    let offer = offer_to(call, number, &local, &codecs);
-    if let Some(member) = call.edit_member(number) {
-        member.local = local;
-        member.open_offer = Some(offer.into());
-    }
 }
 
 /// Ours in the same family. Where the route to each member decides, that comes later.

@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::saving::{save_call, save_parties};
+use super::saving::save_parties;
+use crate::engine::call;
 use crate::engine::calls::Calls;
 use crate::model::record::{self, CALL, FLOOR};
 use crate::model::{Edits, Id, Records, Subject, Write};
@@ -102,8 +103,8 @@ impl Stored {
         if let Subject::Call(id) = subject
             && let Ok(call) = calls.get(id)
         {
-            edits.insert(CALL.to_owned(), Some(save_call(call)));
-            edits.insert(FLOOR.to_owned(), Some(record::encode(&call.machines.save())));
+            edits.insert(CALL.to_owned(), Some(call::record::save(call)));
+            edits.insert(FLOOR.to_owned(), Some(record::encode(&call.machines().save())));
         }
         let Some(stored) = stored else {
             edits.retain(|_, text| text.is_some());

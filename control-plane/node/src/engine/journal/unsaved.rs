@@ -47,7 +47,7 @@ impl Unsaved {
     /// To be called before anything is done to a call.
     pub(crate) fn before_change(&mut self, call: &Call) {
         if let Some(touched) = &mut self.request {
-            touched.entry(Subject::Call(call.id.clone())).or_insert_with(|| Undo::new(call));
+            touched.entry(Subject::Call(call.id().clone())).or_insert_with(|| Undo::new(call));
         }
     }
 
@@ -99,9 +99,14 @@ impl Unsaved {
         self.behind.get(subject).into_iter().flatten()
     }
 
-    /// Takes one of a call's members, to be written.
-    pub(super) fn take_member(&mut self, subject: &Subject) -> Option<Id> {
-        self.behind.get_mut(subject)?.pop_first()
+    /// Takes one of a call's members, to be written: the next of `first` that may differ, or else any.
+    pub(super) fn take_member(
+        &mut self,
+        subject: &Subject,
+        first: &mut impl Iterator<Item = Id>,
+    ) -> Option<Id> {
+        let behind = self.behind.get_mut(subject)?;
+        first.find(|member| behind.remove(member)).or_else(|| behind.pop_first())
     }
 
     /// Takes the one that is due first out of the queue. Follow it with [`Self::finish_turn`].

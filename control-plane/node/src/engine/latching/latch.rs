@@ -155,7 +155,7 @@ impl Latch {
     }
 
     /// Its terms as its SDP has them, and the address that it is sent from.
-    pub(super) fn signalled(&self) -> Option<(Agreement, IpAddr)> {
+    pub(crate) fn signalled(&self) -> Option<(Agreement, IpAddr)> {
         let terms = self.terms.as_ref()?;
         Some((terms.signalled.clone(), terms.source))
     }
@@ -172,7 +172,7 @@ impl Latch {
     }
 
     /// Notes where it is now, if it is allowed to move again yet. Returns the event that this is.
-    pub(super) fn learn(
+    pub(crate) fn learn(
         &mut self,
         now: Instant,
         channel: Channel,
@@ -192,7 +192,7 @@ impl Latch {
     }
 
     /// Tells whether that address had been learned.
-    pub(super) fn forget(&mut self, channel: Channel) -> bool {
+    pub(crate) fn forget(&mut self, channel: Channel) -> bool {
         self.learned.remove(&channel).is_some()
     }
 }

@@ -28,7 +28,7 @@ pub(super) fn may_be_at(
     cx: &mut Context<'_>,
 ) -> bool {
     let Some(member) = calls.member(peer) else { return false };
-    member.options.learn_from.contains(address.ip())
+    member.options().learn_from.contains(address.ip())
         && other_users_at(calls, peer, Place::signalled(address), &cx.shared.directory)
             .next()
             .is_none()
@@ -57,9 +57,8 @@ pub(super) fn learn(
     address: SocketAddr,
     cx: &mut Context<'_>,
 ) {
-    if let Some(member) = call.members.get_mut(number)
-        && !member.options.asymmetric
-        && let Some(kind) = member.latch.learn(cx.now, channel, address)
+    if let Some(member) = call.member_mut(number)
+        && let Some(kind) = member.learn(cx.now, channel, address)
     {
         relocate(call, number, kind, cx);
     }
@@ -74,12 +73,12 @@ pub(super) fn displace_others(
     cx: &mut Context<'_>,
 ) {
     let Some(member) = calls.member(peer) else { return };
-    let Some(place) = member.latch.learned_place(channel, &member.local) else { return };
+    let Some(place) = member.latch().learned_place(channel, member.local()) else { return };
     let others: Vec<Peer> = other_users_at(calls, peer, place, &cx.shared.directory).collect();
     for other in others {
         calls.change(other.call, cx, |call, cx| {
-            if let Some(member) = call.members.get_mut(other.member)
-                && member.latch.forget(channel)
+            if let Some(member) = call.member_mut(other.member)
+                && member.unlearn(channel)
             {
                 relocate(call, other.member, EventKind::AddressChanged, cx);
             }
@@ -94,15 +93,14 @@ fn other_users_at(
     place: Place,
     directory: &Directory,
 ) -> impl Iterator<Item = Peer> {
-    let user = move |peer| calls.member(peer).map(|member| &member.options.user);
+    let user = move |peer| calls.member(peer).map(|member| &member.options().user);
     directory.members_at(place).filter(move |&other| user(other) != user(peer))
 }
 
 /// Puts a change in what has been learned into effect.
 fn relocate(call: &mut Call, number: MemberId, kind: EventKind, cx: &mut Context<'_>) {
-    let (peer, shard) = (call.peer(number), call.shard);
-    let Some(member) = call.edit_member(number) else { return };
-    let Some((signalled, source)) = member.latch.signalled() else { return };
-    member.attach(peer, shard, &signalled, source, cx);
-    call.then_report(Event::of_member(kind, number));
+    let (peer, shard) = (call.peer(number), call.shard());
+    if call.edit_member(number).is_some_and(|member| member.relocate(peer, shard, cx)) {
+        call.then_report(Event::of_member(kind, number));
+    }
 }

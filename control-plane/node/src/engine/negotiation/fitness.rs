@@ -1,9 +1,10 @@
 //! Refuses member options that cannot work together, with the member's SDP, or in its call.
 
-use mcdist_protocol::sdp::{Agreement, MediaLeg};
+use mcdist_protocol::sdp::MediaLeg;
 use mcdist_protocol::{Link, Service};
 
 use crate::engine::call::Call;
+use crate::engine::offer_answer::Terms;
 use crate::model::{Error, Id, MemberOptions};
 
 /// `is_by_session` is for a member of a pre-established session, whose ports are settled.
@@ -29,13 +30,8 @@ pub(crate) fn check_options(options: &MemberOptions, is_by_session: bool) -> Res
     Ok(())
 }
 
-/// `sdp` is the member's own, which came in `field`.
-pub(super) fn check_against(
-    options: &MemberOptions,
-    agreement: &Agreement,
-    field: &str,
-    sdp: &str,
-) -> Result<(), Error> {
+pub(super) fn check_against(options: &MemberOptions, terms: &Terms) -> Result<(), Error> {
+    let Terms { field, text: sdp, agreement, .. } = terms;
     let refuse = |media: &str, fault: &str| Err(Error::in_sdp(field, line_of(media, sdp), fault));
     let (audio, video) = (agreement.audio.as_ref(), agreement.video.as_ref());
     for (media, line) in [("audio", audio), ("video", video)] {
@@ -66,22 +62,23 @@ pub(super) fn check_against(
 /// Whether a member may have the `link` of these options.
 pub(crate) fn check_link(call: &Call, id: &Id, options: &MemberOptions) -> Result<(), Error> {
     let upstream = || {
-        let mut members = call.members.iter().map(|(_, member)| member);
-        members.find(|member| !member.is_released && member.options.link == Some(Link::Upstream))
+        let mut members = call.members().iter().map(|(_, member)| member);
+        members
+            .find(|member| !member.is_released() && member.options().link == Some(Link::Upstream))
     };
     if options.link.is_some() && !options.learn_from.is_empty() {
         let fault = "a link has no one SSRC by which its addresses could be learned";
         return Err(Error::conflict(fault).in_field("learn_from"));
     }
     let fault = match (call.member(id), options.link) {
-        (Ok((_, known)), link) if known.options.link != link => {
+        (Ok((_, known)), link) if known.options().link != link => {
             "it cannot change; delete the member first".to_owned()
         }
-        (Err(_), Some(_)) if call.settings.service != Service::McVideo => {
+        (Err(_), Some(_)) if call.settings().service != Service::McVideo => {
             "only MCVideo calls can be linked".to_owned()
         }
         (Err(_), Some(Link::Upstream)) => match upstream() {
-            Some(other) => format!("member {} is already the call's upstream link", other.id),
+            Some(other) => format!("member {} is already the call's upstream link", other.id()),
             None => return Ok(()),
         },
         _ => return Ok(()),

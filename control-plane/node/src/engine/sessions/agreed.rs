@@ -1,90 +1,104 @@
 //! What a pre-established session's offer and answer settled.
 
 use mcdist_protocol::pre_established::Terms;
-use mcdist_protocol::sdp::{CallTerms, Codec, Codecs, Description, Local};
+use mcdist_protocol::sdp::{CallTerms, Codec, Codecs, Local};
 use mcdist_protocol::srtcp::MasterKey;
 use mcdist_protocol::{ImplicitOutcome, Ssrc, Ssrcs};
 
 use crate::engine::call::Call;
 use crate::engine::context::Context;
-use crate::engine::io::Destination;
-use crate::engine::offer_answer::{Role, parse, read_settled, write_next};
-use crate::engine::own_ports::keep_off_own_ports;
+use crate::engine::io::{Destination, Msrp};
+use crate::engine::offer_answer::{Judge, OfferAnswer};
 use crate::engine::peers::HeaderSsrcs;
 use crate::model::{Error, SessionRequest};
 
 #[derive(Clone)]
 pub(crate) struct Agreed {
     /// With the shard and the key that it had before, if it named none.
-    pub request: SessionRequest,
-    pub answer: Box<str>,
-    pub local: Local,
-    pub codec: Codec,
-    pub(super) control: Destination,
-    pub(super) header_ssrcs: HeaderSsrcs,
-}
-
-/// The node's side of a session so far.
-#[derive(Clone, Copy)]
-pub(super) struct Before<'a> {
-    pub local: Local,
-    pub answer: &'a str,
-    /// The answer is to this very request. A later release may word or judge it otherwise.
-    pub stands: bool,
+    request: SessionRequest,
+    sdp: OfferAnswer,
+    codec: Codec,
+    control: Destination,
+    header_ssrcs: HeaderSsrcs,
 }
 
 impl Agreed {
-    /// Answers a session's offer, after our side and answer so far. It changes nothing.
+    /// Answers a session's offer, after the exchange `so_far`. That `stands` if it is about this very
+    /// request, which a later release may word or judge otherwise. It changes nothing.
     pub(super) fn new(
         mut request: SessionRequest,
-        before: Option<Before<'_>>,
+        so_far: Option<&OfferAnswer>,
+        stands: bool,
         cx: &mut Context<'_>,
     ) -> Result<(Self, Terms), Error> {
-        let refuse = |fault: String| Error::conflict(fault).in_field("offer");
-        let (options, service) = (request.options(), request.service);
         let shard = request.shard.unwrap_or_default();
         cx.shared.admission.check_shard(shard)?;
         let codecs = Codecs::new(request.audio.clone(), None);
-        let standing = before.filter(|before| before.stands);
-        let (offer, mut agreement) = if let Some(Before { answer, .. }) = standing {
-            let role = Role::Answerer(ImplicitOutcome::NotTaken);
-            read_settled(&request.offer, answer, role, service, &options.policy())?
-        } else {
-            let offer = parse("offer", &request.offer, service)?;
-            let agreement = offer.agree_as_offer(&codecs, &options.policy());
-            (offer, agreement.map_err(|error| Error::sdp("offer", &error))?)
+        let judge = Judge::of_session(&request, so_far);
+        let mut offer = match so_far.and_then(OfferAnswer::exchange) {
+            Some(exchange) if stands => judge.settled(exchange, cx)?,
+            _ => judge.offer(&request.offer, &CallTerms::new(&codecs), cx)?,
         };
         // SRTP needs every member to number a format alike, and its calls are not known yet.
-        if let Some(line) = agreement.audio.as_mut().filter(|line| line.secure) {
+        if let Some(line) = offer.agreement.audio.as_mut().filter(|line| line.secure) {
             line.sends_as.telephone_event = None;
             line.sends_as.comfort_noise = None;
         }
-        keep_off_own_ports(&mut agreement, false, cx).map_err(refuse)?;
-        let control =
-            agreement.control.as_ref().and_then(|line| Some((line.remote?, line.header_ssrc)));
-        let (Some(codec), Some((remote, theirs)), Some(media_lines)) =
-            (agreement.codecs().audio, control, offer.audio_and_control_lines())
-        else {
-            return Err(refuse("a session needs audio, and m=application with an address".into()));
+        let control = offer.agreement.control.as_ref();
+        let (Some(codec), Some(remote), Some(media_lines)) = (
+            offer.agreement.codecs().audio,
+            control.and_then(|line| line.remote),
+            offer.theirs.audio_and_control_lines(),
+        ) else {
+            let fault = "a session needs audio, and m=application with an address";
+            return Err(Error::conflict(fault).in_field("offer"));
         };
-        let own = cx.io.address_facing(remote).map_err(refuse)?;
-        let ports = cx.io.shared_ports(shard);
-        let header_ssrc = before.map_or(Ssrc(fastrand::u32(1..)), |it| it.local.header_ssrc);
-        let session_id = before.map_or(fastrand::u32(..).into(), |it| it.local.session_id);
-        // Each call draws its own SSRCs, which Floor Granted names.
-        let mut local = Local::new(own.advertised, Ssrcs::default(), header_ssrc, session_id)
-            .with_ports(ports.audio, ports.video, cx.io.control_port());
-        local.version = before.map_or(1, |it| it.local.version);
-        let answer = write_next(&mut local, before.map(|it| it.answer), |local| match standing {
-            Some(before) if before.local == *local => before.answer.to_owned(),
-            _ => offer.answer(&agreement, local, ImplicitOutcome::NotTaken),
+        let mut sdp = so_far.cloned().unwrap_or_else(|| {
+            let (header_ssrc, session_id) = (Ssrc(fastrand::u32(1..)), fastrand::u32(..).into());
+            // Each call draws its own SSRCs, which Floor Granted names.
+            let local = Local::new(offer.own.advertised, Ssrcs::default(), header_ssrc, session_id);
+            OfferAnswer::new(local, None, None)
         });
+        let (was, ports) = (*sdp.local(), cx.io.shared_ports(shard));
+        sdp.set_local(was.with_ports(ports.audio, ports.video, cx.io.control_port()));
+        sdp.set_address(offer.own.advertised);
+        if !stands || was != *sdp.local() {
+            sdp.answer(&offer, ImplicitOutcome::NotTaken, 0);
+        }
         // It is stored, and the first release reads no codec without a number.
-        request.audio = request.audio.and(codecs.or(agreement.codecs()).audio);
-        let header_ssrcs = HeaderSsrcs::new(local.header_ssrc, theirs);
-        let terms = Terms::new(header_ssrcs.chosen, options.dialect, media_lines, request.retry()?);
-        let control = Destination { remote, source: own.source };
-        Ok((Self { request, answer: answer.into(), local, codec, control, header_ssrcs }, terms))
+        request.audio = request.audio.and(codecs.or(offer.agreement.codecs()).audio);
+        let header_ssrcs =
+            HeaderSsrcs::new(was.header_ssrc, control.and_then(|line| line.header_ssrc));
+        let dialect = request.options().dialect;
+        let terms = Terms::new(header_ssrcs.chosen, dialect, media_lines, request.retry()?);
+        let control = Destination { remote, source: offer.own.source };
+        Ok((Self { request, sdp, codec, control, header_ssrcs }, terms))
+    }
+
+    pub(crate) fn request(&self) -> &SessionRequest {
+        &self.request
+    }
+
+    pub(super) fn sdp(&self) -> &OfferAnswer {
+        &self.sdp
+    }
+
+    pub(super) fn answer(&self) -> String {
+        self.sdp.ours().unwrap_or_default()
+    }
+
+    /// Where the handset's control messages go, and what it is known by there.
+    pub(super) fn control(&self) -> (Destination, HeaderSsrcs) {
+        (self.control, self.header_ssrcs)
+    }
+
+    /// Tells whether it had a key, and another.
+    pub(super) fn replace_key(&mut self, master: &MasterKey) -> bool {
+        let is_other = self.request.srtcp.as_ref().is_some_and(|it| it.reveal() != master.reveal());
+        if is_other {
+            self.request.srtcp = Some(master.clone());
+        }
+        is_other
     }
 
     pub(crate) fn shard(&self) -> usize {
@@ -103,18 +117,18 @@ impl Agreed {
     pub(super) fn is_same_as(&self, other: &Self) -> bool {
         let key = |agreed: &Self| agreed.request.srtcp.as_ref().map(MasterKey::reveal);
         self.request.offer == other.request.offer
-            && self.answer == other.answer
+            && self.answer() == other.answer()
             && self.request.options() == other.request.options()
             && key(self) == key(other)
     }
 
     /// Whether a member on these terms can be in `call`.
     pub(crate) fn check_fit(&self, call: &Call) -> Result<(), Error> {
-        let SessionRequest { service, offer, .. } = &self.request;
-        if *service != call.settings.service {
+        let service = self.request.service;
+        if service != call.settings().service {
             return Err(Error::conflict("the call has another service"));
         }
-        if let Some(codec) = &call.codecs.audio
+        if let Some(codec) = &call.formats().codecs().audio
             && !codec.has_format_of(&self.codec)
         {
             return Err(Error::conflict(format!(
@@ -124,12 +138,21 @@ impl Agreed {
             )));
         }
         // As it will be judged once the handset has accepted.
-        let named = call.settings.codecs();
-        let terms = CallTerms::new(&named).among(&call.roster, None);
-        let fit = Description::parse(offer, *service).and_then(|theirs| {
-            let ours = Description::parse(&self.answer, *service)?;
-            theirs.agree_to_answer(&ours, &terms, &self.request.options().policy())
-        });
-        fit.map(drop).map_err(|error| Error::conflict(format!("its offer does not fit: {error}")))
+        let (named, policy) = (call.settings().codecs(), self.request.options().policy());
+        let fit = self.sdp.check_fit(service, &call.formats().terms(&named, None), &policy);
+        fit.map_err(|error| Error::conflict(format!("its offer does not fit: {error}")))
+    }
+
+    /// The codecs of `call`, once it has a member on these terms.
+    pub(crate) fn codecs_in(&self, call: &Call) -> Codecs {
+        call.formats().codecs().clone().or(Codecs::new(Some(self.codec.clone()), None))
+    }
+
+    /// For a new member of `call`. The node's answer stands as its offer.
+    pub(crate) fn offer_in(&self, call: &Call, msrp: &dyn Msrp) -> OfferAnswer {
+        // The session's own SDP has no MSRP, but a later offer for the member may.
+        let mut local = self.sdp.local().with_message(msrp.new_message_end(self.request.service));
+        (local.ssrcs, _) = call.members().draw_ssrcs(Some(local.header_ssrc));
+        OfferAnswer::new(local, None, Some(self.answer().into()))
     }
 }

@@ -15,16 +15,16 @@ use mcdist_protocol::pre_established::{Invitation, State, Terms};
 use mcdist_protocol::sdp::Local;
 use mcdist_protocol::srtcp::MasterKey;
 
-pub(super) use self::agreed::Agreed;
-use self::agreed::Before;
+use self::agreed::Agreed;
 pub(super) use self::session::Answer;
 use self::session::PreEstablished;
 use super::call::Call;
 use super::context::Context;
 use super::journal::{Occasion, check_stays};
+use super::offer_answer::OfferAnswer;
 use super::peers::Peer;
 use super::srtcp::master_in;
-use crate::model::record::{Booking, PreEstablishedRecord};
+use crate::model::record::{Booking, ExchangeRecord, OurPart, PreEstablishedRecord};
 use crate::model::{Error, EventRecord, Id, SessionRequest, SessionView};
 
 /// Among the peers, a session is a member of `CallKey::SESSIONS` with this number.
@@ -51,8 +51,8 @@ pub(super) struct Occupant {
 impl Occupant {
     pub(super) fn new(call: &Call, member: MemberId, booking: &Booking) -> Self {
         Self {
-            call: call.id.clone(),
-            member: call.members[member].id.clone(),
+            call: call.id().clone(),
+            member: call.members()[member].id().clone(),
             peer: call.peer(member),
             connect: booking.connect.clone(),
         }
@@ -95,12 +95,12 @@ impl Sessions {
         let (agreed, occupant) = (session.agreed(), self.occupant(id));
         Ok(SessionView {
             session: id.clone(),
-            service: agreed.request.service,
-            user: agreed.request.options().user,
+            service: agreed.request().service,
+            user: agreed.request().options().user,
             state: session.state(),
             shard: agreed.shard(),
             protected: session.protection().key_id().is_some(),
-            answer: agreed.answer.to_string(),
+            answer: agreed.answer(),
             call: occupant.map(|occupant| occupant.call.clone()),
             member: occupant.map(|occupant| occupant.member.clone()),
         })
@@ -114,18 +114,14 @@ impl Sessions {
         cx: &mut Context<'_>,
     ) -> Result<bool, Error> {
         let before = self.get(id).map(PreEstablished::agreed);
-        if let Some(Agreed { request: earlier, .. }) = before {
+        if let Some(earlier) = before.map(Agreed::request) {
             request.shard = request.shard.or(earlier.shard);
             request.srtcp = request.srtcp.or_else(|| earlier.srtcp.clone());
         }
-        let ours = before.map(|before| Before {
-            local: before.local,
-            answer: &before.answer,
-            stands: before.is_asked_again_by(&request),
-        });
-        let (agreed, terms) = Agreed::new(request, ours, cx)?;
+        let stands = before.is_some_and(|before| before.is_asked_again_by(&request));
+        let (agreed, terms) = Agreed::new(request, before.map(Agreed::sdp), stands, cx)?;
         match (before, self.occupant(id)) {
-            (Some(before), _) if before.request.service != agreed.request.service => {
+            (Some(before), _) if before.request().service != agreed.request().service => {
                 return Err(Error::conflict("a session cannot change it").in_field("service"));
             }
             (Some(before), Some(occupant)) if !agreed.is_same_as(before) => {
@@ -155,9 +151,11 @@ impl Sessions {
         request.shard = request.shard.map(|shard| shard % cx.shared.admission.shards());
         request.srtcp = record.srtcp.as_ref().map(master_in).transpose()?;
         let was = Local::from(record.local);
-        let before = Before { local: was, answer: &record.answer, stands: true };
-        let (agreed, terms) = Agreed::new(request, Some(before), cx)?;
-        let mut is = agreed.local;
+        let (theirs, ours) = (request.offer.as_str().into(), record.answer);
+        let exchange = ExchangeRecord { theirs, ours, ours_is: OurPart::Answer, upgrades: 0 };
+        let so_far = OfferAnswer::new(was, Some(exchange), None);
+        let (agreed, terms) = Agreed::new(request, Some(&so_far), true, cx)?;
+        let mut is = *agreed.sdp().local();
         is.version = was.version;
         check_stays(&was, &is, occasion)?;
         let session = self.install(id, agreed, terms, cx)?;
@@ -251,7 +249,11 @@ impl Sessions {
         let Some(session) = self.get_mut(id) else { return };
         let has_moved = session.take_word_of_move();
         if has_moved && is_vacant {
-            cx.publish(EventRecord::session_moved(cx.io.wall_time(), id, &session.agreed().answer));
+            cx.publish(EventRecord::session_moved(
+                cx.io.wall_time(),
+                id,
+                &session.agreed().answer(),
+            ));
         }
     }
 }

@@ -44,7 +44,7 @@ impl PreEstablished {
         terms: Terms,
         cx: &mut Context<'_>,
     ) -> Result<Self, Error> {
-        let Some(machine) = pre_established::Session::new(agreed.request.service, terms) else {
+        let Some(machine) = pre_established::Session::new(agreed.request().service, terms) else {
             return Err(Error::invalid("service", "this service has no pre-established sessions"));
         };
         let protection = Protection::default();
@@ -77,9 +77,9 @@ impl PreEstablished {
 
     pub(crate) fn save(&self) -> Arc<str> {
         record::encode(&PreEstablishedRecord {
-            request: self.agreed.request.without_key(),
-            answer: self.agreed.answer.clone(),
-            local: self.agreed.local.into(),
+            request: self.agreed.request().without_key(),
+            answer: self.agreed.answer().into(),
+            local: (*self.agreed.sdp().local()).into(),
             srtcp: self.protection.save(),
             connected_to: self.machine.call().cloned(),
         })
@@ -114,10 +114,7 @@ impl PreEstablished {
 
     /// It does nothing to a session without a key.
     pub(super) fn replace_key(&mut self, master: &MasterKey, cx: &mut Context<'_>) {
-        if let Some(own) = &mut self.agreed.request.srtcp
-            && own.reveal() != master.reveal()
-        {
-            *own = master.clone();
+        if self.agreed.replace_key(master) {
             self.set_key(cx);
             self.note_unsaved(cx);
         }
@@ -188,11 +185,11 @@ impl PreEstablished {
     }
 
     fn send(&self, datagram: Vec<u8>, cx: &mut Context<'_>) {
-        let local = &self.agreed.local;
+        let local = self.agreed.sdp().local();
         let recipient = Recipient {
             peer: self.peer(),
             protection: &self.protection,
-            destination: self.agreed.control,
+            destination: self.agreed.control().0,
             advertised: SocketAddr::new(local.address, local.control_port),
             own_ports: None,
         };
@@ -201,22 +198,19 @@ impl PreEstablished {
 
     /// A key can be replaced, but not taken away.
     fn set_key(&mut self, cx: &mut Context<'_>) {
-        if let Some(master) = &self.agreed.request.srtcp {
+        if let Some(master) = &self.agreed.request().srtcp {
             cx.shared.keys.set(&mut self.protection, master, Side::Server);
         }
     }
 
     fn enter_control_port(&self, cx: &mut Context<'_>) {
-        cx.shared.peers.insert(
-            self.agreed.control.remote,
-            self.agreed.header_ssrcs,
-            self.peer(),
-            false,
-        );
+        let (destination, ssrcs) = self.agreed.control();
+        cx.shared.peers.insert(destination.remote, ssrcs, self.peer(), false);
     }
 
     fn leave_control_port(&self, cx: &mut Context<'_>) {
-        cx.shared.peers.remove(self.agreed.control.remote, self.agreed.header_ssrcs, self.peer());
+        let (destination, ssrcs) = self.agreed.control();
+        cx.shared.peers.remove(destination.remote, ssrcs, self.peer());
     }
 
     fn note_unsaved(&self, cx: &mut Context<'_>) {

@@ -34,8 +34,8 @@ fn no_grant_follows_a_route_that_failed_and_the_floor_is_free_again() {
     let broken = calls.try_change(&id("fire"), cx, |call, sessions, cx| {
         let (number, _) = call.member(&id(ALICE.id))?;
         let peer = call.peer(number);
-        call.members[number].disconnect(peer, 0, sessions, cx);
-        Ok(call.machines.handle_order(cx.now, number, mcdist_protocol::Order::Request))
+        call.member_mut(number).unwrap().disconnect(peer, 0, sessions, cx);
+        Ok(call.order(cx.now, number, mcdist_protocol::Order::Request))
     });
     broken.unwrap().unwrap();
     assert!(node.metrics.faults[Fault::RouteFailed as usize].get() > 0);
@@ -57,9 +57,11 @@ fn a_talker_keeps_the_floor_until_its_time_is_up() {
 
 #[test]
 fn a_member_that_leaves_makes_room_for_another() {
-    let mut node = Node::with_call(&json!({}));
+    let mut node = Node::with_room(HERE, 2);
     let dave = Handset { id: "dave", port: 9000 };
-    node.ask(CAROL.put(json!({}))).unwrap();
+    for request in [put_call(), BOB.put(json!({})), CAROL.put(json!({}))] {
+        node.ask(request).unwrap();
+    }
     assert_eq!(node.ask(dave.put(json!({}))).err().unwrap().kind, ErrorKind::Unavailable);
     node.ask(BOB.request(MemberAction::Delete)).unwrap();
     node.ask(dave.put(json!({}))).unwrap();

@@ -46,6 +46,11 @@ struct Handset {
 }
 
 impl Handset {
+    /// One of a crowd, whose ids sort by their numbers.
+    fn numbered(number: u16) -> Self {
+        Self { id: format!("unit-{number:03}").leak(), port: 10_000 + 4 * number }
+    }
+
     fn audio(self) -> SocketAddr {
         ([198, 51, 100, 1], self.port).into()
     }
@@ -99,10 +104,14 @@ struct Node {
 
 impl Node {
     fn at(address: [u8; 4]) -> Self {
+        Self::with_room(address, 1000)
+    }
+
+    fn with_room(address: [u8; 4], members: u32) -> Self {
         let most = NonZeroU32::new(1000).unwrap();
         let limits = Limits {
             max_calls: most,
-            max_members: NonZeroU32::new(3).unwrap(),
+            max_members: NonZeroU32::new(members).unwrap(),
             max_call_members: most,
             max_message_rate: most,
             member_ports: PortRange(Vec::new()),
@@ -191,7 +200,7 @@ impl Node {
     fn send_from(&mut self, source: SocketAddr, handset: Handset, kind: u8) {
         let (_, member) =
             self.engine.calls.get(&id("fire")).unwrap().member(&id(handset.id)).unwrap();
-        let ssrc = member.local.header_ssrc.0.to_be_bytes();
+        let ssrc = member.local().header_ssrc.0.to_be_bytes();
         let mut datagram = [[0x80 | kind, 204, 0, 2], ssrc, *b"MCPT"].concat();
         let origin = Origin { source, owner: None };
         self.engine.handle_datagram(self.now, &mut self.io, origin, &mut datagram);

@@ -39,6 +39,24 @@ fn a_reply_waits_also_for_what_handsets_had_changed_in_its_call() {
 }
 
 #[test]
+fn those_who_transmit_or_wait_are_stored_first_in_a_burst_that_fills_a_batch() {
+    let mut node = Node::with_call(&json!({}));
+    let crowd: Vec<Handset> = (0..100).map(Handset::numbered).collect();
+    for handset in &crowd {
+        node.ask(handset.put(json!({ "learn_from": ["203.0.113.0/24"] }))).unwrap();
+    }
+    for &handset in crowd.iter().rev() {
+        let kind = if handset.port >= crowd[98].port { FLOOR_REQUEST } else { FLOOR_RELEASE };
+        node.send_from(([203, 0, 113, 9], handset.port).into(), handset, kind);
+    }
+    node.advance(Duration::from_millis(50));
+    node.write_batch();
+    let mut node = node.restart(HERE, Occasion::Restart).unwrap();
+    let learned = [97, 98, 99].map(|it| node.view(crowd[it]).unwrap().learned.len());
+    assert_eq!(learned, [0, 1, 1]);
+}
+
+#[test]
 fn a_node_at_another_address_refuses_the_call_unless_it_is_to_move() {
     let before = Node::with_talker();
     let refusal = before.restart(ELSEWHERE, Occasion::Restart).err().unwrap();
