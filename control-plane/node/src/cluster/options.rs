@@ -11,7 +11,8 @@ use clap::Args;
 use clap::builder::BoolishValueParser;
 use rustls::{ClientConfig, RootCertStore};
 
-use super::{Etcd, Http};
+use super::Http;
+use super::etcd::{Etcd, Servers};
 use crate::tls;
 
 #[derive(Debug, Args)]
@@ -39,7 +40,7 @@ pub(crate) struct ClusterOptions {
     #[arg(long, env = "MCDIST_ETCD_KEY", value_name = "FILE.pem", requires = "etcd_cert")]
     etcd_key: Option<PathBuf>,
 
-    /// Log in to etcd as this user
+    /// Log in to etcd as this user, if its authentication is on
     #[arg(long, env = "MCDIST_ETCD_USER", value_name = "NAME")]
     #[arg(requires_all = ["etcd", "etcd_password_file"])]
     etcd_user: Option<String>,
@@ -86,7 +87,8 @@ impl ClusterOptions {
         self.lease
     }
 
-    pub(super) fn etcd(&self) -> anyhow::Result<Etcd> {
+    /// A client for each of two threads.
+    pub(super) fn etcd(&self) -> anyhow::Result<[Etcd; 2]> {
         let is_plain = self.etcd.iter().any(|url| url.starts_with("http:"));
         ensure!(
             !is_plain || (self.etcd_ca.is_none() && self.etcd_cert.is_none()),
@@ -112,11 +114,14 @@ impl ClusterOptions {
         let user = self.etcd_user.clone().zip(password.transpose()?);
         // Without the slash, one cluster's prefix could be the start of another's keys.
         let prefix = format!("{}/", self.etcd_prefix.trim_end_matches('/'));
-        Ok(Etcd::new(Http::new(config), self.etcd.clone(), prefix, user))
+        let servers = Arc::new(Servers::new(self.etcd.clone(), user));
+        Ok([(); 2].map(|()| Etcd::new(Http::new(config.clone()), servers.clone(), prefix.clone())))
     }
 
-    pub(super) fn peers(&self) -> anyhow::Result<Http> {
-        Ok(Http::new(trusting("--node-ca", self.node_ca.as_deref())?.with_no_client_auth()))
+    /// Likewise, for the other nodes' APIs.
+    pub(super) fn peers(&self) -> anyhow::Result<[Http; 2]> {
+        let config = trusting("--node-ca", self.node_ca.as_deref())?.with_no_client_auth();
+        Ok([config.clone(), config].map(Http::new))
     }
 }
 

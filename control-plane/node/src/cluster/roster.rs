@@ -5,28 +5,17 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
 use crate::engine::PARTIES_PER_PERCENT;
-use crate::model::{NodeRole, Subject};
+use crate::model::NodeRole;
 
-pub(super) const OWNERS: &str = "owners/";
-pub(super) const NODES: &str = "nodes/";
-pub(super) const LOADS: &str = "loads/";
-pub(super) const FENCES: &str = "fences/";
-/// An id has no slash, so this is no call's.
-const SESSION_OWNERS: &str = "owners/sessions/";
-
-pub(super) fn owner_key(subject: &Subject) -> String {
-    format!("{}{}", if subject.is_call() { OWNERS } else { SESSION_OWNERS }, subject.id())
-}
-
-/// Undoes [`owner_key`].
-pub(super) fn owned_at(key: &str) -> Option<Subject> {
-    let id = |prefix: &str| key.strip_prefix(prefix)?.to_owned().try_into().ok();
-    id(SESSION_OWNERS).map(Subject::Session).or_else(|| id(OWNERS).map(Subject::Call))
-}
+/// How long a node that has lost its lease, and may be alive, has to get another.
+pub(crate) const REJOIN_GRACE: Duration = Duration::from_secs(3);
+/// How many of the nodes that have left are remembered.
+const ABSENTEES: usize = 16;
 
 /// FNV-1a, and the finaliser of SplitMix64. Every release must draw the same, or two nodes could
 /// each leave a call to the other. The standard library promises that of none of its hashes.
@@ -47,6 +36,12 @@ pub(crate) struct Presence {
     /// Its control port at each advertised address. A node with the same needs no new SDP.
     #[serde(rename = "seats")]
     pub control_addresses: Vec<SocketAddr>,
+    /// Of the nodes that share a floating address, the last to gain it has the highest.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub term: Option<u64>,
+    /// When it last got a lease after losing one, in milliseconds since 1970 by its own clock.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rejoined: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -78,23 +73,44 @@ pub(crate) struct Peer {
     pub url: Arc<str>,
     pub presence: Presence,
     pub load: NodeLoad,
+    /// Another node has gained its floating address, whatever it says itself.
+    pub is_displaced: bool,
     /// Of its presence.
     pub(super) revision: i64,
     /// The calls that we have sent it since it told us its load.
     pub(super) placed: AtomicU64,
 }
 
-/// The nodes that hold a lease, this one included, as last read.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Roster {
+    /// Those that hold a lease, this one included.
     pub nodes: Vec<Arc<Peer>>,
-    /// Our own lease, or 0.
-    pub(super) lease: i64,
+    /// Those that no longer do, and since when. They may only be cut off from etcd.
+    absent: Vec<(Arc<Peer>, Instant)>,
+}
+
+impl Presence {
+    pub(super) fn shares_address(&self, addresses: &[SocketAddr]) -> bool {
+        self.control_addresses.iter().any(|address| addresses.contains(address))
+    }
+
+    pub(super) fn displaces(&self, other: &Self) -> bool {
+        self.role == NodeRole::Serving
+            && self.term > other.term
+            && self.shares_address(&other.control_addresses)
+    }
 }
 
 impl Peer {
+    pub(crate) fn role(&self) -> NodeRole {
+        match self.presence.role {
+            NodeRole::Serving if self.is_displaced => NodeRole::Standby,
+            role => role,
+        }
+    }
+
     pub(crate) fn takes_calls(&self) -> bool {
-        self.presence.role == NodeRole::Serving
+        self.role() == NodeRole::Serving
     }
 
     pub(crate) fn count_placement(&self) {
@@ -112,6 +128,27 @@ impl Peer {
 impl Roster {
     pub(crate) fn find(&self, url: &str) -> Option<&Arc<Peer>> {
         self.nodes.iter().find(|peer| *peer.url == *url)
+    }
+
+    /// What follows this one, once these are the nodes that hold a lease.
+    pub(super) fn next(&self, nodes: Vec<Arc<Peer>>) -> Self {
+        let mut next = Self { nodes, absent: Vec::new() };
+        let present = self.nodes.iter().map(|peer| (Arc::clone(peer), Instant::now()));
+        let known = present.chain(self.absent.iter().cloned());
+        next.absent =
+            known.filter(|(peer, _)| next.find(&peer.url).is_none()).take(ABSENTEES).collect();
+        next
+    }
+
+    /// The nodes whose lease has ended within this time.
+    pub(crate) fn absent_for(&self, at_most: Duration) -> impl Iterator<Item = &Arc<Peer>> {
+        let recent = self.absent.iter().filter(move |(_, since)| since.elapsed() < at_most);
+        recent.map(|(peer, _)| peer)
+    }
+
+    /// Whether nobody is to take a call from this owner.
+    pub(super) fn upholds(&self, owner: &Owner) -> bool {
+        self.find(&owner.node).is_some_and(|it| it.takes_calls() && it.presence.run == owner.run)
     }
 
     /// The nodes that take new calls, least loaded first.
@@ -140,11 +177,9 @@ impl Roster {
             let nodes = self.nodes.iter().map(Arc::as_ref);
             nodes.filter(|peer| !owner.refused_by.contains(&peer.presence.run))
         };
-        let has_address = |peer: &Peer| {
-            peer.presence.control_addresses.iter().any(|it| owner.control_addresses.contains(it))
-        };
+        let has_address = |peer: &Peer| peer.presence.shares_address(&owner.control_addresses);
         let may_get_address = |peer: &Peer| {
-            peer.presence.role == NodeRole::Standby && has_address(peer) && peer.url != owner.node
+            peer.role() == NodeRole::Standby && has_address(peer) && peer.url != owner.node
         };
         // Rendezvous hashing spreads the calls, whatever each node believes of the others' loads.
         let rank = |peer: &&Peer| {

@@ -54,4 +54,6 @@ pub(crate) enum News {
     Adopted(Subject, Records),
     /// A call or session has become another's.
     Lost(Subject),
+    /// All that an earlier run of this node left has been `Adopted`, as far as it can be.
+    Reclaimed,
 }

@@ -1,20 +1,23 @@
-//! Finding the node of a call or session, placing a new one, and listing all calls.
+//! Taking a request to the node of its call or session, placing a new one, and listing all calls.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow};
 use axum::Json;
 use axum::extract::Query;
-use axum::http::{Method, StatusCode};
+use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use futures_util::future::try_join_all;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+use super::locating::{Whereabouts, locate, may_create};
 use super::{FOR_ITSELF, NODE, ProxiedRequest, TO_OWNER, unavailable};
 use crate::api::Problem;
 use crate::api::calls::DEFAULT_PAGE;
+use crate::cluster::{Peer, REJOIN_GRACE};
 use crate::model::{Error, Subject};
 
 /// A request for the call of a node that has just died waits this long for its adoption.
@@ -40,17 +43,20 @@ pub(super) async fn take_to_owner(
     if let Ok(response) = try_at(proxied, &proxied.cluster.url, subject, false).await {
         return Ok(response);
     }
-    let may_create =
-        proxied.head.method == Method::PUT && proxied.head.uri.path().matches('/').count() == 3;
+    let waits = || Err(Again(anyhow!("{subject} waits for a node that can adopt it")));
     loop {
-        let attempt = match proxied.cluster.owner_of(subject).await.map_err(unavailable)? {
-            Some(owner) if proxied.cluster.roster.borrow().find(&owner).is_none() => {
-                Err(Again(anyhow!("{subject} waits for a node that can adopt it")))
+        let attempt = match locate(proxied, subject).await.map_err(unavailable)? {
+            Whereabouts::At(owner) => try_at(proxied, &owner, subject, false).await,
+            Whereabouts::Lingering(owner) => match try_at(proxied, &owner, subject, false).await {
+                Ok(reply) if reply.status() == StatusCode::SERVICE_UNAVAILABLE => waits(),
+                outcome => outcome,
+            },
+            Whereabouts::Orphaned => waits(),
+            Whereabouts::Nowhere { silent } if may_create(proxied) => {
+                place(proxied, subject, &silent).await?
             }
-            Some(owner) => try_at(proxied, &owner, subject, false).await,
-            None if may_create => place(proxied, subject).await?,
             // Any node can say what becomes of a request for a call that nobody has.
-            None => return Ok(proxied.run_here().await),
+            Whereabouts::Nowhere { .. } => return Ok(proxied.run_here().await),
         };
         match attempt {
             Ok(response) => return Ok(response),
@@ -81,15 +87,24 @@ async fn try_at(
 async fn place(
     proxied: &ProxiedRequest,
     subject: &Subject,
+    silent: &[Arc<str>],
 ) -> Result<Result<Response, Again>, Problem> {
-    let mut nodes = proxied.cluster.roster.borrow().for_new_call();
-    if let Some(wanted) = proxied.head.headers.get(NODE) {
-        nodes.retain(|node| *wanted == *node.url);
-        if nodes.is_empty() {
-            let detail = "no node of that URL takes calls; /v1/cluster lists them";
-            return Err(Error::conflict(detail).in_field("Mcdist-Node").into());
-        }
+    let (roster, wanted) =
+        (proxied.cluster.roster.borrow().clone(), proxied.head.headers.get(NODE));
+    let fits = |node: &Arc<Peer>| node.takes_calls() && wanted.is_none_or(|it| *it == *node.url);
+    let mut nodes = roster.for_new_call();
+    nodes.retain(fits);
+    if nodes.is_empty() {
+        // etcd may have ended every lease, and may be unable to grant new ones.
+        let us = roster.absent_for(Duration::MAX).filter(|node| node.url == proxied.cluster.url);
+        let others = roster.absent_for(REJOIN_GRACE).filter(|node| node.url != proxied.cluster.url);
+        nodes.extend(us.chain(others).filter(|node| fits(node)).cloned());
     }
+    if nodes.is_empty() && wanted.is_some() {
+        let detail = "no node of that URL takes calls; /v1/cluster lists them";
+        return Err(Error::conflict(detail).in_field("Mcdist-Node").into());
+    }
+    nodes.sort_by_key(|node| silent.contains(&node.url));
     let mut outcome = Err(unavailable(anyhow!("every node is draining or standing by")));
     for node in nodes {
         node.count_placement();

@@ -17,6 +17,7 @@ use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
+use super::staleness::Sieve;
 use super::{FOR_ITSELF, POSITION, ProxiedRequest, send};
 use crate::api::Problem;
 use crate::api::events::{RESUME_HEADER, event_stream};
@@ -68,6 +69,7 @@ struct Follower {
     /// `None` for what happens from now on.
     after: Option<u64>,
     body: Option<BodyDataStream>,
+    sieve: Sieve,
 }
 
 impl Follower {
@@ -110,7 +112,9 @@ impl Follower {
             parser.push(&chunk);
             while let Some(StreamEvent { id, name, data, .. }) = parser.pop() {
                 let Ok(id) = id.parse() else { return };
-                if arrivals.send(Arrival::Event { run, id, name, data }).await.is_err() {
+                if !self.sieve.is_stale(&self.proxied.cluster, &self.node, &data).await
+                    && arrivals.send(Arrival::Event { run, id, name, data }).await.is_err()
+                {
                     return;
                 }
                 self.after = Some(id);
@@ -136,7 +140,13 @@ impl MergedStream {
         let follower = |node: Arc<Peer>| {
             let run = node.presence.run;
             let after = Some(self.cursor.0.get(&run).copied().unwrap_or(run));
-            Follower { proxied: Arc::clone(&self.proxied), node, after, body: None }
+            Follower {
+                proxied: Arc::clone(&self.proxied),
+                node,
+                after,
+                body: None,
+                sieve: Sieve::default(),
+            }
         };
         new.map(follower).collect()
     }
@@ -166,12 +176,11 @@ impl MergedStream {
                         self.followed.remove(&run);
                     }
                 },
-                changed = self.roster.changed() => {
-                    changed.ok()?;
-                    let newcomers = self.newcomers();
-                    self.start(newcomers);
-                }
+                changed = self.roster.changed() => changed.ok()?,
             }
+            // Also after an end, since that node may be back already.
+            let newcomers = self.newcomers();
+            self.start(newcomers);
         }
     }
 }

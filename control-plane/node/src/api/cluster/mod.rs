@@ -5,6 +5,8 @@
 
 mod calls;
 mod events;
+mod locating;
+mod staleness;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -126,7 +128,7 @@ fn unavailable(error: impl Into<anyhow::Error>) -> Problem {
     Error::unavailable(format!("{:#}", error.into())).retry_after(RETRY_AFTER).into()
 }
 
-/// List the nodes of the cluster, as this one last read them.
+/// List the nodes of the cluster, as this one last heard of them.
 #[utoipa::path(get, path = "/v1/cluster", tag = "node",
     responses((status = OK, body = ClusterView), Refused))]
 pub(super) async fn get_cluster(State(backend): State<Backend>) -> Response {
@@ -135,7 +137,7 @@ pub(super) async fn get_cluster(State(backend): State<Backend>) -> Response {
     };
     let view = |peer: &Arc<Peer>| PeerView {
         url: peer.url.to_string(),
-        role: peer.presence.role,
+        role: peer.role(),
         load_percent: peer.load.percent,
         calls: peer.load.calls,
         members: peer.load.members,

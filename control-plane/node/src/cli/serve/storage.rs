@@ -47,6 +47,7 @@ pub(super) fn join(
         is_floating: options.cluster.floating,
         max_load: options.max_load,
         exporter: Arc::clone(&backend.exporter),
+        keeps_lease: Arc::default(),
     };
     let (cluster, body) = Cluster::join(&options.cluster, node, batches, reporter)?;
     backend.cluster = Some(Arc::new(cluster));

@@ -175,6 +175,7 @@ impl Journal {
                     self.on_failed(reason, calls, cx);
                 }
             }
+            News::Reclaimed => {}
             News::Adopted(subject, records) => self.adopt(subject, records, calls, cx),
             // One that the store has yet to hear of is not meant.
             News::Lost(subject) => {

@@ -6,7 +6,7 @@ use mcdist_client::{Api, ApiError, Credentials, Token};
 use mcdist_testkit::need_tools;
 use serde_json::json;
 
-use super::{Etcd, LONG_LEASE, calls_on, serve};
+use super::{Etcd, LONG_LEASE, await_roster, calls_on, serve};
 use crate::access::status;
 use crate::harness::{Folder, Node, eventually};
 
@@ -61,7 +61,7 @@ fn everything_can_be_behind_tls_and_credentials() {
     if !need_tools(&["openssl", "etcdctl"]) {
         return;
     }
-    let folder = Folder::new();
+    let folder = Folder::in_memory();
     run(&folder, CERTIFICATES);
     let flags = "--cert-file host.pem --key-file host.key --trusted-ca-file ca.pem \
                  --client-cert-auth --bcrypt-cost 4";
@@ -97,6 +97,35 @@ fn everything_can_be_behind_tls_and_credentials() {
     etcd.kill();
     etcd.resume();
     eventually("the nodes log in again", || api.delete("/v1/calls/fire").is_ok());
+}
+
+#[test]
+fn authentication_can_be_turned_on_and_off_under_nodes_that_have_a_user() {
+    let folder = Folder::in_memory();
+    let password = folder.path().join("password");
+    std::fs::write(&password, "right\n").unwrap();
+    let etcd = Etcd::start_at("http://127.0.0.1", folder, &["--bcrypt-cost", "4"]);
+    let Some(etcd) = etcd.filter(|_| need_tools(&["etcdctl"])) else { return };
+    let flags = ["--etcd-user", "media", "--etcd-password-file", password.to_str().unwrap()];
+    let mut nodes = vec![etcd.node(LONG_LEASE, &flags)];
+    nodes[0].put_call("before", json!({}));
+    for command in [
+        "user add root:secret",
+        "user add media:right",
+        "role add media",
+        "role grant-permission --prefix media readwrite /mcdist/",
+        "user grant-role media media",
+    ] {
+        etcd.control(command);
+    }
+    for (round, command) in ["auth enable", "--user root:secret auth disable"].iter().enumerate() {
+        etcd.control(command);
+        nodes[0].put_call(&round.to_string(), json!({}));
+        nodes.push(etcd.node(LONG_LEASE, &flags));
+        await_roster(&nodes.iter().collect::<Vec<&Node>>());
+        assert_eq!(nodes[round + 1].get("/v1/calls/before")["call"], "before");
+    }
+    assert!(!nodes[0].whole_log().contains("cannot be stored"), "{}", nodes[0].whole_log());
 }
 
 /// A node passes on only a few headers, so the owner can have seen nothing but the real method.

@@ -1,9 +1,10 @@
 //! Nodes, links and etcd itself fail.
 
-use mcdist_testkit::{Namespace, need, need_namespaces, need_tools};
+use mcdist_testkit::need;
 use nix::sys::signal::Signal;
 use serde_json::json;
 
+use super::leases::with_a_cut;
 use super::{Etcd, Events, LONG_LEASE, SHORT_LEASE, await_roster, calls_on, serve};
 use crate::harness::{Member, Node, PlayerPorts, eventually};
 use crate::recovery::churn::Ledger;
@@ -85,10 +86,12 @@ fn calls_carry_on_through_a_restart_of_etcd_and_none_moves() {
     let owner = etcd.node("10s", &[]);
     let incident = Incident::begin(&owner, "fire");
     let others = [(); 2].map(|()| etcd.node("10s", &[]));
+    await_roster(&[&owner, &others[0], &others[1]]);
 
     etcd.kill();
     assert_changes_are_refused(&owner, &incident);
-    assert_eq!(others[0].request("GET", "/v1/calls/fire", "").status, 503);
+    assert_eq!(describe(&others[0], "fire"), describe(&owner, "fire"));
+    assert_eq!(others[0].request("GET", "/v1/calls/flood", "").status, 503);
     incident.assert_media_flows(1);
     incident.assert_queue_moves_on();
 
@@ -106,12 +109,7 @@ fn calls_carry_on_through_a_restart_of_etcd_and_none_moves() {
 
 #[test]
 fn a_node_that_is_cut_off_carries_on_and_gives_its_calls_up_when_it_returns() {
-    if !need_namespaces() || !need_tools(&["nft"]) {
-        return;
-    }
-    let network = Namespace::create();
-    network.enter(|| {
-        let Some(etcd) = Etcd::start() else { return };
+    with_a_cut(|etcd, cut| {
         let island = Node::start_command(&mut serve(&etcd.urls[1], SHORT_LEASE));
         let mut incident = Incident::begin(&island, "fire");
         [&incident.talker, &incident.waiter].iter().for_each(|it| it.heed_only_its_node());
@@ -119,17 +117,13 @@ fn a_node_that_is_cut_off_carries_on_and_gives_its_calls_up_when_it_returns() {
         await_roster(&[&island, &others[0], &others[1]]);
         let mut events = Events::follow(&others[0], None);
 
-        let port = etcd.ports.first + 2;
-        network.run(&format!(
-            "nft 'add table ip cut; add chain ip cut in {{ type filter hook input priority 0; }}; \
-             add rule ip cut in tcp dport {port} drop'"
-        ));
+        cut(true);
         assert_changes_are_refused(&island, &incident);
         let (_, moved) = events.find("call_moved");
         incident.assert_media_flows(1);
         incident.assert_queue_moves_on();
 
-        network.run("nft delete table ip cut");
+        cut(false);
         eventually("it gives the call up", || calls_on(&island) == 0);
         eventually("it is ready", || island.request("GET", "/readyz", "").status == 200);
         await_roster(&[&island, &others[0], &others[1]]);

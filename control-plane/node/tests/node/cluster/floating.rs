@@ -3,8 +3,8 @@
 use mcdist_testkit::{Namespace, need_namespaces};
 use nix::sys::signal::Signal;
 
-use super::{Etcd, Events, LONG_LEASE, SHORT_LEASE, await_roster, calls_on, serve};
-use crate::harness::{Folder, Node};
+use super::{Etcd, Events, LONG_LEASE, await_roster, calls_on, serve};
+use crate::harness::{Folder, Node, eventually};
 use crate::recovery::{Incident, describe};
 
 /// Where etcd and the members are.
@@ -37,9 +37,13 @@ impl Pair {
         self.hub.run(&format!("ip route replace 10.9.0.1 via 10.0.{host}.2"));
     }
 
+    fn take_from(&self, host: usize) {
+        self.hosts[host - 1].run("ip address delete 10.9.0.1/32 dev lo");
+    }
+
     /// To be called in the hub.
     pub(super) fn etcd() -> Option<Etcd> {
-        Etcd::start_at(&format!("http://{HUB}"), Folder::new(), &[])
+        Etcd::start_at(&format!("http://{HUB}"), Folder::in_memory(), &[])
     }
 
     pub(super) fn node(&self, host: usize, etcd: &Etcd, lease: &str) -> Node {
@@ -50,15 +54,21 @@ impl Pair {
     }
 }
 
+fn role_of(node: &Node, seen_from: &Node) -> serde_json::Value {
+    let roster = seen_from.get("/v1/cluster");
+    let listed = roster["nodes"].as_array().unwrap().iter().find(|it| it["url"] == *node.url);
+    listed.unwrap()["role"].clone()
+}
+
 #[test]
-fn a_standby_with_the_floating_address_takes_over_without_signalling() {
+fn a_standby_that_gains_the_address_waits_for_neither_the_lease_nor_signalling() {
     if !need_namespaces() {
         return;
     }
     let pair = Pair::new();
     pair.hub.enter(|| {
         let Some(etcd) = Pair::etcd() else { return };
-        let (active, standby) = (pair.node(1, &etcd, SHORT_LEASE), pair.node(2, &etcd, LONG_LEASE));
+        let (active, standby) = (pair.node(1, &etcd, LONG_LEASE), pair.node(2, &etcd, LONG_LEASE));
         await_roster(&[&active, &standby]);
         let incident = Incident::begin_at(HUB, &standby, "fire");
         assert_eq!([&active, &standby].map(calls_on), [1, 0]);
@@ -71,7 +81,38 @@ fn a_standby_with_the_floating_address_takes_over_without_signalling() {
         pair.float_to(2);
         assert_eq!(events.find("call_restored").1["call"], "fire");
         assert_eq!((describe(&bystander, "fire"), calls_on(&standby)), (before, 1));
+        assert_eq!(role_of(&active, &bystander), "standby", "its lease has not ended");
         incident.assert_media_flows(1);
+        incident.assert_queue_moves_on();
+    });
+}
+
+#[test]
+fn a_node_that_still_has_the_address_is_fenced_off_until_the_other_loses_it() {
+    if !need_namespaces() {
+        return;
+    }
+    let pair = Pair::new();
+    pair.hub.enter(|| {
+        let Some(etcd) = Pair::etcd() else { return };
+        let (first, second) = (pair.node(1, &etcd, LONG_LEASE), pair.node(2, &etcd, LONG_LEASE));
+        await_roster(&[&first, &second]);
+        let incident = Incident::begin_at(HUB, &first, "fire");
+
+        first.signal(Signal::SIGSTOP);
+        pair.float_to(2);
+        eventually("the second has the call", || calls_on(&second) == 1);
+        incident.assert_media_flows(1);
+        first.signal(Signal::SIGCONT);
+        eventually("the first gives it up", || calls_on(&first) == 0);
+        first.put_call("flood", serde_json::json!({}));
+        assert_eq!([&first, &second].map(calls_on), [0, 2]);
+        assert_eq!([role_of(&first, &first), role_of(&second, &first)], ["standby", "serving"]);
+
+        pair.take_from(2);
+        pair.hub.run("ip route replace 10.9.0.1 via 10.0.1.2");
+        eventually("they are back", || [&first, &second].map(calls_on) == [2, 0]);
+        incident.assert_media_flows(2);
         incident.assert_queue_moves_on();
     });
 }

@@ -2,8 +2,8 @@
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{LazyLock, Mutex};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -16,10 +16,13 @@ use super::{Etcd, Events, LONG_LEASE, await_roster};
 use crate::harness::{Member, Node, PATIENCE, eventually, rtp};
 use crate::recovery::{Site, patient};
 
-const CALLS: usize = 1000;
+/// `MCDIST_GAP_CALLS` makes them fewer, for a debug build.
+static CALLS: LazyLock<usize> =
+    LazyLock::new(|| std::env::var("MCDIST_GAP_CALLS").map_or(1000, |it| it.parse().unwrap()));
 /// Between a call's packets, and so the least gap.
 const FRAME: Duration = Duration::from_millis(40);
 const DEFAULT_LEASE: &str = "3s";
+const HEADING: &str = "\n| Event | Median call | Worst call |\n|---|---|---|";
 
 /// Calls of a camera and a viewer each. They share their sockets, so the SSRC tells them apart.
 struct Load {
@@ -47,9 +50,10 @@ impl Load {
             (ssrc, Member::address_in(view["answer"].as_str().unwrap(), "video"))
         };
         let streams = thread::scope(|scope| {
-            let share =
-                |first| scope.spawn(move || (first..first + 100).map(set_up).collect::<Vec<_>>());
-            let shares: Vec<_> = (0..CALLS).step_by(100).map(share).collect();
+            let share = |first| {
+                scope.spawn(move || (first..CALLS.min(first + 100)).map(set_up).collect::<Vec<_>>())
+            };
+            let shares: Vec<_> = (0..*CALLS).step_by(100).map(share).collect();
             shares.into_iter().flat_map(|share| share.join().unwrap()).collect::<Vec<_>>()
         });
         Self { camera, viewer, streams: streams.into(), arrivals: Mutex::default() }
@@ -57,7 +61,7 @@ impl Load {
 
     /// Stands for signalling that takes no time.
     fn follow_moves(&self, mut events: Events) {
-        for (_, moved) in (0..CALLS).map(|_| events.find("call_moved")) {
+        for (_, moved) in (0..*CALLS).map(|_| events.find("call_moved")) {
             let call: usize = moved["call"].as_str().unwrap().parse().unwrap();
             let offer = moved["offers"]["camera"].as_str().unwrap();
             self.streams.lock().unwrap()[call].1 = Member::address_in(offer, "video");
@@ -68,7 +72,7 @@ impl Load {
         // Later than any packet that was already on its way.
         let since = Instant::now() + 5 * FRAME;
         eventually("every call has media", || {
-            self.arrivals.lock().unwrap().values().filter(|it| it.0 > since).count() == CALLS
+            self.arrivals.lock().unwrap().values().filter(|it| it.0 > since).count() == *CALLS
         });
     }
 
@@ -80,10 +84,10 @@ impl Load {
             scope.spawn(|| {
                 let mut packet = rtp(0, 0);
                 for turn in (0..).take_while(|_| goes_on()) {
-                    let due = start + FRAME * turn / CALLS as u32;
+                    let due = start + FRAME * turn / *CALLS as u32;
                     thread::sleep(due.saturating_duration_since(Instant::now()));
-                    let (ssrc, to) = self.streams.lock().unwrap()[turn as usize % CALLS];
-                    packet[2..4].copy_from_slice(&((turn / CALLS as u32) as u16).to_be_bytes());
+                    let (ssrc, to) = self.streams.lock().unwrap()[turn as usize % *CALLS];
+                    packet[2..4].copy_from_slice(&((turn / *CALLS as u32) as u16).to_be_bytes());
                     packet[8..12].copy_from_slice(&ssrc.to_be_bytes());
                     self.camera.video.send_to(&packet, to).unwrap();
                 }
@@ -106,7 +110,7 @@ impl Load {
         });
         let mut gaps: Vec<_> = self.arrivals.lock().unwrap().values().map(|it| it.1).collect();
         gaps.sort();
-        let [median, longest] = [gaps[CALLS / 2], gaps[CALLS - 1]].map(|gap| gap.as_secs_f64());
+        let [median, longest] = [gaps[*CALLS / 2], gaps[*CALLS - 1]].map(|gap| gap.as_secs_f64());
         println!("| {name} | {median:.2} s | {longest:.2} s |");
     }
 }
@@ -125,24 +129,36 @@ fn hand_over(name: &str, signal: Signal) {
     });
 }
 
-#[test]
-#[ignore = "a measurement: see docs/recovery.md"]
-fn print_the_media_gaps() {
-    println!("\n| Event | Median call | Worst call |\n|---|---|---|");
-    let site = Site::new();
-    let node = site.start();
-    Load::set_up("127.0.0.1", &node).measure("`kill -9` and a restart", || site.restart(node));
-    hand_over("`kill -9`, and adoption by two nodes", Signal::SIGKILL);
+/// The address moves as its node dies, so the gap is what follows the move, and the time that `ip` takes.
+fn float() {
     let pair = Pair::new();
     pair.hub.enter(|| {
         let etcd = Pair::etcd().unwrap();
         let (active, standby) =
-            (pair.node(1, &etcd, DEFAULT_LEASE), pair.node(2, &etcd, LONG_LEASE));
+            (pair.node(1, &etcd, DEFAULT_LEASE), pair.node(2, &etcd, DEFAULT_LEASE));
         await_roster(&[&active, &standby]);
         Load::set_up(HUB, &active).measure("`kill -9`, and a floating address", || {
-            drop(active);
+            active.signal(Signal::SIGKILL);
             pair.float_to(2);
         });
     });
+}
+
+#[test]
+#[ignore = "a measurement: see docs/cluster.md"]
+fn print_the_gap_after_an_address_moves() {
+    println!("{HEADING}");
+    (0..3).for_each(|_| float());
+}
+
+#[test]
+#[ignore = "a measurement: see docs/recovery.md"]
+fn print_the_media_gaps() {
+    println!("{HEADING}");
+    let site = Site::new();
+    let node = site.start();
+    Load::set_up("127.0.0.1", &node).measure("`kill -9` and a restart", || site.restart(node));
+    hand_over("`kill -9`, and adoption by two nodes", Signal::SIGKILL);
+    float();
     hand_over("A drain to two nodes", Signal::SIGUSR1);
 }

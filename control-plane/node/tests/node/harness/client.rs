@@ -157,8 +157,18 @@ pub(crate) struct Folder(PathBuf);
 
 impl Folder {
     pub(crate) fn new() -> Self {
-        let name = format!("client-{:x}", fastrand::u64(..));
-        let path = Path::new(env!("CARGO_TARGET_TMPDIR")).join(name);
+        Self::within(env!("CARGO_TARGET_TMPDIR"))
+    }
+
+    /// For a program that must not wait for a busy disk. A container may have too little memory for it.
+    pub(crate) fn in_memory() -> Self {
+        let has_room = nix::sys::statvfs::statvfs("/dev/shm")
+            .is_ok_and(|it| it.blocks_available() * it.fragment_size() > 4 << 30);
+        if has_room { Self::within("/dev/shm") } else { Self::new() }
+    }
+
+    fn within(parent: &str) -> Self {
+        let path = Path::new(parent).join(format!("client-{:x}", fastrand::u64(..)));
         std::fs::create_dir_all(&path).unwrap();
         Self(path)
     }

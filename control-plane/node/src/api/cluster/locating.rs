@@ -1,0 +1,153 @@
+//! Finding the node that has a call or session. etcd knows, but it may be out of reach, and it does not
+//! know of an emergency call that could not be stored. Then the nodes themselves are asked.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::http::{Method, StatusCode};
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use mcdist_protocol::{CallSettings, CallType};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+
+use super::{PEER_TIMEOUT, ProxiedRequest, TO_OWNER, send};
+use crate::model::Subject;
+
+/// etcd has this long to itself.
+const HEAD_START: Duration = Duration::from_millis(50);
+/// And this long before the nodes' word that none has a call is taken for it.
+const LAST_CHANCE: Duration = Duration::from_millis(250);
+/// How long a new call waits for a silent node. With the engine's wait for the store, an emergency
+/// call so has its reply within a second.
+const NEW_CALL_PATIENCE: Duration = Duration::from_millis(400);
+/// How long a silent node holds up the reply that there is no such call, once etcd has said so.
+const NO_CALL_PATIENCE: Duration = Duration::from_secs(1);
+/// A node that has lost its lease is asked for this long afterwards, since it may only be cut off.
+const ABSENCE: Duration = Duration::from_secs(300);
+/// But mostly it is dead.
+const ABSENTEE_PATIENCE: Duration = Duration::from_millis(200);
+
+pub(super) enum Whereabouts {
+    At(Arc<str>),
+    /// Its owner has lost its lease or its address, and has the call until another adopts it.
+    Lingering(Arc<str>),
+    /// Its owner is gone.
+    Orphaned,
+    Nowhere {
+        /// The nodes that did not answer when they were asked.
+        silent: Vec<Arc<str>>,
+    },
+}
+
+/// Whether the request is the `PUT` of a call or session.
+pub(super) fn may_create(proxied: &ProxiedRequest) -> bool {
+    proxied.head.method == Method::PUT && proxied.head.uri.path().matches('/').count() == 3
+}
+
+pub(super) async fn locate(
+    proxied: &ProxiedRequest,
+    subject: &Subject,
+) -> anyhow::Result<Whereabouts> {
+    let search = Search { proxied, subject };
+    let began = Instant::now();
+    let without_etcd = async {
+        sleep(HEAD_START).await;
+        let found = search.without_etcd().await?;
+        if matches!(found, Whereabouts::Nowhere { .. }) {
+            sleep_until(began + LAST_CHANCE).await;
+        }
+        Some(found)
+    };
+    let owner = tokio::select! {
+        biased;
+        owner = proxied.cluster.owner_of(subject) => owner,
+        Some(found) = without_etcd => return Ok(found),
+    };
+    match owner {
+        Ok(Some(owner)) => Ok(search.at_owner(owner).await),
+        Ok(None) => Ok(search.unstored().await),
+        Err(error) => search.without_etcd().await.ok_or(error),
+    }
+}
+
+struct Search<'a> {
+    proxied: &'a ProxiedRequest,
+    subject: &'a Subject,
+}
+
+impl Search<'_> {
+    async fn at_owner(&self, owner: Arc<str>) -> Whereabouts {
+        if self.proxied.cluster.roster.borrow().find(&owner).is_some_and(|it| !it.is_displaced) {
+            Whereabouts::At(owner)
+        } else if self.ask(&owner, ABSENTEE_PATIENCE).await == Some(true) {
+            Whereabouts::Lingering(owner)
+        } else {
+            Whereabouts::Orphaned
+        }
+    }
+
+    /// etcd has no such call. Only an urgent one can exist all the same, and the `PUT` that made it
+    /// may be repeated.
+    async fn unstored(&self) -> Whereabouts {
+        if !may_create(self.proxied) {
+            return self.ask_all(NO_CALL_PATIENCE, ABSENCE).await;
+        }
+        let is_urgent = serde_json::from_slice(&self.proxied.body).is_ok_and(|it: CallSettings| {
+            matches!(it.call_type, CallType::Emergency | CallType::ImminentPeril)
+        });
+        if is_urgent {
+            self.ask_all(NEW_CALL_PATIENCE, Duration::ZERO).await
+        } else {
+            Whereabouts::Nowhere { silent: Vec::new() }
+        }
+    }
+
+    /// `None` if only etcd can tell. A call that is made twice is put right later, and one that every
+    /// node denies is as good as deleted.
+    async fn without_etcd(&self) -> Option<Whereabouts> {
+        if may_create(self.proxied) {
+            return Some(self.ask_all(NEW_CALL_PATIENCE, ABSENCE).await);
+        }
+        let deletes = self.proxied.head.method == Method::DELETE;
+        match self.ask_all(PEER_TIMEOUT, ABSENCE).await {
+            Whereabouts::Nowhere { silent } if !deletes || !silent.is_empty() => None,
+            found => Some(found),
+        }
+    }
+
+    /// Also asks the nodes that have been absent for less than `absence`, whose copy may be out of date.
+    async fn ask_all(&self, patience: Duration, absence: Duration) -> Whereabouts {
+        let roster = self.proxied.cluster.roster.borrow().clone();
+        let listed = roster.nodes.iter().map(|node| (Arc::clone(&node.url), !node.is_displaced));
+        let absent = roster.absent_for(absence).map(|node| (Arc::clone(&node.url), false));
+        let mut answers = FuturesUnordered::new();
+        for (node, is_listed) in listed.chain(absent) {
+            let patience = if is_listed { patience } else { ABSENTEE_PATIENCE };
+            answers.push(async move { (self.ask(&node, patience).await, node, is_listed) });
+        }
+        let (mut silent, mut absentee) = (Vec::new(), None);
+        while let Some((has_it, node, is_listed)) = answers.next().await {
+            match has_it {
+                Some(true) if is_listed => return Whereabouts::At(node),
+                Some(true) => absentee = Some(node),
+                Some(false) => {}
+                None => silent.push(node),
+            }
+        }
+        absentee.map_or(Whereabouts::Nowhere { silent }, Whereabouts::At)
+    }
+
+    /// Whether a node has it. `None` if it does not say.
+    async fn ask(&self, node: &str, patience: Duration) -> Option<bool> {
+        let kind = if self.subject.is_call() { "calls" } else { "sessions" };
+        let mut request = self.proxied.request_for(node, TO_OWNER).ok()?;
+        *request.uri_mut() = format!("{node}/v1/{kind}/{}", self.subject.id()).parse().ok()?;
+        (*request.method_mut(), *request.body_mut()) = (Method::HEAD, Body::empty());
+        match timeout(patience, send(&self.proxied.cluster, request)).await.ok()?.ok()?.status() {
+            StatusCode::OK => Some(true),
+            StatusCode::MISDIRECTED_REQUEST => Some(false),
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,111 @@
+//! The calls and sessions that the control thread has, is about to get, or has asked to create.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::etcd::Entry;
+use crate::model::{News, Records, Subject, record};
+use crate::store::Reporter;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Stage {
+    /// A write that creates or erases it has been sent, and may or may not have passed.
+    InDoubt,
+    /// It has been claimed, and its records are being read.
+    Arriving,
+    Carried,
+}
+
+pub(super) struct Holding {
+    pub stage: Stage,
+    /// When it became ours.
+    pub revision: i64,
+    /// The runs that had failed to restore it before.
+    pub refused_by: Vec<u64>,
+}
+
+pub(super) struct Holdings {
+    all: BTreeMap<Subject, Holding>,
+    reporter: Arc<Reporter>,
+    /// The control thread is to be told when none is arriving any more.
+    owes_word: bool,
+}
+
+impl Holdings {
+    pub(super) fn new(reporter: Arc<Reporter>) -> Self {
+        Self { all: BTreeMap::new(), reporter, owes_word: false }
+    }
+
+    pub(super) fn get(&self, subject: &Subject) -> Option<&Holding> {
+        self.all.get(subject)
+    }
+
+    pub(super) fn stage(&self, subject: &Subject) -> Option<Stage> {
+        self.get(subject).map(|holding| holding.stage)
+    }
+
+    pub(super) fn carried(&self) -> Vec<Subject> {
+        let carried = self.all.iter().filter(|(_, holding)| holding.stage == Stage::Carried);
+        carried.map(|(subject, _)| subject.clone()).collect()
+    }
+
+    pub(super) fn set(&mut self, subject: &Subject, stage: Stage, revision: i64) {
+        self.all.insert(subject.clone(), Holding { stage, revision, refused_by: Vec::new() });
+    }
+
+    pub(super) fn remove(&mut self, subject: &Subject) {
+        self.all.remove(subject);
+    }
+
+    /// Has the control thread drop it, if it has it.
+    pub(super) fn lose(&mut self, subject: &Subject) {
+        if self.all.remove(subject).is_some_and(|holding| holding.stage == Stage::Carried) {
+            self.reporter.tell(News::Lost(subject.clone()));
+        }
+        self.tell_if_reclaimed();
+    }
+
+    /// We may have a copy from before another node had it.
+    pub(super) fn expect(&mut self, subject: &Subject, revision: i64, refused_by: Vec<u64>) {
+        self.lose(subject);
+        self.all.insert(subject.clone(), Holding { stage: Stage::Arriving, revision, refused_by });
+    }
+
+    /// Hands the control thread what was claimed at `revision`, unless it has been lost since.
+    /// Without its records it is forgotten.
+    pub(super) fn arrive(&mut self, subject: Subject, revision: i64, entries: Option<Vec<Entry>>) {
+        let is_awaited = |it: &&mut Holding| (it.stage, it.revision) == (Stage::Arriving, revision);
+        let Some(holding) = self.all.get_mut(&subject).filter(is_awaited) else { return };
+        let Some(entries) = entries else { return self.lose(&subject) };
+        holding.stage = Stage::Carried;
+        self.reporter.tell(News::Adopted(subject, records(entries)));
+        self.tell_if_reclaimed();
+    }
+
+    /// To be called once what an earlier run of this node left has been claimed.
+    pub(super) fn finish_reclaiming(&mut self) {
+        self.owes_word = true;
+        self.tell_if_reclaimed();
+    }
+
+    fn tell_if_reclaimed(&mut self) {
+        if self.owes_word && self.all.values().all(|holding| holding.stage != Stage::Arriving) {
+            self.owes_word = false;
+            self.reporter.tell(News::Reclaimed);
+        }
+    }
+
+    /// Gives the control thread what etcd has of it, since `revision` or not at all.
+    pub(super) fn rewrite(&mut self, subject: Subject, found: Option<(i64, Vec<Entry>)>) {
+        self.lose(&subject);
+        if let Some((revision, entries)) = found {
+            self.set(&subject, Stage::Carried, revision);
+            self.reporter.tell(News::Adopted(subject, records(entries)));
+        }
+    }
+}
+
+fn records(entries: Vec<Entry>) -> Records {
+    let record = |it: Entry| Some((record::split_key(&it.key)?.1.to_owned(), it.value.into()));
+    entries.into_iter().filter_map(record).collect()
+}
