@@ -71,6 +71,11 @@ impl Activity {
         self.opened
     }
 
+    /// When it last carried a medium.
+    pub(crate) fn last(&self, media: Media) -> Option<Instant> {
+        self.last[media as usize]
+    }
+
     pub(crate) fn is_carrying(&self, media: Media, now: Instant) -> bool {
         self.last[media as usize].is_some_and(|last| now - last < PAUSE)
     }

@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 
 use super::departed::Sending;
 use super::latch::{Claimant, Sign, Verdict};
-use super::link::Retired;
+use super::link::LinkState;
 use super::rtcp_state::RtcpState;
 use super::{Keypad, Latch, OwnStream, Slot};
 use crate::io::{BlockIndex, Destination, Outlet, Queue, Sockets};
@@ -47,14 +47,14 @@ pub(crate) struct Endpoint {
     pub(crate) id: EndpointId,
     pub(crate) tag: u64,
     /// Only for a link to another node.
-    pub(super) retired: Option<Box<Retired>>,
+    pub(crate) link: Option<Box<LinkState>>,
     pub(crate) latch: Option<Box<Latch>>,
     pub(crate) keypad: Option<Box<Keypad>>,
     pub(crate) parameter_sets: Option<ParameterSets>,
     pub(crate) rtcp: Box<RtcpState>,
     /// When media without a stream was last reported.
     pub(crate) last_stray: Option<Instant>,
-    /// Only if it asks by sending.
+    /// Only if it may send before it has a stream.
     pub(crate) lead_in: Option<Box<LeadIn>>,
     /// The earliest of its alarms that is set.
     pub(crate) alarm: Option<Instant>,
@@ -108,7 +108,7 @@ impl Endpoint {
             is_spliced: [false; 2],
             block,
             private_ports: None,
-            retired: None,
+            link: None,
             latch: None,
             keypad: None,
             parameter_sets: None,
@@ -130,9 +130,11 @@ impl Endpoint {
         self.tag = spec.tag;
         (self.group, self.block) = (spec.group, block);
         self.rtcp.follow(spec);
-        self.retired = spec.own_ports.map(|_| self.retired.take().unwrap_or_default());
+        self.link = spec.own_ports.map(|_| self.link.take().unwrap_or_default());
+        self.link.iter_mut().for_each(|link| link.follow(spec));
         self.keypad = spec.floor_keys.then(|| self.keypad.take().unwrap_or_default());
-        self.lead_in = spec.asks_by_sending.then(|| self.lead_in.take().unwrap_or_default());
+        let sends_ahead = spec.asks_by_sending || spec.sends_unannounced;
+        self.lead_in = sends_ahead.then(|| self.lead_in.take().unwrap_or_default());
         let addresses = |path: Option<Path>| path.map(|path| (path.remote, path.local));
         for (media, path) in Media::ALL.into_iter().zip(spec.canonical_paths()) {
             let before = std::mem::replace(&mut self.paths[media as usize], path);
@@ -246,7 +248,7 @@ impl Endpoint {
     }
 
     pub(crate) fn is_link(&self) -> bool {
-        self.retired.is_some()
+        self.link.is_some()
     }
 
     pub(crate) fn receives(&self, media: Media) -> bool {
@@ -292,7 +294,14 @@ impl Endpoint {
 
     /// Whether what it is sent at `remote` would go back to a sender that is at `from`.
     pub(crate) fn is_at(&self, remote: SocketAddr, from: SocketAddr) -> bool {
-        remote.port() == from.port() && remote.ip() == from.ip() && self.private_ports.is_none()
+        remote.port() == from.port()
+            && remote.ip() == from.ip()
+            && self.private_ports.is_none()
+            && !self.hears_itself()
+    }
+
+    pub(super) fn hears_itself(&self) -> bool {
+        self.link.as_ref().is_some_and(|link| link.hears_itself())
     }
 
     #[inline]

@@ -4,6 +4,8 @@
 //! node can be sure. That node reports the SSRC, and we are told it a moment after its first packet.
 //! Until then we guess, so that nothing is clipped. But the packet could also be of a stream that
 //! has closed, or has not opened yet, so it is given to a stream only when nothing speaks against that.
+//!
+//! A server that is not ours tells us nothing, and may send back what it was sent.
 
 use std::time::{Duration, Instant};
 
@@ -11,7 +13,7 @@ use super::{Arena, Endpoint, Owner, Slot, Stream};
 use crate::types::allowance::{Allowance, Rate};
 use crate::types::reporter::Reporter;
 use crate::types::spec::Media;
-use crate::{Report, StreamId, StreamSpec};
+use crate::{EndpointSpec, Report, StreamId, StreamSpec};
 
 /// The SSRCs of this many closed streams are remembered, for audio and for video.
 const STREAMS_REMEMBERED: usize = 8;
@@ -19,6 +21,8 @@ const STREAMS_REMEMBERED: usize = 8;
 const PAUSE: Duration = Duration::from_millis(250);
 /// A sender that has sent only one medium for this long is not about to begin the other.
 const SETTLED: Duration = Duration::from_secs(1);
+/// For how long after a stream's last packet more of it may still come over a link.
+const IN_FLIGHT: Duration = Duration::from_secs(1);
 const SSRC_REPORTS: Rate = Rate { per_second: 4, burst: 8 };
 
 /// The SSRC of one medium of a stream.
@@ -93,30 +97,107 @@ impl Reported {
     }
 }
 
+/// One medium of a stream that crosses a link, or did.
 #[derive(Clone, Copy, Debug)]
-struct Closed {
+struct Trace {
     granted: u32,
     told: Option<u32>,
+    /// What its packets had in place of the granted SSRC.
+    used: Option<u32>,
+    last_packet: Option<Instant>,
 }
 
-/// The latest closed streams of a link, by [`Media`]. The far node may go on sending one for a moment.
+impl Trace {
+    fn of(stream: &Stream, media: Media) -> Self {
+        let Identity { seen, told } = stream.identities[media as usize];
+        let used = match seen {
+            Seen::Other { ssrc, .. } => ssrc,
+            _ => stream.reported.ssrcs[media as usize],
+        };
+        let granted = stream.spec.ssrc(media);
+        let used = Some(used).filter(|&used| used != granted);
+        Self { granted, told, used, last_packet: stream.activity.last(media) }
+    }
+
+    fn has(self, ssrc: u32) -> bool {
+        self.granted == ssrc || self.told == Some(ssrc) || self.used == Some(ssrc)
+    }
+
+    fn may_be_in_flight(self, now: Instant) -> bool {
+        self.last_packet.is_some_and(|last| now.saturating_duration_since(last) < IN_FLIGHT)
+    }
+}
+
+/// The latest streams to end in one direction, newest first and by [`Media`].
 #[derive(Debug, Default)]
-pub(crate) struct Retired([Option<[Closed; 2]>; STREAMS_REMEMBERED]);
+struct Ended([Option<[Trace; 2]>; STREAMS_REMEMBERED]);
 
-impl Retired {
-    pub(super) fn push(&mut self, stream: &Stream) {
+impl Ended {
+    fn push(&mut self, stream: &Stream) {
         self.0.rotate_right(1);
-        self.0[0] = Some(Media::ALL.map(|media| Closed {
-            granted: stream.spec.ssrc(media),
-            told: stream.identities[media as usize].told,
-        }));
+        self.0[0] = Some(Media::ALL.map(|media| Trace::of(stream, media)));
     }
 
-    /// The granted SSRC of the latest that used `ssrc`.
-    fn grant_of(&self, media: Media, ssrc: u32) -> Option<u32> {
-        let mut closed = self.0.iter().flatten().map(|both| both[media as usize]);
-        closed.find(|it| it.granted == ssrc || it.told == Some(ssrc)).map(|it| it.granted)
+    fn traces(&self, media: Media) -> impl Iterator<Item = Trace> {
+        self.0.iter().flatten().map(move |both| both[media as usize])
     }
+}
+
+/// What is kept of an endpoint that is a link.
+#[derive(Debug, Default)]
+pub(crate) struct LinkState {
+    /// The far end may go on sending one of these for a moment.
+    received: Ended,
+    /// Or sending one of these back.
+    sent: Ended,
+    sends_unannounced: bool,
+    hears_itself: bool,
+}
+
+impl LinkState {
+    pub(super) fn follow(&mut self, spec: &EndpointSpec) {
+        (self.sends_unannounced, self.hears_itself) = (spec.sends_unannounced, spec.hears_itself);
+    }
+
+    pub(crate) fn sends_unannounced(&self) -> bool {
+        self.sends_unannounced
+    }
+
+    pub(super) fn hears_itself(&self) -> bool {
+        self.hears_itself
+    }
+
+    pub(super) fn retire(&mut self, stream: &Stream) {
+        self.received.push(stream);
+    }
+
+    pub(super) fn note_sent(&mut self, stream: &Stream) {
+        self.sent.push(stream);
+    }
+
+    /// The granted SSRC of the latest closed stream that `ssrc` can be the tail of. A server that
+    /// is not ours may start a stream without a word, so there it is a tail only for a moment.
+    pub(crate) fn former_grant(&self, media: Media, ssrc: u32, now: Instant) -> Option<u32> {
+        let is_tail = |it: &Trace| {
+            (it.granted == ssrc || it.told == Some(ssrc))
+                && (!self.sends_unannounced || it.may_be_in_flight(now))
+        };
+        self.received.traces(media).find(is_tail).map(|it| it.granted)
+    }
+}
+
+/// Whether a packet from a link has the SSRC of a stream that goes to it, or has just done so.
+fn is_echo(
+    endpoint: &Endpoint,
+    streams: &Arena<Stream>,
+    media: Media,
+    ssrc: u32,
+    now: Instant,
+) -> bool {
+    let others = endpoint.receptions().filter(|slot| !endpoint.streams.contains(slot));
+    let mut going = others.map(|slot| Trace::of(&streams[slot], media));
+    let mut gone = endpoint.link.iter().flat_map(|link| link.sent.traces(media));
+    going.any(|it| it.has(ssrc)) || gone.any(|it| it.has(ssrc) && it.may_be_in_flight(now))
 }
 
 fn fit(identities: &[Identity; 2], media: Media, ssrc: u32, now: Instant) -> Option<Fit> {
@@ -145,7 +226,12 @@ pub(crate) fn adopt(
     ssrc: u32,
     now: Instant,
 ) -> Owner {
-    let former_grant = || endpoint.retired.as_ref()?.grant_of(media, ssrc);
+    // The far node's own word for a stream counts for more.
+    let is_told = |&slot: &Slot| streams[slot].identities[media as usize].told == Some(ssrc);
+    if !endpoint.streams.iter().any(is_told) && is_echo(endpoint, streams, media, ssrc, now) {
+        return Owner::Echo;
+    }
+    let former_grant = || endpoint.link.as_ref()?.former_grant(media, ssrc, now);
     let fits = endpoint.streams.iter().filter_map(|&slot| {
         let stream = &streams[slot];
         let fit = fit(&stream.identities, media, ssrc, now)?;
@@ -290,6 +376,22 @@ mod tests {
         assert_eq!(link.video(11), Owner::Nobody);
         let again = link.open(10);
         assert_eq!(link.video(11), Owner::Stream(again));
+    }
+
+    #[test]
+    fn what_a_link_sends_back_is_no_stream_of_its_own() {
+        let mut link = Link::new();
+        let member = EndpointId::fresh();
+        let endpoint = Endpoint::new(member, &EndpointSpec::new(1), BlockIndex::SHARED);
+        link.routes.add_endpoint(Box::new(endpoint));
+        let spec = StreamSpec { video_ssrc: 30, ..StreamSpec::new(1, member) };
+        let sent = StreamId::fresh(&spec);
+        link.routes.open_stream(sent, spec, link.now);
+        link.routes.add_receiver(sent, link.id);
+        let fresh = link.open(10);
+        assert_eq!([30, 11].map(|ssrc| link.video(ssrc)), [Owner::Echo, Owner::Stream(fresh)]);
+        let namesake = link.open_told(20, 30);
+        assert_eq!(link.video(30), Owner::Stream(namesake));
     }
 
     #[test]

@@ -70,6 +70,8 @@ pub(crate) enum Owner {
     Nobody,
     /// The sender is a link, and none of its streams was granted the SSRC. See [`link::adopt`].
     Link,
+    /// The sender is a link, which has sent back what it was sent.
+    Echo,
     Ambiguous,
 }
 
@@ -102,16 +104,24 @@ impl Routes {
             }
         }
         let endpoint = self.rtp_origin(port, from, ssrc)?;
-        Ok((endpoint, self.owner_at(endpoint)))
+        Ok((endpoint, self.owner_at(endpoint, port.channel().media(), ssrc)))
     }
 
     /// Whose a packet is that is known to be from `endpoint`.
-    pub(crate) fn owner_at(&self, endpoint: Slot) -> Owner {
-        match self.endpoints[endpoint].streams[..] {
-            _ if self.endpoints[endpoint].is_link() => Owner::Link,
-            [] => Owner::Nobody,
-            [stream] => Owner::Stream(stream),
-            _ => Owner::Ambiguous,
+    pub(crate) fn owner_at(&mut self, endpoint: Slot, media: Media, ssrc: u32) -> Owner {
+        let endpoint = &self.endpoints[endpoint];
+        let mut open = endpoint.streams.iter().copied();
+        match endpoint.streams[..] {
+            [] if !endpoint.is_link() => Owner::Nobody,
+            [stream] if !endpoint.is_link() => Owner::Stream(stream),
+            _ => match open.find(|&slot| self.streams[slot].spec.ssrc(media) == ssrc) {
+                Some(stream) => {
+                    self.streams[stream].identities[media as usize].seen = Seen::Granted;
+                    Owner::Stream(stream)
+                }
+                None if endpoint.is_link() => Owner::Link,
+                None => Owner::Ambiguous,
+            },
         }
     }
 
@@ -263,8 +273,8 @@ impl Routes {
         let sender = &mut self.endpoints[stream.sender];
         self.directory.index_stream(slot, &stream, sender, false);
         sender.streams.retain(|open| *open != slot);
-        if let Some(retired) = &mut sender.retired {
-            retired.push(&stream);
+        if let Some(link) = &mut sender.link {
+            link.retire(&stream);
         }
     }
 
@@ -276,7 +286,8 @@ impl Routes {
     ) -> Option<(Slot, Slot)> {
         let (slot, receiver) = self.slots(stream, receiver)?;
         let (stream, endpoint) = (&mut self.streams[slot], &mut self.endpoints[receiver]);
-        (stream.sender != receiver && endpoint.reception_of(slot).is_none()).then(|| {
+        let is_entitled = stream.sender != receiver || endpoint.hears_itself();
+        (is_entitled && endpoint.reception_of(slot).is_none()).then(|| {
             let position = stream.receivers.len() as u32;
             let since = stream.feedback.flows.each_ref().map(|flow| flow.progress.highest);
             endpoint.receptions.push(Reception { stream: slot, position, since });
@@ -299,6 +310,11 @@ impl Routes {
         let endpoint = &mut self.endpoints[receiver];
         let Some(index) = endpoint.reception_of(stream) else { return };
         let position = endpoint.receptions.swap_remove(index).position;
+        if let Some(link) =
+            endpoint.link.as_mut().filter(|_| self.streams[stream].sender != receiver)
+        {
+            link.note_sent(&self.streams[stream]);
+        }
         for media in Media::ALL {
             if let Some(own) =
                 endpoint.own_stream_mut(media).filter(|it| it.source() == Some(stream))

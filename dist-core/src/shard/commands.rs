@@ -121,7 +121,7 @@ impl Commands<'_> {
             path.map(|path| (path.remote, endpoint.is_spliced(Media::Video)))
         };
         let before = screen(&self.forwarder.common.routes);
-        if !spec.asks_by_sending {
+        if !spec.asks_by_sending && !spec.sends_unannounced {
             self.ingress.end_lead_in(&mut self.forwarder.common, slot);
         }
         let endpoint = &mut self.forwarder.common.routes.endpoints[slot];

@@ -186,7 +186,8 @@ impl Ingress {
         while let Some(datagram) = self.parking.pop(&mut queue) {
             let header = rtp::read_header(forwarder.common.pool.payload(&datagram))
                 .expect("it was read before");
-            let owner = forwarder.common.routes.owner_at(endpoint);
+            let media = datagram.port.channel().media();
+            let owner = forwarder.common.routes.owner_at(endpoint, media, header.ssrc);
             self.take_media_from(forwarder, endpoint, owner, datagram, header, now);
         }
     }
@@ -214,7 +215,13 @@ impl Ingress {
             {
                 forwarder.admit(FlowKey { stream, media }, packet, now);
             }
+            Owner::Nobody | Owner::Ambiguous
+                if endpoints[endpoint].link.as_ref().is_some_and(|it| it.sends_unannounced()) =>
+            {
+                self.take_unannounced(&mut forwarder.common, endpoint, packet, now);
+            }
             Owner::Nobody => self.take_stray(&mut forwarder.common, endpoint, packet, now),
+            Owner::Echo => forwarder.common.discard(packet.datagram, DropReason::Echo),
             _ => forwarder.common.discard(packet.datagram, DropReason::Ambiguous),
         }
     }
@@ -247,6 +254,30 @@ impl Ingress {
         endpoint.counters.dropped.add(1);
         let is_key = packet.content == Content::FloorKey;
         common.discard(datagram, if is_key { DropReason::FloorKey } else { DropReason::NoStream });
+    }
+
+    /// For media from a link that may have overtaken the message which opens its stream.
+    fn take_unannounced(&mut self, common: &mut Common, slot: Slot, packet: Packet, now: Instant) {
+        let endpoint = &mut common.routes.endpoints[slot];
+        let (mut datagram, ssrc) = (packet.datagram, packet.header.ssrc);
+        let media = datagram.port.channel().media();
+        let is_tail =
+            endpoint.link.as_ref().and_then(|it| it.former_grant(media, ssrc, now)).is_some();
+        if !is_tail && endpoint.last_stray.is_none_or(|last| now - last >= STRAY_INTERVAL) {
+            endpoint.last_stray = Some(now);
+            common.reporter.report(Report::Unannounced { endpoint: endpoint.tag, ssrc });
+        }
+        // A tail is kept too, since its sender may have been granted again.
+        if let Some(lead_in) = &mut endpoint.lead_in {
+            lead_in.ends.get_or_insert(now + LEAD_IN);
+            match self.parking.push(&mut lead_in.packets, datagram) {
+                Ok(()) => return self.alarms.set(endpoint),
+                Err(refused) => datagram = refused,
+            }
+        }
+        endpoint.counters.received.add(1);
+        endpoint.counters.dropped.add(1);
+        common.discard(datagram, DropReason::NoStream);
     }
 
     fn discard_parked(&mut self, common: &mut Common, mut queue: Queue, reason: DropReason) {

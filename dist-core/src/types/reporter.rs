@@ -37,7 +37,12 @@ impl Reporter {
     pub(crate) fn send(&mut self, event: Event) {
         if self.overflow.is_empty() && self.events.push(event).is_ok() {
             self.wake_due = true;
-        } else if !matches!(event, Event::Report(Report::Stray { .. } | Report::Sighted { .. })) {
+        } else if !matches!(
+            event,
+            Event::Report(
+                Report::Stray { .. } | Report::Unannounced { .. } | Report::Sighted { .. }
+            )
+        ) {
             self.overflow.push_back(event);
         }
     }

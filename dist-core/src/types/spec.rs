@@ -130,6 +130,11 @@ pub struct EndpointSpec {
     /// It asks for a stream by sending media. What it begins with is kept for half a second, and
     /// goes to a stream that opens in that time.
     pub asks_by_sending: bool,
+    /// For a link whose far end starts a stream without waiting for ours to open. Media that fits
+    /// none is kept likewise, and reported as [`Report::Unannounced`].
+    pub sends_unannounced: bool,
+    /// For a link: it may be a receiver of its own streams.
+    pub hears_itself: bool,
     /// Its call. Once endpoints of two groups have shared an address, only its own SSRC makes a packet
     /// from there an endpoint's, also after the other has gone.
     pub group: u32,
@@ -150,6 +155,8 @@ impl EndpointSpec {
             splice: false,
             floor_keys: false,
             asks_by_sending: false,
+            sends_unannounced: false,
+            hears_itself: false,
             group: 0,
         }
     }
@@ -365,7 +372,7 @@ impl StreamSpec {
     }
 }
 
-/// What a shard tells the control thread. Only `Stray` and `Sighted` can be lost.
+/// What a shard tells the control thread. Only `Stray`, `Unannounced` and `Sighted` can be lost.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Report {
@@ -402,6 +409,14 @@ pub enum Report {
     Stray {
         /// The endpoint's tag.
         endpoint: u64,
+    },
+    /// The same from a link that [`sends_unannounced`](EndpointSpec::sends_unannounced), if it fits
+    /// none of its streams.
+    Unannounced {
+        /// The endpoint's tag.
+        endpoint: u64,
+        /// The SSRC of the media.
+        ssrc: u32,
     },
     /// A valid packet of a [latching](crate::Shard::set_latching) endpoint came from another address
     /// than it has. This is repeated, within limits, until the endpoint is updated.

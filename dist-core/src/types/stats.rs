@@ -81,6 +81,8 @@ drop_reasons! {
     Stalled = "stalled",
     /// A packet from an endpoint's address that may be of somebody who has left it.
     Departed = "departed",
+    /// A packet that a link has sent back, of a stream that it was sent.
+    Echo = "echo",
 }
 
 /// A counter with one writer, which therefore needs no locked instruction.
