@@ -38,6 +38,6 @@ pub use server::{
 };
 pub use types::{
     CallType, ControlProfile, Dialect, Discard, Effect, Event, EventKind, ImplicitOutcome,
-    ImplicitRequest, Link, MemberId, MemberProfile, Output, Reason, Reception, Route, Service,
-    Ssrc, Ssrcs, SsrcsInUse, StreamId,
+    ImplicitRequest, Link, MemberId, MemberProfile, Output, ParticipantType, Reason, Reception,
+    Route, Service, Ssrc, Ssrcs, SsrcsInUse, StreamId,
 };

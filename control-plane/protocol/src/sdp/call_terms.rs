@@ -62,6 +62,10 @@ impl<'a> CallTerms<'a> {
         Self { needs_keys, ..self }
     }
 
+    pub(super) fn is_for_link(&self) -> bool {
+        self.standing == Standing::Link
+    }
+
     pub(super) fn medium(&self, role: Role) -> MediumTerms<'a> {
         let others = self.roster.into_iter().flat_map(|it| it.others(self.member, role));
         let mut others: Vec<_> = others.collect();
@@ -76,7 +80,7 @@ impl<'a> CallTerms<'a> {
             codec: self.in_use.of(role),
             own: self.roster.zip(self.member).and_then(|(it, member)| it.part_of(member, role)),
             needs_keys: self.needs_keys,
-            is_link: self.standing == Standing::Link,
+            is_link: self.is_for_link(),
             others,
             limits,
         }

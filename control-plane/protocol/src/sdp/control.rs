@@ -65,6 +65,8 @@ impl Vocabulary {
                     ("poc_sess_priority", Parameter::Primary),
                     ("poc_lock", Parameter::Locked),
                     ("mb_seg_preload", Parameter::Preload),
+                    // Only between nodes, whose links speak MCPTT and share one address.
+                    ("mc_floor_ssrc", Parameter::HeaderSsrc),
                 ],
             },
         }

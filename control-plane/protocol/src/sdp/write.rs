@@ -137,6 +137,7 @@ impl CallTerms<'_> {
         let kept = earlier.iter().map(|section| (section.role, Some(section)));
         let added = Role::ALL.into_iter().filter(is_new).map(|role| (Some(role), None));
         let direction = Direction::new(true, !policy.receive_only);
+        let names_ssrc = service != Service::Poc || self.is_for_link();
 
         let bandwidth = previous.map(|previous| previous.bandwidth).unwrap_or_default();
         let mut writer = Writer::new(service, local, bandwidth);
@@ -148,7 +149,7 @@ impl CallTerms<'_> {
                     timestamps: true,
                     priority: policy.transmission_priority(),
                     reception_priority: policy.max_reception_priority,
-                    header_ssrc: Some(local.header_ssrc),
+                    header_ssrc: names_ssrc.then_some(local.header_ssrc),
                     ..ControlParameters::default()
                 });
             } else if let (Some(Role::Message), Some(end)) = (role, &local.message) {
@@ -190,7 +191,8 @@ pub fn handset(
         }
     }
     if let Some(control) = control {
-        writer.control(&ControlParameters { header_ssrc: Some(local.header_ssrc), ..*control });
+        let header_ssrc = (service != Service::Poc).then_some(local.header_ssrc);
+        writer.control(&ControlParameters { header_ssrc, ..*control });
     }
     if let Some(end) = &local.message {
         writer.message(end, "active", direction);

@@ -11,7 +11,7 @@ use crate::server::interface::{
 use crate::server::link::Links;
 use crate::server::outbox::{ReceptionTimer, Timer};
 use crate::server::service::Input;
-use crate::server::tree::{mirror, role};
+use crate::server::tree::{mirror, role, upward, viewing};
 use crate::server::{saving, tree};
 use crate::types::Expiry;
 use crate::wire::AppPacket;
@@ -67,20 +67,24 @@ impl CallControl for Call {
         if self.is_released {
             return ImplicitOutcome::NotTaken;
         }
-        self.take(now, |server| match profile.link {
-            Some(direction) if server.rules.links.is_some() => {
-                tree::admit(server, member, direction, profile);
-                ImplicitOutcome::NotTaken
+        self.take(now, |server| {
+            // A downstream link that turns standard, or back, starts afresh.
+            let direction = tree::direction_of(&profile);
+            if direction.is_some() != server.call.roster.link(member).is_some() {
+                dismiss(server, member);
             }
-            _ => membership::admit(server, member, profile, implicit),
+            if let Some(direction) = direction {
+                tree::admit(server, member, direction, profile);
+                return ImplicitOutcome::NotTaken;
+            }
+            // A link's own INVITE does not say who behind it would be asking.
+            let implicit = if profile.link.is_some() { ImplicitRequest::None } else { implicit };
+            membership::admit(server, member, profile, implicit)
         })
     }
 
     fn leave(&mut self, now: Instant, member: MemberId) {
-        self.take(now, |server| match server.call.roster.link(member) {
-            Some(_) => tree::dismiss(server, member),
-            None => membership::dismiss(server, member),
-        });
+        self.take(now, |server| dismiss(server, member));
     }
 
     /// Enters G: Releasing (6.3.4.6.2).
@@ -111,23 +115,27 @@ impl CallControl for Call {
     ) -> Result<(), Discard> {
         let server = &mut self.server;
         server.call.now = now;
-        if server.call.roster.link(from).is_some() {
+        if tree::takes(server, from, packet) {
             return self.take(now, |server| tree::on_packet(server, from, packet));
         }
+        let is_link = server.call.roster.profile(from).is_some_and(|it| it.link.is_some());
         match Participant::new(server, from).read(packet)? {
             // Every member answers each grant with one of these, and they cannot move the floor.
             input @ Input::Reception(_) => {
-                Participant::new(server, from).on_input(input)?;
+                upward::on_input(server, from.into(), packet, input)?;
                 server.report_audiences();
                 Ok(())
             }
-            input => self.take(now, |server| Participant::new(server, from).on_input(input)),
+            // Without Track Info, a grant could not be passed on to whoever asked.
+            Input::Request { .. } if is_link => Err(Discard::NoProcedure),
+            input => self.take(now, |server| upward::on_input(server, from.into(), packet, input)),
         }
     }
 
     fn handle_media(&mut self, now: Instant, report: MediaReport) {
         self.take(now, |server| match report {
             MediaReport::Stray(member) => media::on_stray(server, member),
+            MediaReport::Unannounced(link, ssrc) => mirror::on_unannounced(server, link, ssrc),
             MediaReport::Active(stream)
             | MediaReport::Silent(stream)
             | MediaReport::Ssrcs(stream, _)
@@ -217,6 +225,14 @@ impl CallControl for Call {
     }
 }
 
+fn dismiss(server: &mut FloorServer, member: MemberId) {
+    if server.call.roster.link(member).is_some() {
+        return tree::dismiss(server, member);
+    }
+    viewing::withdraw(server, member, |_| true);
+    membership::dismiss(server, member);
+}
+
 fn configure(server: &mut FloorServer, settings: CallSettings) {
     let was_urgent = server.call.is_urgent();
     let before = std::mem::replace(&mut server.call.settings, settings).timers;
@@ -234,10 +250,10 @@ fn configure(server: &mut FloorServer, settings: CallSettings) {
 
 fn on_order(server: &mut FloorServer, member: MemberId, order: Order) -> Result<(), Reason> {
     let roster = &server.call.roster;
-    if roster.profile(member).is_none() && roster.link(member).is_none() {
-        return Err(Reason::Left);
-    }
+    let is_link = roster.host(member).ok_or(Reason::Left)?.link.is_some();
     match order {
+        // Those behind a link ask for themselves.
+        Order::Transmit { .. } | Order::Request if is_link => return Err(Reason::ReceiveOnly),
         // Signalling knows who else will come, so being alone is no reason to refuse.
         Order::Transmit { priority } => {
             Participant::new(server, member).request(Some(priority), Delivery::Repeated)?;
@@ -245,11 +261,12 @@ fn on_order(server: &mut FloorServer, member: MemberId, order: Order) -> Result<
         Order::Request => Participant::new(server, member).request(None, Delivery::Repeated)?,
         Order::StopTransmitting | Order::Release => {
             let reason = if order == Order::Release { Reason::Released } else { Reason::Ordered };
-            for party in roster.parties_of(member) {
+            for party in std::iter::once(member.into()).chain(roster.parties_behind(member)) {
                 server.withdraw(party, reason);
             }
         }
         Order::StopReceiving { transmitter } => {
+            viewing::withdraw(server, member, |held| held.sender.member() == transmitter);
             let FloorServer { call, out, receivers, .. } = server;
             for held in call.floor.all().iter().filter(|it| it.sender.member() == transmitter) {
                 receivers.revoke(call, out, member, held);
@@ -277,7 +294,7 @@ fn on_timer(server: &mut FloorServer, timer: Timer, expiry: Expiry) {
                 server.revoke(sender, Reason::Unwatched);
             }
         }
-        (Timer::Restate, _) => saving::restate(server),
+        (Timer::Restate, _) => server.restate(),
         (Timer::Reception(timer), _) => receivers.on_timer(call, out, timer, expiry),
         (Timer::Link(timer), _) => tree::on_timer(server, timer, expiry),
         (Timer::Idle, Expiry::Repeat) => server.send_idle(),

@@ -10,10 +10,10 @@ use crate::server::interface::{Behind, Merge, Role, SavedFloor, SavedRequest, Sa
 use crate::server::link::await_word_from;
 use crate::server::outbox::Timer;
 use crate::server::state::{CallState, Initiator, PartyId, Transmission};
-use crate::server::tree::{mirror, role};
+use crate::server::tree::{self, mirror, role};
 use crate::types::{Rank, Request};
 use crate::wire::TrackInfo;
-use crate::{ControlProfile, MemberId, MemberProfile, Reception, Ssrc, Ssrcs, SsrcsInUse};
+use crate::{MemberId, MemberProfile, Reception, Ssrc, Ssrcs, SsrcsInUse};
 
 /// After a restore, members are told how things stand this often.
 const RESTATEMENTS: u32 = 2;
@@ -45,7 +45,7 @@ fn save_transmission(call: &CallState, held: &Transmission) -> SavedTransmission
     SavedTransmission {
         audio_ssrc_in_use: audio.map(|ssrc| ssrc.0),
         video_ssrc_in_use: video.map(|ssrc| ssrc.0),
-        functional_alias: held.functional_alias.clone(),
+        functional_alias: held.introduction.functional_alias.clone(),
         overrides: held.overrides,
         ..SavedTransmission::new(request, held.ssrcs, held.revoking)
     }
@@ -93,9 +93,10 @@ pub(super) fn restore(
     server.call.floor.restore_has_granted(saved.has_granted);
     server.receivers.restore(&server.call, saved);
     server.links.restore_sequences(&saved.link_sequences);
-    // A call that has handed control over must not arbitrate while its probe is on its way.
-    if saved.merge.is_some() && role::merge(server).is_ok() && saved.merge == Some(Merge::Done) {
-        role::hand_over(server);
+    match saved.merge {
+        Some(Merge::Begun) => _ = role::merge(server),
+        Some(Merge::Done) => role::resume(server),
+        None => {}
     }
     let senders: Vec<Option<PartyId>> =
         saved.transmitters.iter().map(|it| restore_transmission(server, it)).collect();
@@ -112,11 +113,15 @@ pub(super) fn restore(
         }
     }
     server.enforce_rights();
+    // Nobody waits for an idle floor.
+    if !saved.queue.is_empty() {
+        server.await_news_of_idle();
+    }
     server.out.timers.repeat(Timer::Restate, server.call.now, RESTATE_AFTER, RESTATEMENTS);
 }
 
 fn restore_member(server: &mut FloorServer, member: MemberId, profile: MemberProfile) {
-    if let (Some(direction), Some(_)) = (profile.link, server.rules.links) {
+    if let Some(direction) = tree::direction_of(&profile) {
         if server.links.add(member, direction, profile.temporary_id) {
             server.call.roster.admit_link(member, profile);
         }
@@ -124,7 +129,7 @@ fn restore_member(server: &mut FloorServer, member: MemberId, profile: MemberPro
     }
     server.call.roster.admit(member, profile);
     // It may have had a grant that was not saved, so its media is answered like a late one.
-    server.revocations.note_end_of_media(server.call.now, member.into());
+    server.revocations.note_end_of_media(&server.call, member);
 }
 
 /// `None` if its member is not in the call.
@@ -134,18 +139,15 @@ fn restore_party(server: &mut FloorServer, saved: &SavedRequest) -> Option<Party
     let Some(behind) = &saved.behind else {
         return call.roster.profile(member).and(Some(member.into()));
     };
-    let of_link = call.roster.link(member)?;
     let Behind { user, audio_ssrc, video_ssrc, references, participant_type, queueing } =
         (**behind).clone();
     let ssrcs =
         Ssrcs { audio: Ssrc(audio_ssrc.unwrap_or(0)), video: Ssrc(video_ssrc.unwrap_or(0)) };
-    let mut profile = MemberProfile::behind_link(user, ssrcs);
-    profile.max_priority = saved.priority;
-    profile.sends = of_link.sends;
-    let mut track = None;
-    if !references.is_empty() {
-        profile.control = of_link.control.map(|control| ControlProfile { queueing, ..control });
-        track = Some(TrackInfo { queueing, participant_type, references });
+    let track = Some(TrackInfo { queueing, participant_type, references });
+    let track = track.filter(|track| !track.references.is_empty());
+    let mut profile = call.roster.profile_behind(member, track.as_ref(), user, ssrcs)?;
+    if call.roster.link(member).is_some() {
+        profile.max_priority = saved.priority;
     }
     await_word_from(call, out, member);
     Some(call.roster.admit_remote(member, track, profile))
@@ -158,7 +160,7 @@ fn restore_transmission(server: &mut FloorServer, saved: &SavedTransmission) -> 
     server.learn_ssrcs(sender, SsrcsInUse { audio, video });
     let mut held = server.new_transmission(sender, saved.request.rank());
     held.set_ssrcs(saved.ssrcs());
-    held.functional_alias.clone_from(&saved.functional_alias);
+    held.introduction.functional_alias.clone_from(&saved.functional_alias);
     held.overrides = saved.overrides && server.call.floor.overrider().is_none();
     if server.rules.has_reception_control {
         held.mode = if saved.automatic { Reception::Automatic } else { Reception::Manual };
@@ -175,17 +177,10 @@ fn restore_transmission(server: &mut FloorServer, saved: &SavedTransmission) -> 
         mirror::renew_lease(server, sender);
     }
     let held = server.call.floor.of(sender)?;
+    if let Some(upstream) = server.links.upstream_mut() {
+        upstream.crossings.set_mode(held.stream, held.mode);
+    }
     server.receivers.restore_stream(&server.call, &mut server.out, held, saved);
     server.links.restore_stream(&mut server.out, held);
     Some(sender)
-}
-
-/// Tells the members of a restored call how things stand.
-pub(super) fn restate(server: &mut FloorServer) {
-    if server.call.floor.is_idle() {
-        return server.send_idle();
-    }
-    for member in server.call.roster.members() {
-        server.receivers.restate(&server.call, &mut server.out, member);
-    }
 }

@@ -27,6 +27,13 @@ pub struct Dialect {
     /// MCVideo: name a stream by User ID and one SSRC, for a handset from before Release 18.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub release_16: bool,
+    /// The far end of this link is not mcdist: only the standard's procedures are used.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub standard_link: bool,
+    /// Media that comes up this standard link is also sent back down it, for a non-controlling
+    /// function whose clients hear each other in no other way (TS 24.581 6.5.4.12).
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub return_media: bool,
 }
 
 /// The id of the Video SSRC field. The standard's table prints two that differ.

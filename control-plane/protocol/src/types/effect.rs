@@ -197,6 +197,9 @@ pub enum EventKind {
     MemberSilent,
     /// A member that was silent is heard again.
     MemberHeard,
+    /// A merge has had no answer for the `link_silence` time. A server that is not mcdist gives
+    /// none, and its link needs `standard_link`.
+    MergeUnanswered,
 }
 
 /// Why a request was refused, or a transmission or reception ended.

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{Dialect, Ssrc, Ssrcs};
+use super::{Dialect, ParticipantType, Ssrc, Ssrcs};
 
 /// Stands for a member that asked for privacy (RFC 3323).
 pub(crate) const ANONYMOUS: &str = "sip:anonymous@anonymous.invalid";
@@ -40,6 +40,8 @@ pub struct MemberProfile {
     pub link: Option<Link>,
     /// Random, and unique in the call: what Track Info knows it by (TS 24.581 6.5.2.2).
     pub temporary_id: u32,
+    /// For Track Info, from the group document (TS 24.581 6.5.4.2).
+    pub participant_type: Option<ParticipantType>,
 }
 
 impl MemberProfile {
@@ -60,12 +62,18 @@ impl MemberProfile {
             control: None,
             link: None,
             temporary_id: ssrcs.audio.0,
+            participant_type: None,
         }
     }
 
     /// Of somebody behind a link, whose name comes with it unless it asked for privacy.
     pub(crate) fn behind_link(user: Option<String>, ssrcs: Ssrcs) -> Self {
         Self { privacy: user.is_none(), ..Self::new(user.unwrap_or_default(), ssrcs) }
+    }
+
+    /// It is a link, and its far end knows only the standard's procedures.
+    pub(crate) fn is_standard_link(&self) -> bool {
+        self.link.is_some() && self.control.is_some_and(|control| control.dialect.standard_link)
     }
 }
 

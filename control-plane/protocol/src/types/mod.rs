@@ -6,6 +6,7 @@ mod direction;
 mod effect;
 mod ids;
 mod member;
+mod participant_type;
 mod poc;
 mod queue;
 mod rank;
@@ -19,6 +20,8 @@ pub use self::effect::{Discard, Effect, Event, EventKind, Output, Reason, Route}
 pub use self::ids::{MemberId, Ssrc, Ssrcs, SsrcsInUse, StreamId};
 pub(crate) use self::member::ANONYMOUS;
 pub use self::member::{ControlProfile, ImplicitOutcome, ImplicitRequest, Link, MemberProfile};
+pub use self::participant_type::ParticipantType;
+pub(crate) use self::participant_type::{OwnType, UNKNOWN_TYPE};
 pub use self::poc::{Preference, priority};
 pub(crate) use self::queue::{Request, RequestQueue};
 pub(crate) use self::rank::{Rank, Urgency};

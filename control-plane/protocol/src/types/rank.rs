@@ -102,6 +102,19 @@ impl Rank {
         u32::from_be_bytes([0, self.urgency as u8, overrides.into(), self.priority])
     }
 
+    /// No message has a place for a stream's rank, so a field of our own tells it. The lowest goes
+    /// without saying.
+    pub(crate) fn to_field(self) -> Option<u16> {
+        (self != Self::default()).then(|| u16::from_be_bytes([self.urgency as u8, self.priority]))
+    }
+
+    pub(crate) fn from_field(field: Option<u16>) -> Self {
+        let [urgency, priority] = field.unwrap_or_default().to_be_bytes();
+        let urgent = [Urgency::ImminentPeril, Urgency::Emergency];
+        let urgency = urgent.into_iter().find(|&known| known as u8 == urgency).unwrap_or_default();
+        Self { urgency, priority, fallback: priority }
+    }
+
     /// Whether a request of this rank may take the place of `holder`. Priorities at or above
     /// `threshold` are pre-emptive, and do not pre-empt each other (TS 24.581 6.3.4.4.7).
     pub(crate) fn preempts(self, holder: Self, threshold: u8) -> bool {

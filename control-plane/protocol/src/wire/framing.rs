@@ -24,6 +24,13 @@ pub struct AppPacket<'a> {
     pub data: &'a [u8],
 }
 
+impl AppPacket<'_> {
+    /// A look that costs less than reading the message. Version 13.0 of MCPTT had the second id.
+    pub(crate) fn may_have_track_info(self) -> bool {
+        super::FieldReader(self.data).any(|(id, _)| matches!(id, 11 | 114))
+    }
+}
+
 /// The APP packets of one datagram. Other RTCP, such as the empty receiver report that keeps a NAT
 /// binding open, is passed over.
 #[derive(Clone, Debug)]
@@ -89,9 +96,13 @@ pub(crate) fn write_app(
     packet.extend(ssrc.0.to_be_bytes());
     packet.extend(name);
     write_data(&mut packet);
-    let words = u16::try_from(packet.len() / 4 - 1).expect("a field's own length bounds it");
-    packet[2..4].copy_from_slice(&words.to_be_bytes());
+    set_length(&mut packet);
     packet
+}
+
+pub(super) fn set_length(packet: &mut [u8]) {
+    let words = u16::try_from(packet.len() / 4 - 1).expect("a datagram's own length bounds it");
+    packet[2..4].copy_from_slice(&words.to_be_bytes());
 }
 
 /// Declares a service's messages: an enum, and the name and subtype of each on the wire.

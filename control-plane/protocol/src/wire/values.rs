@@ -27,6 +27,16 @@ impl FieldValue for u16 {
     }
 }
 
+impl FieldValue for u64 {
+    fn read(value: &[u8]) -> Option<Self> {
+        value.try_into().ok().map(Self::from_be_bytes)
+    }
+
+    fn write(&self, out: &mut Vec<u8>) {
+        out.extend(self.to_be_bytes());
+    }
+}
+
 /// Sixteen bits, of which any makes it true: peers disagree on the octet.
 impl FieldValue for bool {
     fn read(value: &[u8]) -> Option<Self> {

@@ -2,6 +2,9 @@
 
 /// In Floor Deny (TS 24.380 8.2.6.2).
 pub mod deny {
+    use crate::Reason;
+    use crate::codec::causes::Causes;
+
     /// Somebody else has the floor.
     pub const FLOOR_TAKEN: u16 = 1;
     /// The server is at fault.
@@ -16,6 +19,14 @@ pub mod deny {
     pub const NO_RESOURCES: u16 = 6;
     /// The queue is full.
     pub const QUEUE_FULL: u16 = 7;
+
+    pub(crate) const REASONS: Causes = Causes(&[
+        (FLOOR_TAKEN, Reason::LimitReached),
+        (ONLY_PARTICIPANT, Reason::Alone),
+        (RETRY_AFTER, Reason::TooSoon),
+        (RECEIVE_ONLY, Reason::ReceiveOnly),
+        (QUEUE_FULL, Reason::QueueFull),
+    ]);
 
     pub(crate) fn phrase(cause: u16) -> &'static str {
         match cause {
@@ -33,6 +44,9 @@ pub mod deny {
 
 /// In Floor Revoke (TS 24.380 8.2.10.2).
 pub mod revoke {
+    use crate::Reason;
+    use crate::codec::causes::Causes;
+
     /// The talker is alone in the call.
     pub const ONLY_PARTICIPANT: u16 = 1;
     /// The burst lasted too long.
@@ -45,6 +59,15 @@ pub mod revoke {
     pub const NO_RESOURCES: u16 = 6;
     /// Another member had the floor taken away.
     pub const BY_ANOTHER_USER: u16 = 7;
+
+    pub(crate) const REASONS: Causes = Causes(&[
+        (ONLY_PARTICIPANT, Reason::Alone),
+        (TOO_LONG, Reason::TooLong),
+        (NO_PERMISSION, Reason::ReceiveOnly),
+        (PREEMPTED, Reason::Preempted),
+        (NO_RESOURCES, Reason::LimitReached),
+        (BY_ANOTHER_USER, Reason::Moderated),
+    ]);
 
     pub(crate) fn phrase(cause: u16) -> &'static str {
         match cause {

@@ -73,10 +73,25 @@ field_table! {
         19 => location: Location,
         /// List of Locations, in the order of the granted users.
         20 => locations: Vec<Location>,
+        /// Our own, between nodes: the NTP time of a PoC request.
+        188 => asked_at: u64,
+        /// Our own, between nodes: a talker's urgency (0 none, 1 imminent peril, 2 emergency) in
+        /// the first octet, and its priority in the second.
+        189 => rank: u16,
+        /// Our own, between nodes: the SSRC that a talker uses in place of the granted one.
+        190 => ssrc_in_use: Ssrc,
     }
 }
 
 impl Fields {
+    /// Of the standard's fields.
+    pub(crate) const LAST_ID: u8 = 25;
+
+    /// Leaves out our own.
+    pub(crate) fn standard(self) -> Self {
+        Self { asked_at: None, rank: None, ssrc_in_use: None, ..self }
+    }
+
     pub(super) fn read(data: &[u8]) -> Self {
         let mut fields = Self::default();
         let mut reader = FieldReader(data);

@@ -48,6 +48,11 @@ impl Kind {
         )
     }
 
+    /// The fields of its Floor Ack.
+    pub(crate) fn ack_fields(self, source: Source) -> Fields {
+        Fields { source: Some(source), message_type: Some(self.to_wire().1), ..Fields::default() }
+    }
+
     /// On the others the bit makes an unknown subtype (8.1.4).
     fn read_ack_bit(self) -> Result<bool, Discard> {
         self.may_ask_for_ack().then_some(true).ok_or(Discard::UnknownMessage)
@@ -62,12 +67,8 @@ message_type! {
 impl Message {
     /// The Floor Ack that this message asks for, if it does.
     pub fn ack(&self, source: Source) -> Option<Self> {
-        let fields = Fields {
-            source: Some(source),
-            message_type: Some(self.kind.to_wire().1),
-            track_info: self.fields.track_info.clone(),
-            ..Fields::default()
-        };
+        let track_info = self.fields.track_info.clone();
+        let fields = Fields { track_info, ..self.kind.ack_fields(source) };
         self.wants_ack.then(|| Self::new(Kind::Ack, fields))
     }
 

@@ -23,6 +23,10 @@ impl Indicator {
         self.0 & feature as u16 != 0
     }
 
+    pub(crate) fn without(self, feature: Feature) -> Self {
+        Self(self.0 & !(feature as u16))
+    }
+
     /// The same, with the bit for `feature` also set if `set` says so.
     #[must_use]
     pub fn with(self, feature: Feature, set: bool) -> Self {

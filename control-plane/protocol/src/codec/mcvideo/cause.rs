@@ -1,10 +1,9 @@
 //! The numbers of the Reject Cause field. Each message has its own list.
 
-use crate::Reason;
-
 /// In Transmission Rejected (TS 24.581 9.2.6.2).
 pub mod rejected {
     use crate::Reason;
+    use crate::codec::causes::Causes;
 
     /// The call has as many transmitters as it allows.
     pub const LIMIT_REACHED: u16 = 1;
@@ -17,25 +16,26 @@ pub mod rejected {
     /// The server lacks the resources.
     pub const NO_RESOURCES: u16 = 6;
 
-    const REASONS: [(u16, Reason); 4] = [
+    const REASONS: Causes = Causes(&[
         (LIMIT_REACHED, Reason::LimitReached),
         (ONLY_PARTICIPANT, Reason::Alone),
         (RECEIVE_ONLY, Reason::ReceiveOnly),
         (NO_RESOURCES, Reason::QueueFull),
-    ];
+    ]);
 
     pub(crate) fn of(reason: Reason) -> u16 {
-        super::number_in(&REASONS, reason).unwrap_or(super::OTHER)
+        REASONS.number(reason).unwrap_or(super::OTHER)
     }
 
     pub(crate) fn reason(cause: u16) -> Reason {
-        if cause == RETRY_AFTER { Reason::TooSoon } else { super::reason_in(&REASONS, cause) }
+        if cause == RETRY_AFTER { Reason::TooSoon } else { REASONS.reason(cause) }
     }
 }
 
 /// In Transmission Revoked and the server's Transmission End Request (TS 24.581 9.2.10.2).
 pub mod revoked {
     use crate::Reason;
+    use crate::codec::causes::Causes;
 
     /// The transmission lasted too long.
     pub const TOO_LONG: u16 = 2;
@@ -52,20 +52,20 @@ pub mod revoked {
     /// Nobody receives the stream.
     pub const NO_RECEIVER: u16 = 8;
 
-    const REASONS: [(u16, Reason); 5] = [
+    const REASONS: Causes = Causes(&[
         (TOO_LONG, Reason::TooLong),
         (NO_PERMISSION, Reason::ReceiveOnly),
         (PREEMPTED, Reason::Preempted),
         (NO_RESOURCES, Reason::LimitReached),
         (NO_RECEIVER, Reason::Unwatched),
-    ];
+    ]);
 
     pub(crate) fn of(reason: Reason) -> u16 {
-        super::number_in(&REASONS, reason).unwrap_or(TERMINATE)
+        REASONS.number(reason).unwrap_or(TERMINATE)
     }
 
     pub(crate) fn reason(cause: u16) -> Reason {
-        super::reason_in(&REASONS, cause)
+        REASONS.reason(cause)
     }
 }
 
@@ -81,11 +81,3 @@ pub mod reception {
 
 /// In every list: a reason without a number of its own.
 pub const OTHER: u16 = 255;
-
-fn number_in(list: &[(u16, Reason)], wanted: Reason) -> Option<u16> {
-    list.iter().find_map(|&(cause, reason)| (reason == wanted).then_some(cause))
-}
-
-fn reason_in(list: &[(u16, Reason)], wanted: u16) -> Reason {
-    list.iter().find(|&&(cause, _)| cause == wanted).map_or(Reason::Ordered, |&(_, reason)| reason)
-}

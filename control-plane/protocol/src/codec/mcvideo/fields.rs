@@ -74,6 +74,14 @@ field_table! {
 }
 
 impl Fields {
+    /// Of the standard's fields.
+    pub(crate) const LAST_ID: u8 = VideoSsrcId::Decimal as u8;
+
+    /// Leaves out our own.
+    pub(crate) fn standard(self) -> Self {
+        Self { rank: None, audio_ssrc_in_use: None, video_ssrc_in_use: None, ..self }
+    }
+
     pub(super) fn read(data: &[u8]) -> Self {
         let mut fields = Self::default();
         for (id, value) in FieldReader(data) {

@@ -22,7 +22,8 @@ pub(crate) fn on_report(server: &mut FloorServer, sender: PartyId, report: Media
         MediaReport::Silent(_)
         | MediaReport::Reached(_)
         | MediaReport::MessagesDone(_)
-        | MediaReport::Stray(_) => {}
+        | MediaReport::Stray(_)
+        | MediaReport::Unannounced(..) => {}
     }
     if let Some(held) = server.call.floor.of_mut(sender) {
         held.edges.note(report);
@@ -60,8 +61,9 @@ pub(crate) fn end_if_over(server: &mut FloorServer, sender: PartyId) {
 /// Media from a member that has no stream.
 pub(crate) fn on_stray(server: &mut FloorServer, member: MemberId) {
     let FloorServer { call, out, rules, revocations, .. } = server;
-    // The report may be older than a grant.
-    if call.floor.of(member.into()).is_some() {
+    // The report may be older than a grant. And behind a link, there is no telling whose it is.
+    let is_link = call.roster.host(member).is_some_and(|profile| profile.link.is_some());
+    if is_link || call.floor.all().iter().any(|held| held.sender.member() == member) {
         return;
     }
     if call.roster.is_handset(member) {
@@ -99,7 +101,7 @@ pub(super) fn release_after(server: &mut FloorServer, sender: PartyId, mut endin
 }
 
 /// Forwards PoC's limited segment, once another member has come and has been told who talks.
-pub(super) fn play_out_segment(server: &mut FloorServer) {
+pub(crate) fn play_out_segment(server: &mut FloorServer) {
     let call = &mut server.call;
     let holding = call.floor.all().iter().find(|held| held.edges.held() > 0);
     let Some(sender) = holding.filter(|_| call.roster.has_company()).map(|held| held.sender) else {

@@ -44,7 +44,7 @@ pub(crate) fn admit(
     Participant::new(server, member).request_automatically();
     server.settle();
 
-    if server.call.floor.is_idle() {
+    if server.call.is_idle() {
         if is_new {
             server.out.announce(&server.call, [member], Notice::Idle);
         }
@@ -74,7 +74,20 @@ pub(crate) fn dismiss(server: &mut FloorServer, member: MemberId) {
 fn remove(server: &mut FloorServer, member: MemberId) {
     server.call.roster.disconnect(member);
     server.receivers.on_leave(&server.call, &mut server.out, member);
+    remove_those_behind(server, member);
     server.cancel_request(member.into(), Reason::Left);
     server.end(member.into(), Reason::Left, None);
     server.forget(member.into());
+}
+
+/// Those behind a member or a link leave with it.
+pub(crate) fn remove_those_behind(server: &mut FloorServer, host: MemberId) {
+    let parties = server.call.roster.parties_behind(host);
+    for &party in &parties {
+        server.cancel_request(party, Reason::Left);
+    }
+    for &party in &parties {
+        server.end(party, Reason::Left, None);
+        server.forget(party);
+    }
 }

@@ -6,7 +6,7 @@ use crate::server::service::{Heading, Input, Notice};
 use crate::server::state::PartyId;
 use crate::types::{Rank, Request, Urgency};
 use crate::wire::{AppPacket, QueueInfo};
-use crate::{Discard, ImplicitOutcome, ImplicitRequest, Reason};
+use crate::{Discard, ImplicitOutcome, ImplicitRequest, Reason, SsrcsInUse};
 
 /// One party's side of the floor. Its state is read off the floor, so it has none of its own.
 pub(crate) struct Participant<'a> {
@@ -21,7 +21,7 @@ impl<'a> Participant<'a> {
 
     /// Reads one of its messages, and acknowledges it if asked to.
     pub(crate) fn read(&mut self, packet: AppPacket<'_>) -> Result<Input, Discard> {
-        let FloorServer { call, out, links, .. } = &mut *self.server;
+        let FloorServer { call, out, links, rules, .. } = &mut *self.server;
         let control = call.roster.control(self.id).ok_or(Discard::NoProcedure)?;
         let heard = out.codec.read(call, self.id, control, packet)?;
         if heard.wants_ack {
@@ -31,14 +31,23 @@ impl<'a> Participant<'a> {
         if let (Some(track), Some(upstream)) = (heard.owed_upstream, links.upstream()) {
             out.relay(call, upstream.link(), Heading::on(track), packet);
         }
+        if let Input::Request { .. } = heard.input {
+            if rules.has_track_info && call.roster.is_standard_client(self.id) {
+                call.floor.quote_request(self.id, packet);
+            }
+            if heard.media_ssrc.is_some() && call.roster.links().next().is_some() {
+                self.server
+                    .learn_ssrcs(self.id, SsrcsInUse { audio: heard.media_ssrc, video: None });
+            }
+        }
         Ok(heard.input)
     }
 
     pub(crate) fn on_input(&mut self, input: Input) -> Result<(), Discard> {
         let (server, id) = (&mut *self.server, self.id);
         match input {
-            Input::Request { priority, time, functional_alias } => {
-                server.call.floor.note_request(id, time, functional_alias);
+            Input::Request { priority, time, introduction } => {
+                server.call.floor.note_request(id, time, introduction);
                 self.on_request(priority);
             }
             Input::ReleaseAfter(ending) if server.call.floor.of(id).is_some() => {
@@ -57,7 +66,10 @@ impl<'a> Participant<'a> {
             Input::RevokeTalker(user) => moderation::revoke_talker(server, id, &user)?,
             Input::Reception(input) => {
                 // The reception of one behind a link is its own call's business.
-                if let PartyId::Local(member) = id {
+                let member = id.member();
+                if id.is_local()
+                    || server.call.roster.host(member).is_some_and(|it| it.link.is_none())
+                {
                     server.receivers.on_input(&server.call, &mut server.out, member, input);
                 }
             }
@@ -137,7 +149,8 @@ impl<'a> Participant<'a> {
     /// The only participant is refused (6.3.4.3.3).
     fn check_company(&self) -> Result<(), Reason> {
         let call = &self.server.call;
-        let is_alone = !call.roster.has_company() && call.floor.of(self.id).is_none();
+        let is_alone =
+            !call.roster.has_company() && self.id.is_local() && call.floor.of(self.id).is_none();
         if is_alone { Err(Reason::Alone) } else { Ok(()) }
     }
 
@@ -177,11 +190,14 @@ impl<'a> Participant<'a> {
         if call.floor.is_permitted(id) {
             // It has missed its grant, and a position would leave it waiting.
             server.send_granted(id);
-        } else if !id.is_local() && call.floor.of(id).is_some() {
+        } else if call.roster.is_behind_node(id) && call.floor.of(id).is_some() {
             // Its own node has missed that it is to stop.
             revocations.repeat(call, out, id);
         } else if call.is_controlling() || !call.floor.queue().contains(id) {
             server.send(id, Notice::Position);
+        } else if call.obeys_standard_server() {
+            // It is a heartbeat from a node of ours, which upstream must not hear.
+            server.answer_with_position(id);
         } else if let Some(upstream) = links.upstream_mut()
             && !upstream.claims.ask_position(call, out, id)
         {
@@ -205,14 +221,16 @@ impl<'a> Participant<'a> {
         self.tell_state();
     }
 
-    /// Brings a member up to date. One behind a link hears the news from its own node.
+    /// Brings a client up to date. One behind a node of ours hears the news from that.
     fn tell_state(&mut self) {
-        let PartyId::Local(member) = self.id else { return };
         let FloorServer { call, out, receivers, .. } = &mut *self.server;
-        if call.floor.is_idle() {
-            out.announce(call, [member], Notice::Idle);
+        if call.roster.is_behind_node(self.id) {
+            return;
+        }
+        if call.is_idle() {
+            out.announce(call, [self.id], Notice::Idle);
         } else {
-            receivers.tell_streams(call, out, member);
+            receivers.tell_streams(call, out, self.id);
         }
     }
 

@@ -61,10 +61,15 @@ impl Revocations {
     }
 
     /// From now on its media is stray, once what is in flight has arrived.
-    pub(crate) fn note_end_of_media(&mut self, now: Instant, party: PartyId) {
-        if let PartyId::Local(member) = party {
-            self.0.entry(member).or_default().stopped_at = Some(now);
+    pub(crate) fn note_end_of_media(&mut self, call: &CallState, member: MemberId) {
+        if call.roster.profile(member).is_some() {
+            self.0.entry(member).or_default().stopped_at = Some(call.now);
         }
+    }
+
+    /// It has been told to stop sending stray media, and has yet to answer (TS 24.581 6.5.5.3.9).
+    pub(crate) fn awaits_release(&self, party: PartyId) -> bool {
+        party.is_local() && self.0.get(&party.member()).is_some_and(|it| it.is_reported_stray)
     }
 
     /// Media from a handset that has no permission (6.3.5.3.8, 6.3.5.4.6).

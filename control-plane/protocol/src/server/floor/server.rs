@@ -9,9 +9,9 @@ use crate::server::link::{self, Answer, Claim, Links, Upstream};
 use crate::server::outbox::{Outbox, Timer};
 use crate::server::reception::{self, Receivers};
 use crate::server::service::{self, Notice, ReceptionNotice, Rules};
-use crate::server::state::{CallState, Edges, PartyId, Transmission};
+use crate::server::state::{CallState, Edges, Introduction, Neighbours, PartyId, Transmission};
 use crate::types::{Rank, Request, StreamName, Urgency};
-use crate::wire::QueueInfo;
+use crate::wire::{AppPacket, QueueInfo, Quote};
 use crate::{Event, EventKind, Reason, Reception, Route, Ssrc, SsrcsInUse};
 
 /// Takes a colliding SSRC far from any that clients would pick side by side.
@@ -74,7 +74,7 @@ impl FloorServer {
             && let Some(next) = Arbiter(&self.call).next_move()
         {
             match next {
-                Move::Promote(party) => self.promote(party),
+                Move::Promote(party) => self.set_overrides(party, false),
                 Move::Grant(request) => self.grant(request, Delivery::Repeated),
                 Move::Revoke(party, reason) => self.revoke(party, reason),
                 Move::Reject(party) => self.deny(party, Reason::LimitReached),
@@ -84,7 +84,7 @@ impl FloorServer {
         if let Some(upstream) = self.links.upstream_mut() {
             upstream.reconcile(&self.call, &mut self.out);
         }
-        if self.call.floor.is_idle() && self.idle_is_news {
+        if self.call.is_idle() && self.idle_is_news {
             self.enter_idle();
         }
         if let Some(party) = self.position_owed.take() {
@@ -95,9 +95,10 @@ impl FloorServer {
 
     /// All that has to follow a change in who receives.
     pub(crate) fn report_audiences(&mut self) {
-        if let Some(upstream) = self.links.upstream_mut() {
-            let is_watched = |held: &Transmission| self.receivers.is_watched(held);
-            upstream.report_audiences(&self.call, &mut self.out, is_watched);
+        if let (Some(upstream), Some(control)) =
+            (self.links.upstream_mut(), self.receivers.control())
+        {
+            upstream.report_audiences(&self.call, &mut self.out, |held| control.viewers(held));
         }
     }
 
@@ -112,7 +113,8 @@ impl FloorServer {
     ) -> Result<(), Reason> {
         let Request { party, rank } = request;
         if !self.call.is_controlling() {
-            if self.links.upstream().is_some_and(Upstream::is_silent) {
+            // Only a request can show that a standard server is back.
+            if self.is_upstream_silent() && !self.call.obeys_standard_server() {
                 return Err(Reason::LinkSilent);
             }
             // The call's queue is now the passive one (TS 24.581 6.5.4.2).
@@ -142,8 +144,14 @@ impl FloorServer {
         Ok(())
     }
 
-    fn answer_with_position(&mut self, party: PartyId) {
-        if !self.call.is_controlling() {
+    fn is_upstream_silent(&self) -> bool {
+        self.links.upstream().is_some_and(Upstream::is_silent)
+    }
+
+    pub(super) fn answer_with_position(&mut self, party: PartyId) {
+        if self.call.obeys_standard_server() && self.call.roster.is_standard_client(party) {
+            // Its request has gone up, and is answered from there.
+        } else if !self.call.is_controlling() {
             if let Some(Answer::Position(info)) = self.links.claim(party).map(Claim::answer) {
                 self.relay_position(party, info);
             }
@@ -158,9 +166,9 @@ impl FloorServer {
         }
     }
 
-    /// A link always needs an answer, and knows whether to pass it on.
+    /// A node of ours always needs an answer, and knows whether to pass it on.
     fn heeds_position(&self, party: PartyId) -> bool {
-        self.call.roster.may_queue(party) || !party.is_local()
+        self.call.roster.may_queue(party) || self.call.roster.is_behind_node(party)
     }
 
     /// An earlier request goes too: a party that reads a refusal expects no grant.
@@ -186,12 +194,21 @@ impl FloorServer {
             // (TS 24.581 6.2.4.4). A queued one heeds none (6.2.4.9.6).
             let has_no_position =
                 !self.call.roster.may_queue(party) || self.links.awaits_upstream(&self.call, party);
-            if has_no_position && party.is_local() {
+            if has_no_position && self.call.roster.is_standard_client(party) {
                 self.send(party, Notice::Deny(reason));
+                self.confirm_refusal(party, reason);
+            } else {
+                self.send(party, Notice::Dequeued(reason));
             }
-            self.send(party, Notice::Dequeued(reason));
         }
         self.revoke(party, reason);
+    }
+
+    /// Follows a refusal, for a party that may believe itself queued.
+    pub(crate) fn confirm_refusal(&mut self, party: PartyId, reason: Reason) {
+        if !self.rules.waiter_heeds_refusal {
+            self.send(party, Notice::Dequeued(reason));
+        }
     }
 
     // Grants.
@@ -216,7 +233,12 @@ impl FloorServer {
         let call = &mut self.call;
         let ssrcs = call.ssrcs_of(sender);
         let user = call.roster.public_name(sender).map(str::to_owned);
-        let alias = call.floor.take_functional_alias(sender);
+        let introduction = call.floor.take_introduction(sender);
+        let neighbours = match call.roster.control(sender.member()).filter(|_| !sender.is_local()) {
+            Some(host) if host.dialect.return_media => Neighbours::ServedFromHere,
+            Some(_) => Neighbours::ServedThere,
+            None => Neighbours::Known,
+        };
         // PoC: a call's first talker may begin while nobody has answered yet.
         let is_first = !call.roster.has_company() && !call.floor.has_granted();
         let preload = call.roster.control(sender).filter(|_| is_first).map_or(0, |it| it.preload);
@@ -226,22 +248,27 @@ impl FloorServer {
             rank,
             overrides: false,
             ssrcs,
-            functional_alias: if user.is_some() { alias } else { None },
+            introduction: if user.is_some() { introduction } else { Introduction::default() },
             name: StreamName::new(user, Some(ssrcs.audio), Some(ssrcs.video)),
             mode: call.settings.reception_mode(),
+            neighbours,
             allowance: None,
             ends_at: None,
             revoking: None,
             edges: Edges::holding(preload.min(call.settings.limits.preload)),
+            granted_in: None,
+            revoked_in: None,
         }
     }
 
-    pub(crate) fn limit_duration(&self, held: &mut Transmission) {
+    fn max_duration_of(&self, held: &Transmission) -> Option<Duration> {
         let timers = &self.call.settings.timers;
         let set = if held.overrides { timers.override_max_duration } else { None };
-        let Some(limit) = span_or(set.or(timers.max_duration), self.rules.max_duration) else {
-            return;
-        };
+        span_or(set.or(timers.max_duration), self.rules.max_duration)
+    }
+
+    pub(crate) fn limit_duration(&self, held: &mut Transmission) {
+        let Some(limit) = self.max_duration_of(held) else { return };
         if self.rules.time_runs_from_grant {
             held.ends_at = self.call.now.checked_add(limit);
         } else {
@@ -253,7 +280,15 @@ impl FloorServer {
     pub(super) fn silence_of(&self, held: &Transmission) -> Option<Duration> {
         let timers = &self.call.settings.timers;
         let set = match held.sender {
-            PartyId::Above { .. } => Some(timers.link_silence),
+            PartyId::Above { .. } if !self.call.obeys_standard_server() => {
+                Some(timers.link_silence)
+            }
+            // What a standard server has announced lasts until it says otherwise.
+            PartyId::Above { .. }
+                if held.granted_in.is_some() || self.rules.has_reception_control =>
+            {
+                return None;
+            }
             _ if held.overrides => timers.override_silence.or(timers.silence),
             _ => timers.silence,
         };
@@ -262,7 +297,21 @@ impl FloorServer {
 
     /// Enters G: Floor Taken (6.3.4.4.2). Every route is in place before the sender hears of it.
     pub(crate) fn start(&mut self, held: Transmission, delivery: Delivery) {
-        let (party, priority) = (held.sender, held.rank.priority);
+        let party = held.sender;
+        self.connect(held, delivery);
+        self.announce(party);
+        self.report_grant(party);
+    }
+
+    /// For a stream from upstream that has not been announced to everybody.
+    pub(crate) fn start_unannounced(&mut self, held: Transmission) {
+        let party = held.sender;
+        self.connect(held, Delivery::Reply);
+        self.report_grant(party);
+    }
+
+    fn connect(&mut self, held: Transmission, delivery: Delivery) {
+        let party = held.sender;
         self.open(held);
         self.revocations.forgive(&self.call, &mut self.out, party);
         if delivery == Delivery::Repeated || self.call.settings.request_acks {
@@ -275,11 +324,20 @@ impl FloorServer {
             self.links.on_grant(&self.call, &mut self.out, held);
         }
         self.confirm_grant(party, delivery);
+    }
+
+    /// Tells the other members of a party's transmission.
+    pub(crate) fn announce(&mut self, party: PartyId) {
         if let Some(held) = self.call.floor.of(party) {
             self.receivers.announce_stream(&self.call, &mut self.out, held);
         }
-        self.out
-            .report(self.call.event(EventKind::TransmissionGranted, party).at_priority(priority));
+    }
+
+    fn report_grant(&mut self, party: PartyId) {
+        if let Some(held) = self.call.floor.of(party) {
+            let event = self.call.event(EventKind::TransmissionGranted, party);
+            self.out.report(event.at_priority(held.rank.priority));
+        }
     }
 
     /// Puts a transmission on the floor and opens its route, as yet to nobody.
@@ -320,13 +378,16 @@ impl FloorServer {
         self.call.floor.of(party).is_some_and(|held| !self.links.is_awaited(held.stream))
     }
 
-    fn promote(&mut self, party: PartyId) {
-        if let Some(held) = self.call.floor.of_mut(party) {
-            held.overrides = false;
+    /// Everybody is told if that changes anything.
+    pub(crate) fn set_overrides(&mut self, party: PartyId, overrides: bool) {
+        if self.call.floor.of(party).is_none_or(|held| held.overrides == overrides) {
+            return;
         }
+        self.call.floor.set_overrides(party, overrides);
         if let Some(held) = self.call.floor.of(party) {
             self.receivers.on_promotion(&self.call, &mut self.out, held);
         }
+        self.links.restate_streams(&self.call, &mut self.out);
     }
 
     /// Only the call that arbitrates enforces a limit to the time.
@@ -358,6 +419,22 @@ impl FloorServer {
         }
     }
 
+    /// The same on upstream's `order`, which the transmitter gets as it came (TS 24.581 6.5.4.10).
+    /// We still cut it off if it does not listen.
+    pub(crate) fn revoke_in_words(&mut self, party: PartyId, reason: Reason, order: AppPacket<'_>) {
+        let Some(held) = self.call.floor.of_mut(party) else { return };
+        let is_repeat = held.revoking.is_some();
+        held.revoked_in = Some(Quote::of(order));
+        self.revoke(party, reason);
+        // A standard server does its own repeating.
+        if self.call.obeys_standard_server() {
+            self.out.timers.stop(Timer::Revoke(party));
+            if is_repeat {
+                self.revocations.repeat(&self.call, &mut self.out, party);
+            }
+        }
+    }
+
     fn mark_revoked(&mut self, party: PartyId, reason: Reason) {
         if let Some(held) = self.call.floor.of_mut(party)
             && held.revoking.is_none()
@@ -374,7 +451,7 @@ impl FloorServer {
     }
 
     /// Ends a transmission that is pending revoke.
-    pub(super) fn finish_revoke(&mut self, party: PartyId) {
+    pub(crate) fn finish_revoke(&mut self, party: PartyId) {
         if let Some(reason) = self.call.floor.of(party).and_then(|held| held.revoking) {
             self.end(party, reason, None);
         }
@@ -394,11 +471,12 @@ impl FloorServer {
     pub(crate) fn end(&mut self, party: PartyId, reason: Reason, last_word: Option<Notice<'_>>) {
         let Some(ended) = self.call.floor.remove(party) else { return };
         self.idle_is_news = true;
+        self.await_news_of_idle();
         for timer in [Timer::Granted, Timer::StopTalking, Timer::ContentSilence] {
             self.out.timers.stop(timer(party));
         }
         self.revocations.stop(&mut self.out, party);
-        self.revocations.note_end_of_media(self.call.now, party);
+        self.revocations.note_end_of_media(&self.call, party.member());
         let ending = ended.edges.ending();
         let reason = if ending.is_some() { Reason::Released } else { reason };
         let is_forgiven = reason == Reason::Released && self.rules.forgives_release;
@@ -408,10 +486,11 @@ impl FloorServer {
 
         self.out.route(Route::Close(ended.stream));
         if let Some(notice) = last_word {
-            self.send(party, notice);
+            self.out.send_last_word(&self.call, &ended, notice);
         }
         // The node of a transmitter behind a link may allow it a longer grace than we did.
-        if !party.is_local() && !matches!(last_word, Some(Notice::Released(_))) {
+        if self.call.roster.is_behind_node(party) && !matches!(last_word, Some(Notice::Released(_)))
+        {
             self.send(party, Notice::Reception(ReceptionNotice::StreamEnded(&ended.name)));
         }
         self.links.on_end(&self.call, &mut self.out, &ended);
@@ -455,6 +534,58 @@ impl FloorServer {
         let (interval, sends) = (timers.idle_repeat.0, timers.idle_sends.get());
         self.out.timers.repeat(Timer::Idle, self.call.now, interval, sends.into());
         self.start_inactivity();
+    }
+
+    /// Between two talkers, a non-controlling function's floor is empty. An Idle then would make
+    /// queued handsets give up, so it is upstream's to say, unless upstream is gone and none waits.
+    pub(crate) fn await_news_of_idle(&mut self) {
+        let call = &self.call;
+        let is_upstreams = self.rules.waiter_heeds_refusal || call.obeys_standard_server();
+        let is_alone = self.is_upstream_silent() && call.floor.queue().waiting().is_empty();
+        self.call.above.may_be_busy = !call.is_controlling() && is_upstreams && !is_alone;
+    }
+
+    /// Passes on a standard server's Idle (TS 24.581 6.5.4.8), which it repeats itself.
+    pub(crate) fn relay_idle(&mut self, idle: AppPacket<'_>) {
+        self.idle_is_news = false;
+        self.call.above.may_be_busy = false;
+        self.out.timers.stop(Timer::Idle);
+        self.receivers.on_idle(&self.call, &mut self.out);
+        self.out.announce(&self.call, self.call.roster.members(), Notice::Relayed(idle));
+        self.links.restate_streams(&self.call, &mut self.out);
+    }
+
+    /// Tells the members how things stand, in messages that change nothing for one that knows.
+    pub(crate) fn restate(&mut self) {
+        if self.call.is_idle() {
+            return self.send_idle();
+        }
+        for member in self.call.roster.members() {
+            self.receivers.restate(&self.call, &mut self.out, member);
+        }
+    }
+
+    /// After a split, the call's own limit holds where upstream had set none, and push-to-talk
+    /// members get Idle or Taken (TS 24.380 6.3.2.3).
+    pub(crate) fn take_control(&mut self) {
+        for sender in self.call.floor.senders() {
+            let limit = self.call.floor.of(sender).and_then(|held| self.max_duration_of(held));
+            if let (Some(held), Some(limit)) = (self.call.floor.of_mut(sender), limit)
+                && held.ends_at.is_none()
+                && held.allowance.is_none()
+            {
+                held.ends_at = self.call.now.checked_add(limit);
+            }
+        }
+        self.restart_controlling_timers();
+        if self.rules.has_reception_control {
+            return;
+        }
+        if self.call.floor.is_idle() {
+            self.idle_is_news = true;
+        } else {
+            self.restate();
+        }
     }
 
     pub(crate) fn send_idle(&mut self) {
@@ -532,7 +663,7 @@ impl FloorServer {
 
     /// A sender uses other SSRCs than those of its grant, which only links need to know.
     pub(crate) fn learn_ssrcs(&mut self, sender: PartyId, ssrcs: SsrcsInUse) {
-        if self.rules.links.is_some() && self.call.floor.note_ssrcs_in_use(sender, ssrcs) {
+        if self.call.floor.note_ssrcs_in_use(sender, ssrcs) {
             self.links.on_new_ssrcs(&self.call, &mut self.out, sender);
         }
     }

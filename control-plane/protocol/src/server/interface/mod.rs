@@ -15,8 +15,8 @@ pub use self::settings::{CallSettings, Limits, Span, TimerSettings};
 pub use self::status::{CallStatus, Permission, QueuedStatus, TransmitterStatus};
 use crate::wire::AppPacket;
 use crate::{
-    Discard, Effect, ImplicitOutcome, ImplicitRequest, MemberId, MemberProfile, Reason, SsrcsInUse,
-    StreamId,
+    Discard, Effect, ImplicitOutcome, ImplicitRequest, MemberId, MemberProfile, Reason, Ssrc,
+    SsrcsInUse, StreamId,
 };
 
 pub(crate) trait Sealed {}
@@ -131,6 +131,9 @@ pub enum MediaReport {
     Content(StreamId),
     /// The answer to [`Route::WatchMessages`](crate::Route::WatchMessages).
     MessagesDone(StreamId),
+    /// A standard upstream link sends media of this SSRC, which belongs to no stream. Repeated, at
+    /// some interval, while it goes on.
+    Unannounced(MemberId, Ssrc),
 }
 
 /// What signalling may do about a member.

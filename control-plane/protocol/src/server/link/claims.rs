@@ -3,25 +3,29 @@
 //! Everybody who transmits or waits here should have a *claim* upstream, and nobody else. After any
 //! change we compare the two and send the difference. That one rule covers a new request, an end, a
 //! member that left or was cut off, and the hand-over in a merge (TS 24.581 6.5.2.3.3).
+//!
+//! A node of ours is asked until it answers. A standard server gets a client's messages as often as
+//! the client sends them. For a party that sends none, we ask as a client would.
 
 use std::collections::BTreeMap;
 
+use super::{CLIENT_REPEAT, CLIENT_SENDS};
 use crate::MemberId;
-use crate::server::outbox::Outbox;
+use crate::server::outbox::{LinkTimer, Outbox};
 use crate::server::service::{Heading, Requester, Up};
-use crate::server::state::{CallState, PartyId, RTP_ENDPOINT};
-use crate::types::{Rank, Request};
+use crate::server::state::{CallState, PartyId};
+use crate::types::{OwnType, Rank, Request, UNKNOWN_TYPE, Urgency};
 use crate::wire::{QueueInfo, TrackInfo};
 
-/// The Participant Type of a handset, for want of a group document (TS 24.581 6.5.4.2).
-const UNKNOWN: &str = "unknown";
+/// All of a client's tries fit in this many seconds (TS 24.581 11.1.1).
+const CLIENT_PATIENCE: u8 = 6;
 
 #[derive(Debug)]
 pub(crate) struct Claims {
     link: MemberId,
     claims: BTreeMap<PartyId, Claim>,
     /// Claims that we have ended, until upstream confirms it.
-    endings: Vec<TrackInfo>,
+    endings: Vec<Claim>,
 }
 
 /// A request that upstream has been sent.
@@ -33,10 +37,15 @@ pub(crate) struct Claim {
     /// The user that it named, unless the party asked for privacy.
     user: Option<String>,
     answer: Answer,
-    /// It only renames a claim that upstream has queued, so the party expects no reply.
+    /// The party knows that it is queued, and expects no reply: the claim only renames one that
+    /// upstream has, or hands one over to a standard server.
     is_renaming: bool,
     /// The party has asked for its position, and waits to be told.
     wants_position: bool,
+    /// The party does its own repeating.
+    is_clients: bool,
+    /// How many more of a client's timer periods we wait for a standard server's answer.
+    periods_left: u8,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,6 +64,21 @@ pub(crate) struct Queued {
 }
 
 impl Claim {
+    /// `None` if the party has left.
+    fn new(call: &CallState, Request { party, rank }: Request<PartyId>) -> Option<Self> {
+        let is_clients = call.roster.is_standard_client(party);
+        Some(Self {
+            track: track_of(call, party)?,
+            rank,
+            user: call.roster.public_name(party).map(str::to_owned),
+            answer: Answer::Awaited,
+            is_renaming: false,
+            wants_position: false,
+            is_clients,
+            periods_left: if is_clients { CLIENT_PATIENCE } else { CLIENT_SENDS },
+        })
+    }
+
     pub(crate) fn answer(&self) -> Answer {
         self.answer
     }
@@ -118,13 +142,26 @@ impl Claims {
         Some(party)
     }
 
+    /// Whether upstream has said that anybody here waits.
+    pub(crate) fn has_queued(&self) -> bool {
+        self.claims.values().any(|claim| matches!(claim.answer, Answer::Position(_)))
+    }
+
     pub(super) fn reconcile(&mut self, call: &CallState, out: &mut Outbox) {
         let claimants = claimants(call);
         let is_over =
             |party: &PartyId, _: &mut Claim| claimants.iter().all(|it| it.party != *party);
         for (_, claim) in self.claims.extract_if(.., is_over) {
             out.send_up(call, self.link, Heading::on(claim.track.clone()), Up::Release);
-            self.endings.push(claim.track);
+            self.endings.push(Claim { periods_left: CLIENT_SENDS, ..claim });
+        }
+        if call.obeys_standard_server() {
+            for request in claimants {
+                if self.get(request.party).is_none_or(|claim| claim.rank != request.rank) {
+                    self.make(call, out, request);
+                }
+            }
+            return;
         }
         // One at a time, so that a lost datagram cannot change the order of the queue.
         for request in claimants {
@@ -137,49 +174,100 @@ impl Claims {
         }
     }
 
-    fn make(&mut self, call: &CallState, out: &mut Outbox, request: Request<PartyId>) {
-        let Request { party, rank } = request;
-        let Some(track) = track_of(call, party) else { return };
-        // The release of its last claim must not overtake this one.
-        if self.endings.iter().any(|ending| ending.references == track.references) {
-            return;
+    /// Sends a standard server one request for each entry of the queue (TS 24.581 6.5.2.3.3). The
+    /// standard leaves it to signalling to ask for a transmitter, but asking again does no harm.
+    pub(crate) fn hand_over(&mut self, call: &CallState, out: &mut Outbox) {
+        self.reconcile(call, out);
+        for (&party, claim) in &mut self.claims {
+            claim.is_renaming = call.floor.queue().contains(party);
         }
-        let is_renaming = self.get(party).is_some_and(|it| it.rank == rank && !it.is_unanswered());
-        let claim = Claim {
-            track,
-            rank,
-            user: call.roster.public_name(party).map(str::to_owned),
-            answer: Answer::Awaited,
-            is_renaming,
-            // A link that passed the new name on to us does wait for a reply.
-            wants_position: is_renaming && !party.is_local(),
-        };
-        self.claims.insert(party, claim);
-        self.restate(call, out, party);
+        if !self.claims.is_empty() {
+            out.timers.start(LinkTimer::HandOver.into(), call.now, CLIENT_REPEAT);
+        }
     }
 
-    /// Repeats a request that has had no answer. Of any other it asks the position, which changes
-    /// nothing upstream, and shows us if upstream sees the claim otherwise.
-    pub(crate) fn restate(&self, call: &CallState, out: &mut Outbox, party: PartyId) {
-        let Some(claim) = self.get(party) else { return };
-        let ssrcs_in_use = call.floor.ssrcs_in_use(party);
-        let message = if claim.answer == Answer::Awaited {
-            let ssrcs = call.ssrcs_of(party);
-            let alias = call.roster.public_name(party).and(call.floor.functional_alias(party));
-            Up::Request(Requester {
-                priority: Some(claim.rank.priority),
-                // Only signalling can declare an emergency, so the client's own indicator stays here.
-                urgency: claim.rank.urgency,
-                user: claim.user.clone(),
-                functional_alias: alias.map(str::to_owned),
-                audio_ssrc: Some(ssrcs.audio),
-                video_ssrc: Some(ssrcs.video),
-                ssrcs_in_use,
-            })
-        } else {
-            Up::AskPosition(ssrcs_in_use)
+    /// Whether a standard server's news may be from before it knew who transmits and waits here.
+    pub(crate) fn is_handing_over(&self, out: &Outbox) -> bool {
+        out.timers.is_running(LinkTimer::HandOver.into())
+            && self.claims.values().any(|claim| claim.answer == Answer::Awaited)
+    }
+
+    fn make(&mut self, call: &CallState, out: &mut Outbox, request: Request<PartyId>) {
+        let Request { party, rank } = request;
+        let Some(mut claim) = Claim::new(call, request) else { return };
+        if call.obeys_standard_server() {
+            self.confirm_ending(&claim.track);
+        } else if self.is_ending(&claim.track) {
+            // The release of its last claim must not overtake this one.
+            return;
+        }
+        claim.is_renaming =
+            self.get(party).is_some_and(|it| it.rank == rank && !it.is_unanswered());
+        // A link that passed the new name on to us does wait for a reply.
+        claim.wants_position = claim.is_renaming && call.roster.is_behind_node(party);
+        self.claims.insert(party, claim);
+        self.send_request(call, out, party);
+    }
+
+    /// Takes a standard server's word that a party has asked, when we have no record of that.
+    pub(crate) fn assume(&mut self, call: &CallState, request: Request<PartyId>) {
+        self.claims.extend(Claim::new(call, request).map(|claim| (request.party, claim)));
+    }
+
+    /// Drops a claim that a standard server has ended itself, or is told the end of by its party.
+    pub(crate) fn forget(&mut self, party: PartyId) -> Option<Claim> {
+        self.claims.remove(&party)
+    }
+
+    /// A client has asked again.
+    pub(crate) fn repeat_request(&mut self, call: &CallState, out: &mut Outbox, party: PartyId) {
+        if let Some(claim) = self.get_mut(party) {
+            claim.periods_left = CLIENT_PATIENCE;
+        }
+        self.send_request(call, out, party);
+    }
+
+    fn send_request(&self, call: &CallState, out: &mut Outbox, party: PartyId) {
+        let Some(Claim { track, rank, user, .. }) = self.get(party) else { return };
+        let introduction = call.roster.public_name(party).and(call.floor.introduction(party));
+        let mut requester = Requester {
+            priority: Some(rank.priority),
+            // Only signalling can declare an emergency, so the client's own indicator stays here.
+            urgency: rank.urgency,
+            introduction: introduction.cloned().unwrap_or_default(),
+            ..Requester::default()
         };
-        out.send_up(call, self.link, Heading::on(claim.track.clone()), message);
+        if call.obeys_standard_server() {
+            // It has no heartbeat, so only this can show that it is gone.
+            let (timer, patience) =
+                (LinkTimer::Silence(self.link), call.settings.timers.link_silence);
+            out.timers.run_while(true, timer.into(), call.now, patience.0);
+            if let (Some(words), Urgency::Normal) = (call.floor.quoted_request(party), rank.urgency)
+            {
+                return out.relay_request(call, self.link, track.clone(), words, rank.priority);
+            }
+            requester.priority = requester.priority.filter(|&priority| priority > 0);
+        } else {
+            let ssrcs = call.ssrcs_of(party);
+            requester.user.clone_from(user);
+            (requester.audio_ssrc, requester.video_ssrc) = (Some(ssrcs.audio), Some(ssrcs.video));
+            requester.ssrcs_in_use = call.floor.ssrcs_in_use(party);
+            requester.time = call.floor.asked_at(party);
+        }
+        out.send_up(call, self.link, Heading::on(track.clone()), Up::Request(requester));
+    }
+
+    /// Repeats a request that a node of ours has not answered. Of any other it asks the position,
+    /// which changes nothing upstream, and shows us if upstream sees the claim otherwise.
+    pub(crate) fn restate(&self, call: &CallState, out: &mut Outbox, party: PartyId) {
+        match self.get(party).filter(|_| !call.roster.has_standard_upstream()) {
+            Some(claim) if claim.answer == Answer::Awaited => self.send_request(call, out, party),
+            Some(claim) => {
+                let question = Up::AskPosition(call.floor.ssrcs_in_use(party));
+                out.send_up(call, self.link, Heading::on(claim.track.clone()), question);
+            }
+            None => {}
+        }
     }
 
     /// Passes a Queue Position Request on (TS 24.581 6.5.4.4), unless upstream has yet to answer
@@ -198,17 +286,45 @@ impl Claims {
         true
     }
 
-    pub(super) fn has_unanswered(&self) -> bool {
-        !self.endings.is_empty() || self.claims.values().any(|it| it.answer == Answer::Awaited)
+    /// Whether anything is left to repeat.
+    pub(super) fn has_unanswered(&self, call: &CallState) -> bool {
+        let is_patient = !call.roster.has_standard_upstream();
+        let is_open =
+            |it: &Claim| it.answer == Answer::Awaited && (is_patient || it.periods_left > 0);
+        !self.endings.is_empty() || self.claims.values().any(is_open)
     }
 
     pub(super) fn repeat_unanswered(&self, call: &CallState, out: &mut Outbox) {
-        for track in &self.endings {
-            out.send_up(call, self.link, Heading::on(track.clone()), Up::Release);
+        for ending in &self.endings {
+            out.send_up(call, self.link, Heading::on(ending.track.clone()), Up::Release);
         }
         for (&party, _) in self.claims.iter().filter(|(_, it)| it.answer == Answer::Awaited) {
-            self.restate(call, out, party);
+            self.send_request(call, out, party);
         }
+    }
+
+    /// The same for a standard server. Returns those whose last request has had no answer.
+    pub(super) fn repeat_as_client(&mut self, call: &CallState, out: &mut Outbox) -> Vec<PartyId> {
+        self.endings.iter_mut().for_each(|ending| ending.periods_left -= 1);
+        self.endings.retain(|ending| ending.periods_left > 0);
+        for ending in self.endings.iter().filter(|ending| !ending.is_clients) {
+            out.send_up(call, self.link, Heading::on(ending.track.clone()), Up::Release);
+        }
+        let (mut repeated, mut given_up) = (Vec::new(), Vec::new());
+        for (&party, claim) in &mut self.claims {
+            if claim.answer == Answer::Awaited && claim.periods_left > 0 {
+                claim.periods_left -= 1;
+                if claim.periods_left == 0 {
+                    given_up.push(party);
+                } else if !claim.is_clients {
+                    repeated.push(party);
+                }
+            }
+        }
+        for party in repeated {
+            self.send_request(call, out, party);
+        }
+        given_up
     }
 
     pub(crate) fn check_answered(&self, call: &CallState, out: &mut Outbox) {
@@ -217,11 +333,15 @@ impl Claims {
         }
     }
 
-    pub(crate) fn confirm_ending(&mut self, track: &TrackInfo) {
-        self.endings.retain(|ending| ending.references != track.references);
+    pub(crate) fn is_ending(&self, track: &TrackInfo) -> bool {
+        self.endings.iter().any(|ending| ending.track.references == track.references)
     }
 
-    pub(super) fn abandon_endings(&mut self) {
+    pub(crate) fn confirm_ending(&mut self, track: &TrackInfo) {
+        self.endings.retain(|ending| ending.track.references != track.references);
+    }
+
+    pub(crate) fn abandon_endings(&mut self) {
         self.endings.clear();
     }
 }
@@ -243,16 +363,23 @@ fn is_up_to_date(call: &CallState, claim: &Claim, request: Request<PartyId>) -> 
 }
 
 /// The Track Info that upstream is to know a party by (TS 24.581 6.5.4.2).
-fn track_of(call: &CallState, party: PartyId) -> Option<TrackInfo> {
-    if let PartyId::Below { link, .. } = party {
+pub(crate) fn track_of(call: &CallState, party: PartyId) -> Option<TrackInfo> {
+    let profile = call.roster.host(party.member())?;
+    if !party.is_local() {
         let mut track = call.roster.track(party)?.clone();
-        track.references.push(call.roster.link(link)?.temporary_id);
+        track.references.push(profile.temporary_id);
         return Some(track);
     }
-    let participant_type = if call.roster.is_handset(party) { UNKNOWN } else { RTP_ENDPOINT };
+    let participant_type = match &profile.participant_type {
+        _ if profile.control.is_none() && !call.roster.has_standard_upstream() => {
+            OwnType::Endpoint.spelling(call.settings.service)
+        }
+        Some(named) => named.as_str(),
+        None => UNKNOWN_TYPE,
+    };
     Some(TrackInfo {
         queueing: call.roster.may_queue(party),
         participant_type: participant_type.to_owned(),
-        references: vec![call.roster.profile(party)?.temporary_id],
+        references: vec![profile.temporary_id],
     })
 }

@@ -1,4 +1,4 @@
-//! One link to a non-controlling function, and the streams' way down it.
+//! One link to a non-controlling function of ours, and the streams' way down it.
 
 use std::collections::BTreeSet;
 
@@ -72,16 +72,9 @@ impl Downstream {
     }
 
     pub(super) fn announce(&mut self, call: &CallState, out: &mut Outbox, held: &Transmission) {
-        let announcement = Announcement {
-            name: held.name.clone(),
-            rank: held.rank,
-            mode: held.mode,
-            functional_alias: held.functional_alias.clone(),
-            ssrcs_in_use: call.floor.ssrcs_in_use(held.sender),
-        };
+        let announcement = Announcement::of(call, held);
         let may_request = call.call_type() != CallType::Broadcast;
-        let heading =
-            Heading { wants_ack: self.is_awaited(held.stream), ..self.next_heading(call) };
+        let heading = Heading { wants_ack: self.is_awaited(held.stream), ..self.next_heading() };
         out.send_down(call, self.link, heading, ToDownstream::Stream { announcement, may_request });
     }
 
@@ -93,13 +86,13 @@ impl Downstream {
     ) {
         self.forget(ended.stream);
         let message = ToDownstream::StreamEnded(ended.name.clone());
-        out.send_down(call, self.link, self.next_heading(call), message);
+        out.send_down(call, self.link, self.next_heading(), message);
     }
 
     /// The heartbeat.
     pub(super) fn restate(&mut self, call: &CallState, out: &mut Outbox) {
-        if call.floor.is_idle() {
-            out.send_down(call, self.link, self.next_heading(call), ToDownstream::Idle);
+        if call.is_idle() {
+            out.send_down(call, self.link, self.next_heading(), ToDownstream::Idle);
         }
         for held in call.floor.streams_for(self.link) {
             self.announce(call, out, held);
@@ -107,9 +100,9 @@ impl Downstream {
     }
 
     /// For what is meant for everybody behind the link.
-    fn next_heading(&mut self, call: &CallState) -> Heading {
+    fn next_heading(&mut self) -> Heading {
         self.sequence = self.sequence.wrapping_add(1);
-        Heading { sequence: Some(self.sequence), call_type: call.call_type(), ..Heading::default() }
+        Heading { sequence: Some(self.sequence), ..Heading::default() }
     }
 
     /// Tells whether it was silent before.

@@ -4,24 +4,31 @@
 //! call is a non-controlling function with one [`Upstream`] link. Any may have [`Downstream`] links.
 //!
 //! The standard has the non-controlling function keep no state and repeat nothing. But one datagram
-//! lost on a link would then mislead everybody behind it, so both ends repeat what is unanswered,
-//! and restate the rest at every heartbeat.
+//! lost on a link would then mislead everybody behind it, so two nodes of ours repeat what is
+//! unanswered, and restate the rest at every heartbeat. A standard server gets none of that. Above
+//! us it is an [`Upstream`] too, and below us it is a member like any handset.
 //!
-//! Every stream crosses every downstream link, once, but never the link that it came by. So the
+//! Every stream crosses every [`Downstream`] link, once, but never the link that it came by. So the
 //! route of a receiver behind a link is live as soon as its own node says so. Route before grant
 //! holds for the whole tree: a grant waits until each link has acknowledged the stream, and a call
 //! does that only when its own links have.
 
 mod backoff;
 mod claims;
+mod crossings;
 mod downstream;
+mod overheard;
+mod own_track;
 mod reorder;
 mod upstream;
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
-pub(super) use self::claims::{Answer, Claim};
+pub(super) use self::claims::{Answer, Claim, track_of};
+pub(super) use self::crossings::Viewing;
 use self::downstream::Downstream;
+pub(super) use self::overheard::Overheard;
 pub(super) use self::upstream::Upstream;
 use crate::server::interface::Role;
 use crate::server::outbox::{LinkTimer, Outbox};
@@ -34,6 +41,12 @@ use crate::{Event, EventKind, Link, MemberId, Route, Ssrc, SsrcsInUse, StreamId}
 const BEATS_PER_SILENCE: u32 = 3;
 /// How many announcements a link may leave unanswered before a grant goes ahead without it.
 const ANNOUNCEMENT_SENDS: u32 = 3;
+/// The usual value of a client's T100 and T101 (TS 24.581 11.1.1).
+const CLIENT_REPEAT: Duration = Duration::from_secs(1);
+/// How often a client sends a message that is not answered: C100 and its kin (TS 24.581 11.2.1).
+const CLIENT_SENDS: u8 = 3;
+/// As many transmitters as a call can have.
+pub(super) const MAX_MIRRORS: usize = u8::MAX as usize;
 
 #[derive(Debug, Default)]
 pub(super) struct Links {
@@ -67,6 +80,7 @@ impl Links {
         if self.is_upstream(link) {
             self.upstream = None;
             out.timers.stop(LinkTimer::Unanswered.into());
+            out.timers.stop(LinkTimer::Unannounced.into());
         }
         let Some(mut removed) = self.downstream.remove(&link) else { return };
         for held in call.floor.all() {
@@ -109,7 +123,7 @@ impl Links {
         if let Some(upstream) = self.upstream_mut()
             && upstream.claims.is_granted(held.sender)
         {
-            upstream.copy(out, held.stream);
+            upstream.crossings.copy(out, held.stream);
         }
         for downstream in self.onward(held) {
             downstream.offer(call, out, held);
@@ -130,8 +144,9 @@ impl Links {
 
     /// For a transmission that is no longer on the floor.
     pub(super) fn on_end(&mut self, call: &CallState, out: &mut Outbox, ended: &Transmission) {
-        out.timers.stop(LinkTimer::Announcement(ended.stream).into());
-        out.timers.stop(LinkTimer::Lease(ended.stream).into());
+        for timer in [LinkTimer::Announcement, LinkTimer::Lease, LinkTimer::Overstay] {
+            out.timers.stop(timer(ended.stream).into());
+        }
         if let Some(upstream) = self.upstream_mut() {
             upstream.on_end(ended);
         }
@@ -162,7 +177,7 @@ impl Links {
 
     /// How many links a stream is copied to.
     pub(super) fn copies(&self, stream: StreamId) -> usize {
-        let is_copied_up = self.upstream().is_some_and(|upstream| upstream.is_copied(stream));
+        let is_copied_up = self.upstream().is_some_and(|it| it.crossings.is_copied(stream));
         let down = self.downstream.values().filter(|downstream| downstream.is_copied(stream));
         down.count() + usize::from(is_copied_up)
     }
@@ -239,8 +254,11 @@ impl Links {
         }
     }
 
-    /// Restates everything to a link, now and at each heartbeat from now on.
+    /// Restates everything to a node of ours, now and at each heartbeat from now on.
     pub(super) fn beat(&mut self, call: &CallState, out: &mut Outbox, link: MemberId) {
+        if !has_heartbeat(call, link) {
+            return;
+        }
         let interval = call.settings.timers.link_silence.0 / BEATS_PER_SILENCE;
         out.timers.start(LinkTimer::Heartbeat(link).into(), call.now, interval);
         match self.upstream_mut() {
@@ -298,12 +316,18 @@ impl Links {
     }
 }
 
+fn has_heartbeat(call: &CallState, link: MemberId) -> bool {
+    call.roster.link(link).is_some_and(|profile| !profile.is_standard_link())
+}
+
+/// A standard server may be quiet for as long as it is asked nothing.
 pub(super) fn await_word_from(call: &CallState, out: &mut Outbox, link: MemberId) {
-    out.timers.start(
-        LinkTimer::Silence(link).into(),
-        call.now,
-        call.settings.timers.link_silence.0,
-    );
+    let timer = LinkTimer::Silence(link).into();
+    if has_heartbeat(call, link) {
+        out.timers.start(timer, call.now, call.settings.timers.link_silence.0);
+    } else {
+        out.timers.stop(timer);
+    }
 }
 
 /// Tells the distributor what is known of a stream that comes over a link.

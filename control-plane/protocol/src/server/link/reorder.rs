@@ -18,7 +18,8 @@ impl LatestNews {
         } else {
             (&mut self.ended, &mut self.announced)
         };
-        let is_ahead = |other: u16| other.wrapping_sub(sequence) < REORDER_WINDOW;
+        // One message can be both.
+        let is_ahead = |other: u16| (1..REORDER_WINDOW).contains(&other.wrapping_sub(sequence));
         if opposite.is_some_and(is_ahead) {
             return false;
         }

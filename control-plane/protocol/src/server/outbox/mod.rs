@@ -6,21 +6,21 @@ use std::collections::VecDeque;
 
 pub(super) use self::timer::{LinkTimer, ReceptionTimer, Timer};
 use crate::server::service::{Codec, Heading, LinkCodec, Notice, Received, ToDownstream, Up};
-use crate::server::state::{CallState, PartyId};
+use crate::server::state::{CallState, PartyId, Transmission};
 use crate::types::Timers;
-use crate::wire::AppPacket;
+use crate::wire::{AppPacket, Quote, TrackInfo};
 use crate::{ControlProfile, Effect, Event, MemberId, Route};
 
 #[derive(Debug)]
 pub(super) struct Outbox {
     pub codec: Box<dyn Codec>,
     pub timers: Timers<Timer>,
-    link_codec: Option<&'static dyn LinkCodec>,
+    link_codec: &'static dyn LinkCodec,
     effects: VecDeque<Effect>,
 }
 
 impl Outbox {
-    pub(super) fn new(codec: Box<dyn Codec>, link_codec: Option<&'static dyn LinkCodec>) -> Self {
+    pub(super) fn new(codec: Box<dyn Codec>, link_codec: &'static dyn LinkCodec) -> Self {
         Self { codec, timers: Timers::default(), link_codec, effects: VecDeque::new() }
     }
 
@@ -43,13 +43,48 @@ impl Outbox {
     /// Plain RTP endpoints are sent nothing.
     pub(super) fn send(&mut self, call: &CallState, to: impl Into<PartyId>, notice: Notice<'_>) {
         let party = to.into();
-        let control = match party {
-            PartyId::Local(member) => call.roster.control(member),
-            PartyId::Below { link, .. } => call.roster.link(link).and_then(|link| link.control),
-            PartyId::Above { .. } => None,
+        let words = match notice {
+            Notice::Relayed(packet) => Some(packet),
+            // With several talkers, it must list those of this moment.
+            Notice::Taken { talker, .. }
+                if talker.sender.is_above()
+                    && (talker.overrides || call.floor.placed().len() < 2) =>
+            {
+                talker.granted_in.as_ref().map(Quote::packet)
+            }
+            Notice::Granted | Notice::Revoke(..) => {
+                call.floor.of(party).and_then(|held| words_about(held, notice))
+            }
+            _ => None,
         };
-        if let Some(control) = control
-            && let Some(datagram) = self.codec.write(call, party, control, notice)
+        self.send_in_words(call, party, notice, words);
+    }
+
+    /// To the sender of a transmission that is no longer on the floor.
+    pub(super) fn send_last_word(
+        &mut self,
+        call: &CallState,
+        ended: &Transmission,
+        it: Notice<'_>,
+    ) {
+        match it {
+            Notice::Revoke(..) => {
+                self.send_in_words(call, ended.sender, it, words_about(ended, it))
+            }
+            _ => self.send(call, ended.sender, it),
+        }
+    }
+
+    /// `words` is upstream's message that says the same.
+    pub(super) fn send_in_words(
+        &mut self,
+        call: &CallState,
+        party: PartyId,
+        notice: Notice<'_>,
+        words: Option<AppPacket<'_>>,
+    ) {
+        if let Some(control) = call.roster.control_towards(party)
+            && let Some(datagram) = self.codec.write(call, party, control, notice, words)
         {
             self.effects.push_back(Effect::Send { to: party.member(), datagram });
         }
@@ -69,7 +104,7 @@ impl Outbox {
     }
 
     pub(super) fn send_up(&mut self, call: &CallState, link: MemberId, heading: Heading, it: Up) {
-        self.send_on_link(call, link, |codec, control| Some(codec.write_up(control, heading, it)));
+        self.send_on_link(call, link, |codec, control| codec.write_up(control, heading, it));
     }
 
     pub(super) fn send_down(
@@ -80,7 +115,7 @@ impl Outbox {
         message: ToDownstream,
     ) {
         self.send_on_link(call, link, |codec, control| {
-            Some(codec.write_down(control, heading, message))
+            codec.write_down(call, control, heading, message)
         });
     }
 
@@ -106,7 +141,23 @@ impl Outbox {
         heading: Heading,
         message: AppPacket<'_>,
     ) {
-        self.send_on_link(call, link, |codec, control| codec.relay(control, heading, message));
+        self.send_on_link(call, link, |codec, control| {
+            codec.relay(control, heading, message, u8::MAX)
+        });
+    }
+
+    /// The same for a request. Upstream knows only the link's highest priority, and not the member's.
+    pub(super) fn relay_request(
+        &mut self,
+        call: &CallState,
+        link: MemberId,
+        track: TrackInfo,
+        request: AppPacket<'_>,
+        max_priority: u8,
+    ) {
+        self.send_on_link(call, link, |codec, control| {
+            codec.relay(control, Heading::on(track), request, max_priority)
+        });
     }
 
     fn send_on_link(
@@ -115,11 +166,16 @@ impl Outbox {
         link: MemberId,
         write: impl FnOnce(&dyn LinkCodec, ControlProfile) -> Option<Vec<u8>>,
     ) {
-        if let Some(codec) = self.link_codec
-            && let Some(control) = call.roster.link(link).and_then(|link| link.control)
-            && let Some(datagram) = write(codec, control)
+        if let Some(control) = call.roster.host(link).and_then(|link| link.control)
+            && let Some(datagram) = write(self.link_codec, control)
         {
             self.effects.push_back(Effect::Send { to: link, datagram });
         }
     }
+}
+
+/// How upstream granted or revoked a transmission.
+fn words_about<'a>(held: &'a Transmission, notice: Notice<'_>) -> Option<AppPacket<'a>> {
+    let quote = if let Notice::Granted = notice { &held.granted_in } else { &held.revoked_in };
+    quote.as_ref().map(Quote::packet)
 }

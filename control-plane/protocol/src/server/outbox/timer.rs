@@ -54,6 +54,14 @@ pub(crate) enum LinkTimer {
     Announcement(StreamId),
     /// Runs from upstream's last mention of a stream.
     Lease(StreamId),
+    /// Runs while a merge has had no answer.
+    Probe,
+    /// Runs from a merge under a standard server, whose news may cross the requests that hand over.
+    HandOver,
+    /// Runs while a talker goes on through a merge, in the hope that a place is being freed for it.
+    Overstay(StreamId),
+    /// Runs while media from upstream waits for the message that announces it.
+    Unannounced,
 }
 
 impl From<ReceptionTimer> for Timer {

@@ -17,7 +17,7 @@ pub(super) struct Audiences(BTreeMap<StreamId, Audience>);
 struct Audience {
     /// With their reception priorities. C11 is their number.
     handsets: BTreeMap<MemberId, u8>,
-    /// Plain RTP endpoints, to which no limit applies.
+    /// Plain RTP endpoints and standard links, to which no limit applies.
     endpoints: BTreeSet<MemberId>,
     /// Their own calls decide on their reception. They count only as somebody who watches.
     watchers: BTreeSet<Watcher>,
@@ -106,13 +106,23 @@ impl Audiences {
         }
     }
 
-    /// Whether anybody receives a stream, here or behind a link.
-    pub(super) fn is_watched(&self, stream: StreamId) -> bool {
-        self.count(stream) > 0 || self.0.get(&stream).is_some_and(|it| !it.watchers.is_empty())
+    /// How many receive a stream, here or behind a link.
+    pub(super) fn count_with_watchers(&self, stream: StreamId) -> usize {
+        self.count(stream) + self.0.get(&stream).map_or(0, |audience| audience.watchers.len())
     }
 
-    pub(super) fn has_watcher(&self, stream: StreamId, watcher: Watcher) -> bool {
-        self.0.get(&stream).is_some_and(|audience| audience.watchers.contains(&watcher))
+    pub(super) fn has_watcher(&self, stream: StreamId, watcher: &Watcher) -> bool {
+        self.0.get(&stream).is_some_and(|audience| audience.watchers.contains(watcher))
+    }
+
+    pub(super) fn is_watched_behind(&self, stream: StreamId, link: MemberId) -> bool {
+        let first =
+            self.0.get(&stream).and_then(|it| it.watchers.range((link, Vec::new())..).next());
+        first.is_some_and(|&(behind, _)| behind == link)
+    }
+
+    pub(super) fn take_watchers(&mut self, stream: StreamId) -> BTreeSet<Watcher> {
+        self.0.get_mut(&stream).map(|it| std::mem::take(&mut it.watchers)).unwrap_or_default()
     }
 
     pub(super) fn set_watcher(&mut self, stream: StreamId, watcher: Watcher, watches: bool) {

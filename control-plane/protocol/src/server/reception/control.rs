@@ -6,12 +6,12 @@ use super::{Receivers, Watcher, start_repeats};
 use crate::server::interface::{SavedFloor, SavedTransmission};
 use crate::server::outbox::{Outbox, ReceptionTimer, Timer};
 use crate::server::service::{Notice, ReceptionInput, ReceptionNotice, ReceptionRefusal};
-use crate::server::state::{CallState, Transmission};
+use crate::server::state::{CallState, Neighbours, PartyId, Transmission};
 use crate::types::{Expiry, StreamName};
 use crate::{Event, EventKind, MemberId, MemberProfile, Reason, Reception, Route, StreamId};
 
 #[derive(Debug, Default)]
-pub(super) struct ReceptionControl {
+pub(crate) struct ReceptionControl {
     audiences: Audiences,
     news: News,
 }
@@ -25,8 +25,7 @@ impl ReceptionControl {
             None => profile.receives,
             Some(_) => {
                 held.mode == Reception::Automatic
-                    && self.check_receiver(call, member, profile).is_ok()
-                    && self.audiences.room_in(held.stream, 0, &call.settings.limits) == Room::Free
+                    && self.room_for(call, member, profile, held, 0) == Ok(Room::Free)
             }
         };
         if is_due && !self.receives(member, held) {
@@ -34,21 +33,26 @@ impl ReceptionControl {
         }
     }
 
-    /// Whether a handset can take another stream.
-    fn check_receiver(
+    /// Whether a handset can take another stream, and how it finds room. The limits of those behind
+    /// a link are their own server's business.
+    fn room_for(
         &self,
         call: &CallState,
         member: MemberId,
         profile: &MemberProfile,
-    ) -> Result<(), ReceptionRefusal> {
+        held: &Transmission,
+        priority: u8,
+    ) -> Result<Room, ReceptionRefusal> {
+        let limits = &call.settings.limits;
         if !profile.receives {
-            return Err(ReceptionRefusal::SendOnly);
+            Err(ReceptionRefusal::SendOnly)
+        } else if profile.link.is_some() {
+            Ok(Room::Free)
+        } else if self.audiences.count_for(member) >= limits.streams_per_member.get().into() {
+            Err(ReceptionRefusal::StreamLimit)
+        } else {
+            Ok(self.audiences.room_in(held.stream, priority, limits))
         }
-        if self.audiences.count_for(member) >= call.settings.limits.streams_per_member.get().into()
-        {
-            return Err(ReceptionRefusal::StreamLimit);
-        }
-        Ok(())
     }
 
     fn add(
@@ -59,9 +63,10 @@ impl ReceptionControl {
         stream: StreamId,
         priority: u8,
     ) {
-        match profile.control {
-            Some(_) => self.audiences.add_handset(stream, member, priority),
-            None => self.audiences.add_endpoint(stream, member),
+        if profile.control.is_some() && profile.link.is_none() {
+            self.audiences.add_handset(stream, member, priority);
+        } else {
+            self.audiences.add_endpoint(stream, member);
         }
         out.timers.stop(ReceptionTimer::Revoke(member, stream).into());
         out.route(Route::AddReceiver(stream, member));
@@ -104,12 +109,26 @@ impl ReceptionControl {
     ) -> Result<(), ReceptionRefusal> {
         let held = self.stream_asked_for(call, out, member, name);
         let held = held.ok_or(ReceptionRefusal::NoSuchStream)?;
+        self.admit(call, out, member, held, priority)?;
+        tell(call, out, member, ReceptionNotice::Granted(&held.name));
+        start_repeats(call, out, ReceptionTimer::Granted(member, held.stream));
+        Ok(())
+    }
+
+    /// Routes a stream to a member that has asked for it, without a word to it.
+    pub(crate) fn admit(
+        &mut self,
+        call: &CallState,
+        out: &mut Outbox,
+        member: MemberId,
+        held: &Transmission,
+        priority: u8,
+    ) -> Result<(), ReceptionRefusal> {
         if let Some(profile) = call.roster.profile(member)
             && !self.receives(member, held)
         {
             let priority = priority.min(profile.control.map_or(0, |it| it.max_reception_priority));
-            self.check_receiver(call, member, profile)?;
-            match self.audiences.room_in(held.stream, priority, &call.settings.limits) {
+            match self.room_for(call, member, profile, held, priority)? {
                 Room::Free => {}
                 Room::InPlaceOf(weaker, lost) => self.preempt(call, out, weaker, lost, held),
                 Room::None => return Err(ReceptionRefusal::NoRoom),
@@ -118,14 +137,102 @@ impl ReceptionControl {
             self.watch_audience(call, out, held);
             out.report(event(EventKind::ReceptionStarted, member, held));
         }
-        tell(call, out, member, ReceptionNotice::Granted(&held.name));
-        start_repeats(call, out, ReceptionTimer::Granted(member, held.stream));
         Ok(())
+    }
+
+    /// Ends a reception without a word to its member. Tells whether there was one.
+    pub(crate) fn end(
+        &mut self,
+        call: &CallState,
+        out: &mut Outbox,
+        member: MemberId,
+        of: &Transmission,
+        reason: Reason,
+    ) -> bool {
+        let was_receiving = self.remove(call, out, member, of);
+        if was_receiving {
+            out.report(event(EventKind::ReceptionEnded, member, of).because(reason));
+        }
+        was_receiving
+    }
+
+    /// Upstream has taken a stream from all who receive it, so our handsets are told. Returns those
+    /// behind links, who have yet to be.
+    pub(crate) fn revoke_all(
+        &mut self,
+        call: &CallState,
+        out: &mut Outbox,
+        of: &Transmission,
+    ) -> Vec<Watcher> {
+        let watchers = self.audiences.take_watchers(of.stream);
+        let members: Vec<(MemberId, u8)> = self.audiences.members(of.stream).collect();
+        for (member, _) in members.into_iter().filter(|&(it, _)| call.roster.is_handset(it)) {
+            if watchers.iter().any(|&(behind, _)| behind == member) {
+                self.end(call, out, member, of, Reason::Ordered);
+            } else {
+                self.revoke(call, out, member, of);
+            }
+        }
+        watchers.into_iter().collect()
+    }
+
+    /// Somebody behind a link has begun or ceased to watch. Returns the stream that it means.
+    pub(crate) fn on_watch<'a>(
+        &mut self,
+        call: &'a CallState,
+        out: &mut Outbox,
+        watcher: Watcher,
+        stream: &StreamName,
+        watches: bool,
+    ) -> Option<&'a Transmission> {
+        // If the name leaves it open, it is the one stream for which the message changes anything.
+        let all = call.floor.all().iter();
+        let changed =
+            all.clone().filter(|it| self.audiences.has_watcher(it.stream, &watcher) != watches);
+        let held = select(stream, all).or_else(|| select(stream, changed))?;
+        // Our own nodes get every stream. A standard one gives what it gets to all its clients
+        // (TS 24.581 6.5.4.12), so it is a member here, and gets only what somebody has asked for.
+        let host = watcher.0;
+        if watches && held.is_for(host) {
+            self.admit(call, out, host, held, 0).ok()?;
+        }
+        self.audiences.set_watcher(held.stream, watcher, watches);
+        let is_for_all = held.mode == Reception::Automatic
+            && call.roster.profile(host).is_some_and(|profile| profile.link.is_some());
+        if !is_for_all && !self.audiences.is_watched_behind(held.stream, host) {
+            self.end(call, out, host, held, Reason::Released);
+        }
+        self.watch_audience(call, out, held);
+        Some(held)
+    }
+
+    /// Nobody behind this link counts as watching any more.
+    pub(crate) fn forget_watchers(&mut self, call: &CallState, out: &mut Outbox, link: MemberId) {
+        self.audiences.forget_watchers(link);
+        self.run_timers(call, out);
+    }
+
+    /// How many receive a stream, here or behind a link. Nobody need ask for an automatic one, so
+    /// its sender's neighbours are taken to.
+    pub(crate) fn viewers(&self, held: &Transmission) -> usize {
+        let has_unseen =
+            held.mode == Reception::Automatic && held.neighbours == Neighbours::ServedThere;
+        self.audiences.count_with_watchers(held.stream) + usize::from(has_unseen)
+    }
+
+    /// The one of a member's receptions that it means by this name.
+    pub(crate) fn stream_received<'a>(
+        &self,
+        call: &'a CallState,
+        member: MemberId,
+        name: &StreamName,
+    ) -> Option<&'a Transmission> {
+        select(name, call.floor.all().iter().filter(|held| self.receives(member, held)))
     }
 
     /// Some clients name no stream. They can only mean one that they do not receive yet or, if they
     /// have them all, one whose response they missed.
-    fn stream_asked_for<'a>(
+    pub(crate) fn stream_asked_for<'a>(
         &self,
         call: &'a CallState,
         out: &Outbox,
@@ -151,8 +258,7 @@ impl ReceptionControl {
         winner: &Transmission,
     ) {
         let Some(lost) = call.floor.stream(lost) else { return };
-        self.remove(call, out, member, lost);
-        out.report(event(EventKind::ReceptionEnded, member, lost).because(Reason::Preempted));
+        self.end(call, out, member, lost, Reason::Preempted);
         let notice = ReceptionNotice::Overridden { lost: &lost.name, winner: &winner.name };
         tell(call, out, member, notice);
         start_repeats(call, out, ReceptionTimer::Revoke(member, lost.stream));
@@ -166,11 +272,9 @@ impl ReceptionControl {
         member: MemberId,
         name: &StreamName,
     ) {
-        let received = call.floor.all().iter().filter(|held| self.receives(member, held));
-        let ended = select(name, received);
+        let ended = self.stream_received(call, member, name);
         if let Some(held) = ended {
-            self.remove(call, out, member, held);
-            out.report(event(EventKind::ReceptionEnded, member, held).because(Reason::Released));
+            self.end(call, out, member, held, Reason::Released);
         }
         tell(call, out, member, ReceptionNotice::Released(ended.map_or(name, |held| &held.name)));
         // Whatever we asked it to end, it has.
@@ -181,7 +285,7 @@ impl ReceptionControl {
     /// wants it to, so only signalling ends that.
     fn watch_audience(&self, call: &CallState, out: &mut Outbox, held: &Transmission) {
         let is_unwatched = call.is_controlling()
-            && !self.is_watched(held)
+            && self.viewers(held) == 0
             && call.roster.speaks_for_itself(held.sender);
         let after = call.settings.timers.unwatched.0;
         out.timers.run_while(is_unwatched, Timer::Unwatched(held.stream), call.now, after);
@@ -190,7 +294,7 @@ impl ReceptionControl {
 
     /// Runs T5 while general reception control is Idle (TS 24.581 6.3.6.3.2, 6.3.6.4.2).
     fn watch_inactivity(&self, call: &CallState, out: &mut Outbox) {
-        let is_watched = call.floor.all().iter().any(|held| self.is_watched(held));
+        let is_watched = call.floor.all().iter().any(|held| self.viewers(held) > 0);
         let is_idle = call.is_controlling() && !is_watched;
         let after = call.settings.timers.reception_inactivity.0;
         out.timers.run_while(is_idle, ReceptionTimer::Inactivity.into(), call.now, after);
@@ -209,14 +313,14 @@ impl ReceptionControl {
 
 impl Receivers for ReceptionControl {
     fn route_stream(&mut self, call: &CallState, out: &mut Outbox, held: &Transmission) {
-        for member in call.roster.members_but(held.sender) {
+        for member in call.audience_of(held) {
             self.offer(call, out, member, held);
         }
         self.watch_audience(call, out, held);
     }
 
     fn announce_stream(&mut self, call: &CallState, out: &mut Outbox, held: &Transmission) {
-        for member in call.roster.members_but(held.sender) {
+        for member in call.audience_of(held) {
             self.tell_stream(call, out, member, held);
         }
     }
@@ -225,7 +329,8 @@ impl Receivers for ReceptionControl {
     fn on_end(&mut self, call: &CallState, out: &mut Outbox, ended: &Transmission) {
         self.audiences.remove_stream(ended.stream);
         out.timers.stop(Timer::Unwatched(ended.stream));
-        for member in call.roster.members_but(ended.sender) {
+        // The member that its sender is behind has told others of it.
+        for member in call.roster.members().filter(|&member| ended.sender != member.into()) {
             out.timers.stop(ReceptionTimer::Granted(member, ended.stream).into());
             out.timers.stop(ReceptionTimer::Revoke(member, ended.stream).into());
             self.news.tell_end(call, out, member, &ended.name);
@@ -233,7 +338,8 @@ impl Receivers for ReceptionControl {
         self.watch_inactivity(call, out);
     }
 
-    fn tell_streams(&mut self, call: &CallState, out: &mut Outbox, member: MemberId) {
+    fn tell_streams(&mut self, call: &CallState, out: &mut Outbox, party: PartyId) {
+        let PartyId::Local(member) = party else { return };
         for held in call.floor.streams_for(member) {
             self.tell_stream(call, out, member, held);
         }
@@ -266,6 +372,7 @@ impl Receivers for ReceptionControl {
     fn on_leave(&mut self, call: &CallState, out: &mut Outbox, member: MemberId) {
         self.news.forget(out, member);
         self.remove_all(call, out, member);
+        self.forget_watchers(call, out, member);
     }
 
     fn on_input(&mut self, call: &CallState, out: &mut Outbox, from: MemberId, it: ReceptionInput) {
@@ -325,34 +432,14 @@ impl Receivers for ReceptionControl {
 
     /// The member keeps its other streams, which TS 24.581 6.3.7.4.8 overlooks.
     fn revoke(&mut self, call: &CallState, out: &mut Outbox, member: MemberId, of: &Transmission) {
-        if self.remove(call, out, member, of) {
-            out.report(event(EventKind::ReceptionEnded, member, of).because(Reason::Ordered));
+        if self.end(call, out, member, of, Reason::Ordered) {
             tell(call, out, member, ReceptionNotice::Revoke(&of.name));
             start_repeats(call, out, ReceptionTimer::Revoke(member, of.stream));
         }
     }
 
-    fn on_watch<'a>(
-        &mut self,
-        call: &'a CallState,
-        out: &mut Outbox,
-        watcher: Watcher,
-        stream: &StreamName,
-        watches: bool,
-    ) -> Option<&'a Transmission> {
-        // If the name leaves it open, it is the one stream for which the message changes anything.
-        let all = call.floor.all().iter();
-        let changed =
-            all.clone().filter(|it| self.audiences.has_watcher(it.stream, watcher) != watches);
-        let held = select(stream, all).or_else(|| select(stream, changed))?;
-        self.audiences.set_watcher(held.stream, watcher, watches);
-        self.watch_audience(call, out, held);
-        Some(held)
-    }
-
-    fn forget_watchers(&mut self, call: &CallState, out: &mut Outbox, link: MemberId) {
-        self.audiences.forget_watchers(link);
-        self.run_timers(call, out);
+    fn control(&mut self) -> Option<&mut ReceptionControl> {
+        Some(self)
     }
 
     fn receives(&self, member: MemberId, held: &Transmission) -> bool {
@@ -361,10 +448,6 @@ impl Receivers for ReceptionControl {
 
     fn count(&self, held: &Transmission) -> usize {
         self.audiences.count(held.stream)
-    }
-
-    fn is_watched(&self, held: &Transmission) -> bool {
-        self.audiences.is_watched(held.stream)
     }
 
     fn save(&self, call: &CallState, saved: &mut SavedFloor) {

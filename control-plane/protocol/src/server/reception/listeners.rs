@@ -22,7 +22,7 @@ pub(super) struct Listeners {
 
 impl Listeners {
     fn is_left_out(&self, member: MemberId, held: &Transmission) -> bool {
-        held.sender == member.into() || self.muted.contains(&(held.stream, member))
+        !held.is_for(member) || self.muted.contains(&(held.stream, member))
     }
 
     fn muted_for(&self, stream: StreamId) -> impl Iterator<Item = MemberId> {
@@ -59,8 +59,9 @@ impl Receivers for Listeners {
 
     /// Floor Taken, on entering G: Floor Taken (TS 24.380 6.3.4.4.2).
     fn announce_stream(&mut self, call: &CallState, out: &mut Outbox, held: &Transmission) {
-        for (member, profile) in call.roster.profiles().filter(|&(it, _)| held.sender != it.into())
-        {
+        // A non-controlling function tells its own clients of its talker (TS 24.380 6.5.4.6).
+        let origin = held.sender.member();
+        for (member, profile) in call.roster.profiles().filter(|&(member, _)| member != origin) {
             let may_request = call.has_right_to_transmit(member, profile);
             out.send(call, member, Notice::Taken { talker: held, may_request });
             await_ack(call, out, member);
@@ -83,10 +84,12 @@ impl Receivers for Listeners {
         }
         let notice =
             if ended.overrides { Notice::OverrideEnded } else { Notice::TalkerStopped(ended) };
-        for member in call.roster.members_but(ended.sender) {
+        for member in call.roster.members().filter(|&member| ended.sender != member.into()) {
             out.send(call, member, notice);
         }
-        self.tell_streams(call, out, ended.sender.member());
+        if call.roster.is_standard_client(ended.sender) {
+            self.tell_streams(call, out, ended.sender);
+        }
     }
 
     fn on_idle(&mut self, call: &CallState, out: &mut Outbox) {
@@ -95,9 +98,11 @@ impl Receivers for Listeners {
         }
     }
 
-    fn tell_streams(&mut self, call: &CallState, out: &mut Outbox, member: MemberId) {
-        send_talkers(call, out, member);
-        await_ack(call, out, member);
+    fn tell_streams(&mut self, call: &CallState, out: &mut Outbox, party: PartyId) {
+        send_talkers(call, out, party);
+        if let PartyId::Local(member) = party {
+            await_ack(call, out, member);
+        }
     }
 
     fn on_profile(
@@ -112,7 +117,7 @@ impl Receivers for Listeners {
 
     /// A Taken ahead of the answer to its request would read as a refusal.
     fn after_entry(&mut self, call: &CallState, out: &mut Outbox, member: MemberId) {
-        self.tell_streams(call, out, member);
+        self.tell_streams(call, out, member.into());
     }
 
     fn on_leave(&mut self, call: &CallState, out: &mut Outbox, member: MemberId) {
@@ -144,7 +149,7 @@ impl Receivers for Listeners {
 
     fn on_timer(&mut self, call: &CallState, out: &mut Outbox, it: ReceptionTimer, expiry: Expiry) {
         if let (ReceptionTimer::News(member), Expiry::Repeat) = (it, expiry) {
-            send_talkers(call, out, member);
+            send_talkers(call, out, member.into());
         }
     }
 
@@ -163,7 +168,8 @@ impl Receivers for Listeners {
     }
 
     fn count(&self, held: &Transmission) -> usize {
-        let left_out = self.muted_for(held.stream).chain([held.sender.member()]);
+        let origin = Some(held.sender.member()).filter(|&member| !held.is_for(member));
+        let left_out = self.muted_for(held.stream).chain(origin);
         self.listening.len() - left_out.filter(|member| self.listening.contains(member)).count()
     }
 
@@ -194,18 +200,19 @@ impl Receivers for Listeners {
 
     fn restate(&mut self, call: &CallState, out: &mut Outbox, member: MemberId) {
         if call.floor.of(member.into()).is_none() {
-            send_talkers(call, out, member);
+            send_talkers(call, out, member.into());
         }
     }
 }
 
 /// The Taken for the newest talker also lists the others, but not one that overrides them.
-fn send_talkers(call: &CallState, out: &mut Outbox, member: MemberId) {
-    let is_other = |held: &&Transmission| held.sender != PartyId::Local(member);
+fn send_talkers(call: &CallState, out: &mut Outbox, to: PartyId) {
+    // One for everybody behind a member would end the permission of a talker among them.
+    let is_other = |held: &&Transmission| held.sender != to && to != held.sender.member().into();
     let newest = call.floor.placed().iter().rfind(is_other);
-    let may_request = call.may_transmit(member.into());
+    let may_request = call.may_transmit(to);
     for talker in newest.into_iter().chain(call.floor.overrider().filter(is_other)) {
-        out.send(call, member, Notice::Taken { talker, may_request });
+        out.send(call, to, Notice::Taken { talker, may_request });
     }
 }
 

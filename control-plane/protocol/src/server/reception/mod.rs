@@ -10,13 +10,13 @@ mod news;
 
 use std::fmt::Debug;
 
-use self::control::ReceptionControl;
+pub(super) use self::control::ReceptionControl;
 use self::listeners::Listeners;
 use crate::server::interface::{SavedFloor, SavedTransmission};
 use crate::server::outbox::{Outbox, ReceptionTimer};
 use crate::server::service::{ReceptionInput, Rules};
-use crate::server::state::{CallState, Transmission};
-use crate::types::{Expiry, StreamName};
+use crate::server::state::{CallState, PartyId, Transmission};
+use crate::types::Expiry;
 use crate::{MemberId, MemberProfile};
 
 pub(super) fn for_service(rules: &Rules) -> Box<dyn Receivers> {
@@ -27,8 +27,8 @@ pub(super) fn for_service(rules: &Rules) -> Box<dyn Receivers> {
     }
 }
 
-/// Somebody behind a link who can ask for a stream: the link, and a participant reference.
-pub(super) type Watcher = (MemberId, u32);
+/// Somebody behind a link who can ask for a stream: the link, and the references of its track.
+pub(super) type Watcher = (MemberId, Vec<u32>);
 
 pub(super) trait Receivers: Debug + Send {
     /// Routes a stream to all who need not ask for it. Nobody has been told of it yet.
@@ -46,8 +46,8 @@ pub(super) trait Receivers: Debug + Send {
     /// Everybody is about to be told that nobody transmits.
     fn on_idle(&mut self, _call: &CallState, _out: &mut Outbox) {}
 
-    /// Tells one member of the streams that there are.
-    fn tell_streams(&mut self, call: &CallState, out: &mut Outbox, member: MemberId);
+    /// Tells one party of the streams that there are.
+    fn tell_streams(&mut self, call: &CallState, out: &mut Outbox, party: PartyId);
 
     /// A member has come, or has a new profile. Tells whether it has begun to receive.
     fn on_profile(
@@ -77,30 +77,15 @@ pub(super) trait Receivers: Debug + Send {
     /// Signalling ends one reception.
     fn revoke(&mut self, call: &CallState, out: &mut Outbox, member: MemberId, of: &Transmission);
 
-    /// Somebody behind a link has begun or ceased to watch. Returns the stream that it means.
-    fn on_watch<'a>(
-        &mut self,
-        _call: &'a CallState,
-        _out: &mut Outbox,
-        _watcher: Watcher,
-        _stream: &StreamName,
-        _watches: bool,
-    ) -> Option<&'a Transmission> {
+    /// For what links have to do with reception, in the service that controls it.
+    fn control(&mut self) -> Option<&mut ReceptionControl> {
         None
     }
-
-    /// Nobody behind this link counts as watching any more.
-    fn forget_watchers(&mut self, _call: &CallState, _out: &mut Outbox, _link: MemberId) {}
 
     fn receives(&self, member: MemberId, held: &Transmission) -> bool;
 
     /// How many of the call's own members receive a stream.
     fn count(&self, held: &Transmission) -> usize;
-
-    /// Whether anybody receives it, here or behind a link.
-    fn is_watched(&self, held: &Transmission) -> bool {
-        self.count(held) > 0
-    }
 
     /// Adds to a saved floor, whose transmitters are in the order of the call's.
     fn save(&self, call: &CallState, saved: &mut SavedFloor);

@@ -1,6 +1,7 @@
 //! What a handset's message asks for, in any service.
 
-use crate::server::state::Ending;
+use crate::Ssrc;
+use crate::server::state::{Ending, Introduction};
 use crate::types::StreamName;
 use crate::wire::TrackInfo;
 
@@ -10,6 +11,8 @@ pub(crate) struct Heard {
     pub wants_ack: bool,
     /// It is an acknowledgement that upstream waits for, on this track.
     pub owed_upstream: Option<TrackInfo>,
+    /// It shows that its sender's media will have this SSRC, whatever a grant may say.
+    pub media_ssrc: Option<Ssrc>,
 }
 
 #[derive(Debug)]
@@ -18,7 +21,7 @@ pub(crate) enum Input {
         priority: Option<u8>,
         /// The NTP time at which its user made it, if that is to order the queue.
         time: Option<u64>,
-        functional_alias: Option<String>,
+        introduction: Introduction,
     },
     /// It ends its transmission, or its wait.
     Release,

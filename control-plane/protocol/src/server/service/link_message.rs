@@ -6,29 +6,38 @@
 
 use std::fmt::Debug;
 
+use crate::server::state::{CallState, Introduction, Transmission};
 use crate::types::{Rank, StreamName, Urgency};
-use crate::wire::{AppPacket, QueueInfo, Source, TrackInfo};
-use crate::{CallType, ControlProfile, Discard, Reason, Reception, Ssrc, SsrcsInUse};
+use crate::wire::{AppPacket, Indicator, QueueInfo, Source, TrackInfo};
+use crate::{ControlProfile, Discard, Reason, Reception, Ssrc, SsrcsInUse};
 
-/// One service's messages on a link.
+/// One service's messages on a link. A writer gives `None` for what the service has no message for.
 pub(crate) trait LinkCodec: Debug + Sync {
     fn read_up<'a>(&self, packet: AppPacket<'a>) -> Result<Received<'a, Up>, Discard>;
 
     fn read_down<'a>(&self, packet: AppPacket<'a>) -> Result<Received<'a, FromUpstream>, Discard>;
 
-    fn write_up(&self, control: ControlProfile, heading: Heading, message: Up) -> Vec<u8>;
+    fn write_up(&self, control: ControlProfile, heading: Heading, message: Up) -> Option<Vec<u8>>;
 
-    fn write_down(&self, control: ControlProfile, heading: Heading, it: ToDownstream) -> Vec<u8>;
+    fn write_down(
+        &self,
+        call: &CallState,
+        control: ControlProfile,
+        heading: Heading,
+        message: ToDownstream,
+    ) -> Option<Vec<u8>>;
 
     /// The acknowledgement of a message, back along its track.
     fn ack(&self, control: ControlProfile, source: Source, of: AppPacket<'_>) -> Option<Vec<u8>>;
 
-    /// A message as it came, but for its track and its wish for an acknowledgement.
+    /// A message as it came, but for its track and its wish for an acknowledgement. It asks for no
+    /// more than `max_priority`.
     fn relay(
         &self,
         control: ControlProfile,
         heading: Heading,
-        it: AppPacket<'_>,
+        message: AppPacket<'_>,
+        max_priority: u8,
     ) -> Option<Vec<u8>>;
 }
 
@@ -40,7 +49,6 @@ pub(crate) struct Heading {
     pub wants_ack: bool,
     /// Orders the messages for everybody.
     pub sequence: Option<u16>,
-    pub call_type: CallType,
 }
 
 impl Heading {
@@ -52,6 +60,7 @@ impl Heading {
 #[derive(Debug)]
 pub(crate) struct Received<'a, Body> {
     pub heading: Heading,
+    pub indicator: Option<Indicator>,
     /// `None` if it means nothing to a link.
     pub body: Option<Body>,
     pub packet: AppPacket<'a>,
@@ -65,6 +74,8 @@ pub(crate) enum Up {
     Release,
     /// The answer to an order to stop. Any other that needs nothing done is read as this too.
     Stopped,
+    /// A moderator's wish about others. It is only ever relayed.
+    Moderation,
     /// Whether anybody behind the link receives a stream.
     Watch {
         stream: StreamName,
@@ -78,16 +89,18 @@ pub(crate) enum Up {
 
 /// The standard's request says only how strong it is. Ours also brings the user and the SSRCs, so
 /// that a stream keeps them through a merge.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Requester {
     pub priority: Option<u8>,
     pub urgency: Urgency,
+    pub introduction: Introduction,
     /// Unless it asked for privacy.
     pub user: Option<String>,
-    pub functional_alias: Option<String>,
     pub audio_ssrc: Option<Ssrc>,
     pub video_ssrc: Option<Ssrc>,
     pub ssrcs_in_use: SsrcsInUse,
+    /// PoC: the NTP time that orders the queue.
+    pub time: Option<u64>,
 }
 
 /// What a call says down a link, other than to a party that it knows.
@@ -110,6 +123,8 @@ pub(crate) enum ToDownstream {
     },
     /// And if nobody does.
     Unwatched(StreamName),
+    /// An order to stop receiving.
+    Unwatch(StreamName),
 }
 
 #[derive(Debug)]
@@ -117,22 +132,59 @@ pub(crate) enum FromUpstream {
     Granted(Grant),
     Rejected(Reason),
     Position(Option<QueueInfo>),
-    Dequeued,
+    Dequeued(Reason),
     /// An order to stop, which a release answers.
     Revoked(Reason),
     /// An order to stop, which [`Up::Stopped`] answers.
     Terminated(Reason),
     Requeued,
     Released,
+    /// The answer to [`Up::Moderation`].
+    Verdict,
+    /// One MCVideo stream.
     Stream(Announcement),
     /// The same from before reception control, when everybody received everything.
     Taken(Announcement),
+    /// Who has a push-to-talk floor. If `is_all`, nobody else has a place of the same kind.
+    Talkers {
+        talkers: Vec<Announcement>,
+        is_all: bool,
+    },
     StreamEnded(StreamName),
+    /// The talker that overrode the others has stopped.
+    OverrideEnded,
     Idle,
-    /// An answer to [`Up::Watch`].
-    WatchNoted,
+    /// The answer to [`Up::Watch`], if somebody watches.
+    Watching {
+        stream: StreamName,
+        is_granted: bool,
+    },
+    /// And if nobody does.
+    Unwatched,
     /// An order to stop receiving.
     Unwatch(StreamName),
+}
+
+impl FromUpstream {
+    /// The streams that it tells of.
+    pub(crate) fn announcements(&self) -> &[Announcement] {
+        match self {
+            Self::Stream(one) | Self::Taken(one) => std::slice::from_ref(one),
+            Self::Talkers { talkers, .. } => talkers,
+            _ => &[],
+        }
+    }
+}
+
+/// How a transmitter stands to the others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Place {
+    /// The call has one place, so whoever had it has stopped.
+    Sole,
+    /// Others may transmit too.
+    Shared,
+    /// Dual floor (TS 24.380 6.3.6).
+    Overriding,
 }
 
 #[derive(Debug)]
@@ -142,14 +194,41 @@ pub(crate) struct Grant {
     pub audio_ssrc: Option<Ssrc>,
     pub video_ssrc: Option<Ssrc>,
     pub mode: Reception,
+    pub place: Place,
 }
 
 /// A stream, as a call describes it to those below.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Announcement {
     pub name: StreamName,
     pub rank: Rank,
+    pub overrides: bool,
     pub mode: Reception,
-    pub functional_alias: Option<String>,
+    pub introduction: Introduction,
     pub ssrcs_in_use: SsrcsInUse,
+}
+
+impl Announcement {
+    pub(crate) fn of(call: &CallState, held: &Transmission) -> Self {
+        Self {
+            name: held.name.clone(),
+            rank: held.rank,
+            overrides: held.overrides,
+            mode: held.mode,
+            introduction: held.introduction.clone(),
+            ssrcs_in_use: call.floor.ssrcs_in_use(held.sender),
+        }
+    }
+
+    /// Of an automatic stream that nothing else is known of.
+    pub(crate) fn bare(name: StreamName) -> Self {
+        Self {
+            name,
+            rank: Rank::default(),
+            overrides: false,
+            mode: Reception::Automatic,
+            introduction: Introduction::default(),
+            ssrcs_in_use: SsrcsInUse::default(),
+        }
+    }
 }

@@ -3,12 +3,13 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{Cancellation, Codec, Heard, Input, Notice, ReceptionInput, Rules};
-use crate::codec::mcptt::{
-    Feature, Fields, Kind, Location, MediaFlow, Message, QueuePurpose, cause,
-};
-use crate::server::state::{CallState, PartyId, Transmission};
-use crate::wire::{AppPacket, Indicator, TrackInfo};
+use super::acks::AcksOwed;
+use super::mcptt_link::LinkMessages;
+use super::{Cancellation, Codec, Heard, Input, Notice, ReceptionInput, ReceptionNotice, Rules};
+use crate::codec::mcptt::{Feature, Fields, Kind, MediaFlow, Message, QueuePurpose, cause};
+use crate::server::state::{CallState, Introduction, PartyId, Transmission};
+use crate::types::{ANONYMOUS, StreamName};
+use crate::wire::{AppPacket, Indicator, keep_unknown_fields};
 use crate::{CallType, ControlProfile, Discard, MemberId, Reason};
 
 /// The times are those of TS 24.380 11.1.3, the server's timers.
@@ -28,45 +29,35 @@ pub(super) static RULES: Rules = Rules {
     revokes_stray_media_when_idle: false,
     reports_stray_media_of_unresponsive: true,
     has_reception_control: false,
-    links: None,
+    waiter_heeds_refusal: true,
+    can_requeue: false,
+    has_track_info: true,
+    has_messages: false,
+    links: &LinkMessages,
 };
 
 #[derive(Debug, Default)]
 pub(super) struct Messages {
-    notes: BTreeMap<MemberId, Notes>,
-}
-
-/// What is remembered of one member.
-#[derive(Debug, Default)]
-struct Notes {
-    /// Of the last Taken or Idle to it. Each member has its own, so that it sees no leaps.
-    sequence: u16,
-    /// From its latest request, for the Taken that follows a grant.
-    functional_alias: Option<String>,
-    location: Option<Location>,
-    /// From its latest message, for the answer.
-    track_info: Option<TrackInfo>,
+    /// Of the last Taken or Idle to each member. Each has its own, so that it sees no leaps.
+    sequences: BTreeMap<MemberId, u16>,
+    acks_owed: AcksOwed<Kind>,
 }
 
 impl Codec for Messages {
     fn read(
         &mut self,
-        _: &CallState,
+        call: &CallState,
         from: PartyId,
         _: ControlProfile,
         packet: AppPacket<'_>,
     ) -> Result<Heard, Discard> {
-        let message = Message::decode(packet)?;
+        let mut message = Message::decode(packet)?;
+        if !call.roster.is_behind_node(from) {
+            message.fields = message.fields.standard();
+        }
         let input = meaning(&message).ok_or(Discard::NoProcedure)?;
-        let notes = self.notes.entry(from.member()).or_default();
-        if message.kind == Kind::Request {
-            notes.functional_alias = message.fields.functional_alias;
-            notes.location = message.fields.location;
-        }
-        if message.kind != Kind::Ack {
-            notes.track_info = message.fields.track_info;
-        }
-        Ok(Heard { input, wants_ack: message.wants_ack, owed_upstream: None })
+        let owed_upstream = message.acknowledged().and_then(|kind| self.acks_owed.take(from, kind));
+        Ok(Heard { input, wants_ack: message.wants_ack, owed_upstream, media_ssrc: None })
     }
 
     fn write(
@@ -75,39 +66,88 @@ impl Codec for Messages {
         to: PartyId,
         control: ControlProfile,
         notice: Notice<'_>,
+        mut words: Option<AppPacket<'_>>,
     ) -> Option<Vec<u8>> {
         if let Notice::Ack(packet) = notice {
-            let ack = Message::decode(packet).ok()?.ack(call.source())?;
-            return Some(ack.encode(control.header_ssrc, control.dialect));
+            return Some(encode(Message::decode(packet).ok()?.ack(call.source())?, control, None));
         }
-        let notice =
-            if control.dialect.release_13 { in_release_13(call, to, notice)? } else { notice };
-        let (kind, mut fields) = self.content(call, to, control, notice)?;
-        fields.indicator = indicator(call, to, control, notice, kind);
-        let notes = self.notes.entry(to.member()).or_default();
+        let is_old = control.dialect.release_13;
+        if is_old
+            && matches!(notice, Notice::Taken { .. } | Notice::Revoke(Some(Reason::Moderated), _))
+        {
+            words = None;
+        }
+        let notice = if is_old { in_release_13(call, to, notice)? } else { notice };
+        let (kind, mut fields) = match words {
+            Some(packet) => {
+                let Message { kind, fields, .. } = Message::decode(packet).ok()?;
+                (kind, fields.standard())
+            }
+            None => {
+                let (kind, fields) = content(call, to, control, notice)?;
+                (
+                    kind,
+                    Fields { indicator: indicator_for(call, to, control, notice, kind), ..fields },
+                )
+            }
+        };
+        if let Notice::Taken { may_request: false, .. } = notice {
+            fields.may_request = Some(false);
+        }
         if matches!(kind, Kind::Taken | Kind::Idle) {
-            notes.sequence = notes.sequence.wrapping_add(1);
-            fields.sequence = Some(notes.sequence);
+            let sequence = self.sequences.entry(to.member()).or_default();
+            *sequence = sequence.wrapping_add(1);
+            fields.sequence = Some(*sequence);
         }
-        if kind != Kind::ReleaseMultiTalker {
-            fields.track_info.clone_from(&notes.track_info);
+        fields.track_info = call.roster.track(to).cloned();
+        let wants_ack = self.acks_owed.is_owed(to, kind)
+            || (call.settings.request_acks && matches!(kind, Kind::Granted | Kind::Taken));
+        Some(encode(Message { kind, wants_ack, fields }, control, words))
+    }
+
+    fn expect_ack(&mut self, party: PartyId, message: AppPacket<'_>) {
+        if let Ok(Message { kind, fields, .. }) = Message::decode(message) {
+            self.acks_owed.expect(party, kind, fields.track_info);
         }
-        let wants_ack = call.settings.request_acks && matches!(kind, Kind::Granted | Kind::Taken);
-        Some(Message { kind, wants_ack, fields }.encode(control.header_ssrc, control.dialect))
     }
 
     fn forget(&mut self, party: PartyId) {
-        self.notes.remove(&party.member());
+        self.acks_owed.forget(party);
+        if let PartyId::Local(member) = party {
+            self.sequences.remove(&member);
+        }
     }
+}
+
+/// `original` is the message that this one passes on.
+pub(super) fn encode(
+    mut message: Message,
+    control: ControlProfile,
+    original: Option<AppPacket<'_>>,
+) -> Vec<u8> {
+    if control.dialect.standard_link {
+        message.fields = message.fields.standard();
+    }
+    let mut datagram = message.encode(control.header_ssrc, control.dialect);
+    if let Some(original) = original {
+        keep_unknown_fields(&mut datagram, original, Fields::LAST_ID, control.dialect);
+    }
+    datagram
+}
+
+pub(super) fn introduction(fields: &Fields) -> Introduction {
+    Introduction { functional_alias: fields.functional_alias.clone(), location: fields.location }
 }
 
 /// `None` for a message that only a server sends, or that lacks a field that it must have.
 fn meaning(message: &Message) -> Option<Input> {
     let fields = &message.fields;
     Some(match message.kind {
-        Kind::Request => {
-            Input::Request { priority: fields.priority, time: None, functional_alias: None }
-        }
+        Kind::Request => Input::Request {
+            priority: fields.priority,
+            time: fields.asked_at,
+            introduction: introduction(fields),
+        },
         Kind::Release => Input::Release,
         Kind::QueuePositionRequest => Input::AskPosition,
         Kind::RevokeRequest => Input::RevokeTalker(fields.revoked_user.clone()?),
@@ -131,7 +171,8 @@ fn meaning(message: &Message) -> Option<Input> {
 fn in_release_13<'a>(call: &'a CallState, to: PartyId, notice: Notice<'a>) -> Option<Notice<'a>> {
     Some(match notice {
         Notice::TalkerStopped(_) => {
-            let talker = call.floor.placed().iter().rfind(|talker| talker.sender != to)?;
+            let talker =
+                call.floor.placed().iter().rfind(|it| it.sender.member() != to.member())?;
             Notice::Taken { talker, may_request: call.may_transmit(to) }
         }
         Notice::Dequeued(Reason::Moderated) => Notice::Dequeued(Reason::Ordered),
@@ -143,109 +184,122 @@ fn in_release_13<'a>(call: &'a CallState, to: PartyId, notice: Notice<'a>) -> Op
     })
 }
 
-impl Messages {
-    fn content(
-        &self,
-        call: &CallState,
-        to: PartyId,
-        control: ControlProfile,
-        notice: Notice<'_>,
-    ) -> Option<(Kind, Fields)> {
-        let mut fields = Fields::default();
-        let kind = match notice {
-            Notice::Granted => {
-                let talker = call.floor.of(to)?;
-                // All sixteen bits are set if there is no limit.
-                fields.duration = Some(talker.seconds_left(call.now).unwrap_or(u16::MAX));
-                fields.ssrc = Some(talker.ssrcs.audio);
-                fields.priority = Some(talker.rank.priority);
-                Kind::Granted
-            }
-            Notice::Taken { talker, may_request } => {
-                let talkers = call.floor.placed();
-                fields.granted_party = call.roster.public_name(talker.sender).map(str::to_owned);
-                fields.may_request = Some(may_request);
-                if talkers.len() < 2 || talker.overrides || control.dialect.release_13 {
-                    self.describe(talker, &mut fields);
-                } else {
-                    self.list(call, talkers, &mut fields);
-                }
-                Kind::Taken
-            }
-            Notice::Idle | Notice::OverrideEnded => Kind::Idle,
-            Notice::TalkerStopped(talker) => {
-                fields.user = Some(call.roster.name_or_anonymous(talker.sender));
-                fields.ssrc = Some(talker.ssrcs.audio);
-                Kind::ReleaseMultiTalker
-            }
-            // A client that cannot queue has had a Deny already.
-            Notice::Dequeued(_) if !control.queueing => return None,
-            Notice::Dequeued(Reason::Moderated) => {
-                fields.purpose = Some(QueuePurpose::CancelNotification);
-                Kind::QueuedRequests
-            }
-            Notice::Deny(reason) | Notice::Dequeued(reason) => {
-                fields.reject_cause = Some(deny_cause(reason).into());
-                Kind::Deny
-            }
-            Notice::Revoke(reason, _) => {
-                fields.reject_cause = Some(revoke_cause(reason).into());
-                Kind::Revoke
-            }
-            Notice::Position => {
-                fields.queue_info = Some(call.floor.queue_info(to));
-                Kind::QueuePositionInfo
-            }
-            Notice::Cancelled(outcome) => {
-                fields.purpose = Some(QueuePurpose::CancelResult);
-                fields.response_state = Some(response_state(outcome));
-                Kind::QueuedRequests
-            }
-            Notice::GrantedInAnswer
-            | Notice::PositionUpstream(_)
-            | Notice::Requeued
-            | Notice::Released(_)
-            | Notice::CancelConfirmed
-            | Notice::Reception(_)
-            | Notice::Ack(_)
-            | Notice::Relayed(_) => return None,
-        };
-        Some((kind, fields))
-    }
-
-    /// What a talker said of itself, unless it asked for privacy.
-    fn public_notes(&self, call: &CallState, talker: &Transmission) -> Option<&Notes> {
-        call.roster.public_name(talker.sender).and(self.notes.get(&talker.sender.member()))
-    }
-
-    /// Adds to the fields that name a single talker, as far as its privacy lets them.
-    fn describe(&self, talker: &Transmission, fields: &mut Fields) {
-        fields.ssrc = Some(talker.ssrcs.audio);
-        if fields.granted_party.is_some()
-            && let Some(notes) = self.notes.get(&talker.sender.member())
-        {
-            fields.functional_alias.clone_from(&notes.functional_alias);
-            fields.location = notes.location;
+fn content(
+    call: &CallState,
+    to: PartyId,
+    control: ControlProfile,
+    notice: Notice<'_>,
+) -> Option<(Kind, Fields)> {
+    let is_for_node = call.roster.is_behind_node(to);
+    let mut fields = Fields::default();
+    let kind = match notice {
+        Notice::Granted => {
+            let talker = call.floor.of(to)?;
+            // All sixteen bits are set if there is no limit.
+            fields.duration = Some(talker.seconds_left(call.now).unwrap_or(u16::MAX));
+            fields.ssrc = Some(talker.ssrcs.audio);
+            fields.priority = Some(talker.rank.priority);
+            Kind::Granted
         }
-    }
-
-    /// The lists of a multi-talker Floor Taken (TS 24.380 6.3.4.4.7a).
-    fn list(&self, call: &CallState, talkers: &[Transmission], fields: &mut Fields) {
-        /// One for each talker, if any has one.
-        fn column<T: Default>(values: impl Iterator<Item = Option<T>> + Clone) -> Option<Vec<T>> {
-            values.clone().flatten().next()?;
-            Some(values.map(Option::unwrap_or_default).collect())
+        Notice::Taken { talker, may_request } => {
+            let talkers = call.floor.placed();
+            fields.granted_party = call.roster.public_name(talker.sender).map(str::to_owned);
+            fields.may_request = Some(may_request && !call.is_audience());
+            if talkers.len() < 2 || talker.overrides || control.dialect.release_13 {
+                describe(call, talker, &mut fields);
+            } else {
+                list(call, talkers, &mut fields);
+            }
+            Kind::Taken
         }
-        let name = |talker: &Transmission| call.roster.name_or_anonymous(talker.sender);
-        let notes = talkers.iter().map(|talker| self.public_notes(call, talker));
-        fields.granted_users = Some(talkers.iter().map(name).collect());
-        fields.granted_ssrcs = Some(talkers.iter().map(|talker| talker.ssrcs.audio).collect());
-        fields.functional_aliases = column(notes.clone().map(|it| it?.functional_alias.clone()));
-        fields.locations = column(notes.map(|it| it?.location));
+        Notice::Idle | Notice::OverrideEnded => Kind::Idle,
+        Notice::TalkerStopped(talker) => {
+            fields.user = Some(call.roster.name_or_anonymous(talker.sender));
+            fields.ssrc = Some(talker.ssrcs.audio);
+            Kind::ReleaseMultiTalker
+        }
+        Notice::Dequeued(Reason::Moderated) => {
+            fields.purpose = Some(QueuePurpose::CancelNotification);
+            Kind::QueuedRequests
+        }
+        Notice::Deny(reason) | Notice::Dequeued(reason) => {
+            let cause = cause::deny::REASONS.number(reason).unwrap_or(cause::OTHER);
+            fields.reject_cause = Some(cause.into());
+            Kind::Deny
+        }
+        Notice::Revoke(reason, _) => {
+            let cause = cause::revoke::REASONS.number(reason.unwrap_or(Reason::ReceiveOnly));
+            fields.reject_cause = Some(cause.unwrap_or(cause::OTHER).into());
+            Kind::Revoke
+        }
+        Notice::Position => {
+            fields.queue_info = Some(call.floor.queue_info(to));
+            Kind::QueuePositionInfo
+        }
+        Notice::PositionUpstream(info) => {
+            fields.queue_info = Some(info);
+            Kind::QueuePositionInfo
+        }
+        Notice::Cancelled(outcome) => {
+            fields.purpose = Some(QueuePurpose::CancelResult);
+            fields.response_state = Some(response_state(outcome));
+            Kind::QueuedRequests
+        }
+        // A handset learns these two from the Idle or Taken that follows, and a node may have neither.
+        Notice::Released(_) if is_for_node => {
+            fields = Kind::Release.ack_fields(call.source());
+            Kind::Ack
+        }
+        Notice::Reception(ReceptionNotice::StreamEnded(name)) if is_for_node => {
+            fields = talker_stopped(name.clone());
+            Kind::ReleaseMultiTalker
+        }
+        Notice::GrantedInAnswer
+        | Notice::Requeued
+        | Notice::Released(_)
+        | Notice::CancelConfirmed
+        | Notice::Reception(_)
+        | Notice::Ack(_)
+        | Notice::Relayed(_) => return None,
+    };
+    Some((kind, fields))
+}
+
+pub(super) fn talker_stopped(name: StreamName) -> Fields {
+    let user = Some(name.user.unwrap_or_else(|| ANONYMOUS.to_owned()));
+    Fields { user, ssrc: name.audio_ssrc, ..Fields::default() }
+}
+
+/// What a talker said of itself, unless it has asked for privacy since.
+fn introduction_of<'a>(call: &CallState, talker: &'a Transmission) -> Option<&'a Introduction> {
+    call.roster.public_name(talker.sender).and(Some(&talker.introduction))
+}
+
+/// Adds to the fields that name a single talker.
+fn describe(call: &CallState, talker: &Transmission, fields: &mut Fields) {
+    fields.ssrc = Some(talker.ssrcs.audio);
+    if let Some(introduction) = introduction_of(call, talker) {
+        fields.functional_alias.clone_from(&introduction.functional_alias);
+        fields.location = introduction.location;
     }
 }
 
-fn indicator(
+/// The lists of a multi-talker Floor Taken (TS 24.380 6.3.4.4.7a).
+fn list(call: &CallState, talkers: &[Transmission], fields: &mut Fields) {
+    /// One for each talker, if any has one.
+    fn column<T: Default>(values: impl Iterator<Item = Option<T>> + Clone) -> Option<Vec<T>> {
+        values.clone().flatten().next()?;
+        Some(values.map(Option::unwrap_or_default).collect())
+    }
+    let name = |talker: &Transmission| call.roster.name_or_anonymous(talker.sender);
+    let said = talkers.iter().map(|talker| introduction_of(call, talker));
+    fields.granted_users = Some(talkers.iter().map(name).collect());
+    fields.granted_ssrcs = Some(talkers.iter().map(|talker| talker.ssrcs.audio).collect());
+    fields.functional_aliases = column(said.clone().map(|it| it?.functional_alias.clone()));
+    fields.locations = column(said.map(|it| it?.location));
+}
+
+fn indicator_for(
     call: &CallState,
     to: PartyId,
     control: ControlProfile,
@@ -258,42 +312,26 @@ fn indicator(
         _ => matches!(notice, Notice::OverrideEnded),
     };
     match kind {
-        Kind::QueuedRequests => return None,
+        Kind::QueuedRequests | Kind::Ack => None,
         // Some handsets drop these two if they have one.
-        Kind::Deny | Kind::Revoke if !is_dual && call.call_type() == CallType::Normal => {
-            return None;
-        }
-        _ => {}
+        Kind::Deny | Kind::Revoke if !is_dual && call.call_type() == CallType::Normal => None,
+        _ => Some(indicator(call, control, is_dual)),
     }
-    let has_several = call.places() > 1 || call.floor.placed().len() > 1;
-    let indicator = Indicator::from(call.call_type())
-        .with(Feature::Queueing, control.queueing)
+}
+
+pub(super) fn indicator(call: &CallState, control: ControlProfile, is_dual: bool) -> Indicator {
+    let indicator = match call.indicator_from_above() {
+        Some(above) if call.obeys_standard_server() => above.without(Feature::DualFloor),
+        _ => Indicator::from(call.call_type()).with(Feature::Queueing, control.queueing),
+    };
+    let has_places = match call.above.indicator {
+        Some(above) => above.has(Feature::MultiTalker),
+        None => call.places() > 1,
+    };
+    let has_several = has_places || call.floor.placed().len() > 1;
+    indicator
         .with(Feature::DualFloor, is_dual)
-        .with(Feature::MultiTalker, has_several && !control.dialect.release_13);
-    Some(indicator)
-}
-
-fn deny_cause(reason: Reason) -> u16 {
-    match reason {
-        Reason::LimitReached => cause::deny::FLOOR_TAKEN,
-        Reason::Alone => cause::deny::ONLY_PARTICIPANT,
-        Reason::TooSoon => cause::deny::RETRY_AFTER,
-        Reason::ReceiveOnly => cause::deny::RECEIVE_ONLY,
-        Reason::QueueFull => cause::deny::QUEUE_FULL,
-        _ => cause::OTHER,
-    }
-}
-
-fn revoke_cause(reason: Option<Reason>) -> u16 {
-    match reason {
-        Some(Reason::Alone) => cause::revoke::ONLY_PARTICIPANT,
-        Some(Reason::TooLong) => cause::revoke::TOO_LONG,
-        Some(Reason::ReceiveOnly) | None => cause::revoke::NO_PERMISSION,
-        Some(Reason::Preempted) => cause::revoke::PREEMPTED,
-        Some(Reason::LimitReached) => cause::revoke::NO_RESOURCES,
-        Some(Reason::Moderated) => cause::revoke::BY_ANOTHER_USER,
-        Some(_) => cause::OTHER,
-    }
+        .with(Feature::MultiTalker, has_several && !control.dialect.release_13)
 }
 
 fn response_state(outcome: Cancellation) -> u16 {

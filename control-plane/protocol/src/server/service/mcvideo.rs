@@ -1,16 +1,16 @@
 //! MCVideo's messages and rules (TS 24.581 6.3).
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
+use super::acks::AcksOwed;
 use super::mcvideo_link::LinkMessages;
 use super::{
     Codec, Heard, Input, Notice, ReceptionInput, ReceptionNotice, ReceptionRefusal, Rules,
 };
 use crate::codec::mcvideo::{Fields, Kind, Message, cancel_response, cause};
-use crate::server::state::{CallState, PartyId};
+use crate::server::state::{CallState, Introduction, PartyId};
 use crate::types::StreamName;
-use crate::wire::{AppPacket, Indicator, TrackInfo};
+use crate::wire::{AppPacket, Indicator, keep_unknown_fields};
 use crate::{CallType, ControlProfile, Discard, Reason, Reception, Ssrcs};
 
 pub(super) static RULES: Rules = Rules {
@@ -32,15 +32,18 @@ pub(super) static RULES: Rules = Rules {
     revokes_stray_media_when_idle: false,
     reports_stray_media_of_unresponsive: false,
     has_reception_control: true,
-    links: Some(&LinkMessages),
+    waiter_heeds_refusal: false,
+    can_requeue: true,
+    has_track_info: true,
+    has_messages: false,
+    links: &LinkMessages,
 };
 
 #[derive(Debug, Default)]
 pub(super) struct Messages {
     /// Of the latest Idle or Arbitration Taken.
     sequence: u16,
-    /// The messages from upstream whose acknowledgements are to be passed back.
-    acks_owed: BTreeMap<PartyId, (Kind, TrackInfo)>,
+    acks_owed: AcksOwed<Kind>,
 }
 
 impl Codec for Messages {
@@ -53,11 +56,9 @@ impl Codec for Messages {
     ) -> Result<Heard, Discard> {
         let message = Message::decode(packet)?;
         let input = meaning(call, from, &message).ok_or(Discard::NoProcedure)?;
-        let mut owed_upstream = None;
-        if self.acks_owed.get(&from).is_some_and(|&(kind, _)| message.acknowledges(kind)) {
-            owed_upstream = self.acks_owed.remove(&from).map(|(_, track)| track);
-        }
-        Ok(Heard { input, wants_ack: message.wants_ack, owed_upstream })
+        let mut acknowledged = Kind::ALL.iter().filter(|&&kind| message.acknowledges(kind));
+        let owed_upstream = acknowledged.find_map(|&kind| self.acks_owed.take(from, kind));
+        Ok(Heard { input, wants_ack: message.wants_ack, owed_upstream, media_ssrc: None })
     }
 
     fn write(
@@ -66,20 +67,29 @@ impl Codec for Messages {
         to: PartyId,
         control: ControlProfile,
         notice: Notice<'_>,
+        words: Option<AppPacket<'_>>,
     ) -> Option<Vec<u8>> {
         if let Notice::CancelConfirmed = notice {
             let is_known = control.dialect.release_16 && to.is_local();
             return is_known.then(|| cancel_response(control.header_ssrc));
         }
-        let (kind, mut fields) = content(call, to, notice)?;
+        let (kind, mut fields) = match words {
+            Some(packet) => {
+                let Message { kind, fields, .. } = Message::decode(packet).ok()?;
+                (kind, fields.standard())
+            }
+            None => {
+                let (kind, fields) = content(call, to, notice)?;
+                (kind, Fields { indicator: indicator(call, kind), ..fields })
+            }
+        };
         if matches!(kind, Kind::TransmissionIdle | Kind::ArbitrationTaken) {
             fields.sequence = Some(self.sequence);
         }
-        fields.indicator = indicator(call.call_type(), kind);
         fields.track_info = call.roster.track(to).cloned();
-        let is_owed = self.acks_owed.get(&to).is_some_and(|&(owed, _)| owed == kind);
-        let wants_ack = is_owed || (call.settings.request_acks && is_worth_an_ack(kind));
-        Some(Message { kind, wants_ack, fields }.encode(control.header_ssrc, control.dialect))
+        let wants_ack = self.acks_owed.is_owed(to, kind)
+            || (call.settings.request_acks && is_worth_an_ack(kind));
+        Some(encode(Message { kind, wants_ack, fields }, control, words))
     }
 
     fn begin_announcement(&mut self) {
@@ -87,16 +97,34 @@ impl Codec for Messages {
     }
 
     fn expect_ack(&mut self, party: PartyId, message: AppPacket<'_>) {
-        if let Ok(Message { kind, fields, .. }) = Message::decode(message)
-            && let Some(track) = fields.track_info
-        {
-            self.acks_owed.insert(party, (kind, track));
+        if let Ok(Message { kind, fields, .. }) = Message::decode(message) {
+            self.acks_owed.expect(party, kind, fields.track_info);
         }
     }
 
     fn forget(&mut self, party: PartyId) {
-        self.acks_owed.remove(&party);
+        self.acks_owed.forget(party);
     }
+}
+
+/// `original` is the message that this one passes on.
+pub(super) fn encode(
+    mut message: Message,
+    control: ControlProfile,
+    original: Option<AppPacket<'_>>,
+) -> Vec<u8> {
+    if control.dialect.standard_link {
+        message.fields = message.fields.standard();
+    }
+    let mut datagram = message.encode(control.header_ssrc, control.dialect);
+    if let Some(original) = original {
+        keep_unknown_fields(&mut datagram, original, Fields::LAST_ID, control.dialect);
+    }
+    datagram
+}
+
+pub(super) fn introduction(fields: &Fields) -> Introduction {
+    Introduction { functional_alias: fields.functional_alias.clone(), location: None }
 }
 
 /// `None` for a message that only a server sends.
@@ -107,7 +135,7 @@ fn meaning(call: &CallState, from: PartyId, message: &Message) -> Option<Input> 
         Kind::TransmissionRequest => Input::Request {
             priority: fields.priority,
             time: None,
-            functional_alias: fields.functional_alias.clone(),
+            introduction: introduction(fields),
         },
         // The last two are how clients of earlier releases end a transmission or a wait.
         Kind::TransmissionEndRequest | Kind::TransmissionRelease => Input::Release,
@@ -164,18 +192,21 @@ fn content(call: &CallState, to: PartyId, notice: Notice<'_>) -> Option<(Kind, F
         Notice::Ack(packet) => {
             (Kind::Ack, Message::decode(packet).ok()?.ack(call.source())?.fields)
         }
-        Notice::Relayed(packet) => match Message::decode(packet).ok()? {
-            Message { kind: kind @ Kind::TransmissionRejected, fields, .. } => {
-                (kind, Fields { reject_cause: fields.reject_cause, ..Fields::default() })
-            }
-            Message { kind, fields, .. } => (kind, fields),
-        },
+        // What a non-controlling function tells the others of a grant (TS 24.581 6.5.4.6).
+        Notice::Taken { talker, may_request } => {
+            let functional_alias = talker.introduction.functional_alias.clone();
+            let may_request = Some(may_request && !call.is_audience());
+            (
+                Kind::ArbitrationTaken,
+                Fields { may_request, functional_alias, ..talker.name.clone().into() },
+            )
+        }
         Notice::GrantedInAnswer
         | Notice::CancelConfirmed
         | Notice::Cancelled(_)
-        | Notice::Taken { .. }
         | Notice::TalkerStopped(_)
-        | Notice::OverrideEnded => return None,
+        | Notice::OverrideEnded
+        | Notice::Relayed(_) => return None,
     })
 }
 
@@ -185,9 +216,8 @@ fn reception(call: &CallState, to: PartyId, notice: ReceptionNotice<'_>) -> (Kin
         ReceptionNotice::StreamBegan { held, is_receiving } => {
             // "Automatic" tells the client that media flows, so a member left out must hear "manual".
             let mode = if is_receiving { held.mode } else { Reception::Manual };
-            let is_audience = call.call_type() == CallType::Broadcast && !call.is_controlling();
-            let may_request = call.may_transmit(to) && !is_audience;
-            let alias = held.functional_alias.clone();
+            let may_request = call.may_transmit(to) && !call.is_audience();
+            let alias = held.introduction.functional_alias.clone();
             (
                 Kind::TransmissionNotification,
                 notification(held.name.clone(), alias, mode, may_request),
@@ -229,8 +259,8 @@ fn grant(call: &CallState, to: PartyId) -> Option<Fields> {
         priority: Some(held.rank.priority),
         audio_ssrc: Some(held.ssrcs.audio),
         video_ssrc: Some(held.ssrcs.video),
-        // A linked call announces its own transmitters, so it needs their mode.
-        reception_mode: if to.is_local() { None } else { Some(held.mode) },
+        // A node of ours announces its own transmitters, so it needs their mode.
+        reception_mode: if call.roster.is_behind_node(to) { Some(held.mode) } else { None },
         ..Fields::default()
     })
 }
@@ -268,15 +298,18 @@ pub(super) fn notification(
     Fields { reception_mode, may_request, functional_alias, ..stream.into() }
 }
 
-/// A normal call is not indicated, and some messages have no place for the field.
-pub(super) fn indicator(call_type: CallType, kind: Kind) -> Option<Indicator> {
-    match kind {
-        _ if call_type == CallType::Normal => None,
-        Kind::CancelRequestNotify
-        | Kind::TransmissionEndNotify
-        | Kind::ReceptionOverrideNotification
-        | Kind::Ack => None,
-        _ => Some(call_type.into()),
+/// Some messages have no place for the field, and we do not indicate a normal call ourselves.
+pub(super) fn indicator(call: &CallState, kind: Kind) -> Option<Indicator> {
+    match (kind, call.call_type()) {
+        (
+            Kind::CancelRequestNotify
+            | Kind::TransmissionEndNotify
+            | Kind::ReceptionOverrideNotification
+            | Kind::Ack,
+            _,
+        ) => None,
+        (_, CallType::Normal) => call.indicator_from_above(),
+        (_, special) => call.indicator_from_above().or(Some(special.into())),
     }
 }
 

@@ -1,13 +1,15 @@
 //! MCVideo's messages between a controlling and a non-controlling function (TS 24.581 6.5.4).
 
-use super::mcvideo::{indicator, notification};
+use super::mcvideo::{encode, indicator, introduction, notification};
 use super::{
-    Announcement, FromUpstream, Grant, Heading, LinkCodec, Received, Requester, ToDownstream, Up,
+    Announcement, FromUpstream, Grant, Heading, LinkCodec, Place, Received, Requester,
+    ToDownstream, Up,
 };
 use crate::codec::mcvideo::{Fields, Kind, Message, cause};
-use crate::types::{Rank, Urgency};
+use crate::server::state::CallState;
+use crate::types::Rank;
 use crate::wire::{AppPacket, Indicator, QueueInfo, Source};
-use crate::{CallType, ControlProfile, Discard, Reception, SsrcsInUse};
+use crate::{CallType, ControlProfile, Discard, Reason, Reception, SsrcsInUse};
 
 #[derive(Debug)]
 pub(super) struct LinkMessages;
@@ -15,15 +17,15 @@ pub(super) struct LinkMessages;
 impl LinkCodec for LinkMessages {
     fn read_up<'a>(&self, packet: AppPacket<'a>) -> Result<Received<'a, Up>, Discard> {
         let message = Message::decode(packet)?;
-        Ok(Received { heading: heading_of(&message), body: going_up(&message), packet })
+        Ok(received(going_up(&message), message, packet))
     }
 
     fn read_down<'a>(&self, packet: AppPacket<'a>) -> Result<Received<'a, FromUpstream>, Discard> {
         let message = Message::decode(packet)?;
-        Ok(Received { heading: heading_of(&message), body: going_down(&message), packet })
+        Ok(received(going_down(&message), message, packet))
     }
 
-    fn write_up(&self, control: ControlProfile, heading: Heading, message: Up) -> Vec<u8> {
+    fn write_up(&self, control: ControlProfile, heading: Heading, message: Up) -> Option<Vec<u8>> {
         let (kind, fields) = match message {
             Up::Request(requester) => (Kind::TransmissionRequest, request(requester)),
             Up::AskPosition(ssrcs) => {
@@ -31,6 +33,7 @@ impl LinkCodec for LinkMessages {
             }
             Up::Release => (Kind::TransmissionEndRequest, Fields::default()),
             Up::Stopped => (Kind::TransmissionEndResponse, Fields::default()),
+            Up::Moderation => return None,
             Up::Watch { stream, watches: true } => (Kind::ReceiveMediaRequest, stream.into()),
             Up::Watch { stream, watches: false } => (Kind::ReceptionEndRequest, stream.into()),
             Up::Unwatched(stream) => (Kind::ReceptionEndResponse, stream.into()),
@@ -39,17 +42,23 @@ impl LinkCodec for LinkMessages {
                 (Kind::Ack, Fields { video_ssrc, ..ack })
             }
         };
-        encode(control, heading, kind, fields)
+        Some(encode(headed(heading, kind, fields), control, None))
     }
 
-    fn write_down(&self, control: ControlProfile, heading: Heading, it: ToDownstream) -> Vec<u8> {
+    fn write_down(
+        &self,
+        call: &CallState,
+        control: ControlProfile,
+        heading: Heading,
+        message: ToDownstream,
+    ) -> Option<Vec<u8>> {
         let none = Fields::default();
-        let (kind, mut fields) = match it {
+        let (kind, mut fields) = match message {
             ToDownstream::Stream { announcement, may_request } => {
-                let Announcement { name, rank, mode, functional_alias, ssrcs_in_use } =
+                let Announcement { name, rank, mode, introduction, ssrcs_in_use, .. } =
                     announcement;
-                let fields = notification(name, functional_alias, mode, may_request);
-                let fields = Fields { rank: rank_field(rank), ..in_use(ssrcs_in_use, fields) };
+                let fields = notification(name, introduction.functional_alias, mode, may_request);
+                let fields = Fields { rank: rank.to_field(), ..in_use(ssrcs_in_use, fields) };
                 (Kind::TransmissionNotification, fields)
             }
             ToDownstream::StreamEnded(stream) => (Kind::TransmissionEndNotify, stream.into()),
@@ -68,43 +77,48 @@ impl LinkCodec for LinkMessages {
                 (Kind::ReceiveMediaResponse, fields)
             }
             ToDownstream::Unwatched(stream) => (Kind::ReceptionEndResponse, stream.into()),
+            ToDownstream::Unwatch(stream) => (Kind::ReceptionEndRequest, stream.into()),
         };
-        fields.indicator = indicator(heading.call_type, kind);
+        fields.indicator = indicator(call, kind);
         fields.sequence = heading.sequence;
-        encode(control, heading, kind, fields)
+        Some(encode(headed(heading, kind, fields), control, None))
     }
 
     fn ack(&self, control: ControlProfile, source: Source, of: AppPacket<'_>) -> Option<Vec<u8>> {
         let message = Message::decode(of).ok()?;
         let ack = message.ack(source)?;
         let heading = Heading { track: message.fields.track_info, ..Heading::default() };
-        Some(encode(control, heading, ack.kind, ack.fields))
+        Some(encode(headed(heading, ack.kind, ack.fields), control, None))
     }
 
     fn relay(
         &self,
         control: ControlProfile,
         heading: Heading,
-        it: AppPacket<'_>,
+        packet: AppPacket<'_>,
+        max_priority: u8,
     ) -> Option<Vec<u8>> {
-        let message = Message::decode(it).ok()?;
-        Some(encode(control, heading, message.kind, message.fields))
+        let Message { kind, mut fields, .. } = Message::decode(packet).ok()?;
+        for priority in fields.priority.iter_mut().chain(&mut fields.reception_priority) {
+            *priority = max_priority.min(*priority);
+        }
+        Some(encode(headed(heading, kind, fields), control, Some(packet)))
     }
 }
 
-fn encode(control: ControlProfile, heading: Heading, kind: Kind, fields: Fields) -> Vec<u8> {
+fn headed(heading: Heading, kind: Kind, fields: Fields) -> Message {
     let fields = Fields { track_info: heading.track, ..fields };
-    let message = Message { kind, wants_ack: heading.wants_ack, fields };
-    message.encode(control.header_ssrc, control.dialect)
+    Message { kind, wants_ack: heading.wants_ack, fields }
 }
 
-fn heading_of(message: &Message) -> Heading {
-    Heading {
-        track: message.fields.track_info.clone(),
-        wants_ack: message.wants_ack,
-        sequence: message.fields.sequence,
-        call_type: call_type(&message.fields),
-    }
+fn received<Body>(
+    body: Option<Body>,
+    message: Message,
+    packet: AppPacket<'_>,
+) -> Received<'_, Body> {
+    let Message { wants_ack, fields, .. } = message;
+    let heading = Heading { track: fields.track_info, wants_ack, sequence: fields.sequence };
+    Received { heading, indicator: fields.indicator, body, packet }
 }
 
 fn going_up(message: &Message) -> Option<Up> {
@@ -114,10 +128,11 @@ fn going_up(message: &Message) -> Option<Up> {
             priority: fields.priority,
             urgency: call_type(fields).into(),
             user: fields.user.clone(),
-            functional_alias: fields.functional_alias.clone(),
+            introduction: introduction(fields),
             audio_ssrc: fields.audio_ssrc,
             video_ssrc: fields.video_ssrc,
             ssrcs_in_use: ssrcs_in_use(fields),
+            time: None,
         }),
         Kind::QueuePositionRequest => Up::AskPosition(ssrcs_in_use(fields)),
         Kind::TransmissionEndRequest | Kind::TransmissionRelease => Up::Release,
@@ -140,10 +155,11 @@ fn going_down(message: &Message) -> Option<FromUpstream> {
             audio_ssrc: fields.audio_ssrc,
             video_ssrc: fields.video_ssrc,
             mode: reception_mode(fields),
+            place: Place::Shared,
         }),
         Kind::TransmissionRejected => FromUpstream::Rejected(cause::rejected::reason(cause)),
         Kind::QueuePositionInfo => FromUpstream::Position(fields.queue_info),
-        Kind::CancelRequestNotify => FromUpstream::Dequeued,
+        Kind::CancelRequestNotify => FromUpstream::Dequeued(Reason::Ordered),
         Kind::TransmissionRevoked if cause == cause::revoked::QUEUED => FromUpstream::Requeued,
         Kind::TransmissionRevoked => FromUpstream::Revoked(cause::revoked::reason(cause)),
         Kind::TransmissionEndRequest => FromUpstream::Terminated(cause::revoked::reason(cause)),
@@ -154,7 +170,11 @@ fn going_down(message: &Message) -> Option<FromUpstream> {
         Kind::ArbitrationTaken => FromUpstream::Taken(announcement(fields, Reception::Automatic)),
         Kind::TransmissionEndNotify => FromUpstream::StreamEnded(fields.stream_name()),
         Kind::TransmissionIdle => FromUpstream::Idle,
-        Kind::ReceiveMediaResponse | Kind::ReceptionEndResponse => FromUpstream::WatchNoted,
+        Kind::ReceiveMediaResponse => FromUpstream::Watching {
+            stream: fields.stream_name(),
+            is_granted: fields.result.unwrap_or(fields.reject_cause.is_none()),
+        },
+        Kind::ReceptionEndResponse => FromUpstream::Unwatched,
         Kind::ReceptionEndRequest => FromUpstream::Unwatch(fields.stream_name()),
         _ => return None,
     })
@@ -165,7 +185,7 @@ fn request(requester: Requester) -> Fields {
         priority: requester.priority,
         indicator: requester.urgency.call_type().map(Into::into),
         user: requester.user,
-        functional_alias: requester.functional_alias,
+        functional_alias: requester.introduction.functional_alias,
         audio_ssrc: requester.audio_ssrc,
         video_ssrc: requester.video_ssrc,
         ..Fields::default()
@@ -174,22 +194,14 @@ fn request(requester: Requester) -> Fields {
 }
 
 fn announcement(fields: &Fields, mode: Reception) -> Announcement {
-    let [urgency, priority] = fields.rank.unwrap_or_default().to_be_bytes();
-    let urgent = [Urgency::ImminentPeril, Urgency::Emergency];
-    let urgency = urgent.into_iter().find(|&known| known as u8 == urgency).unwrap_or_default();
     Announcement {
         name: fields.stream_name(),
-        rank: Rank { urgency, priority, fallback: priority },
+        rank: Rank::from_field(fields.rank),
+        overrides: false,
         mode,
-        functional_alias: fields.functional_alias.clone(),
+        introduction: introduction(fields),
         ssrcs_in_use: ssrcs_in_use(fields),
     }
-}
-
-/// A Notification has no place for a stream's rank, so a field of our own tells it. The lowest
-/// goes without saying.
-fn rank_field(rank: Rank) -> Option<u16> {
-    (rank != Rank::default()).then(|| u16::from_be_bytes([rank.urgency as u8, rank.priority]))
 }
 
 fn in_use(ssrcs: SsrcsInUse, fields: Fields) -> Fields {

@@ -3,9 +3,11 @@
 //! The server takes [`Input`]s and gives [`Notice`]s, and a [`Codec`] reads and writes them. Linked
 //! calls have a few more things to say to each other, for which there is a [`LinkCodec`].
 
+mod acks;
 mod input;
 mod link_message;
 mod mcptt;
+mod mcptt_link;
 mod mcvideo;
 mod mcvideo_link;
 mod notice;
@@ -16,7 +18,8 @@ use std::fmt::Debug;
 
 pub(super) use self::input::{Heard, Input, ReceptionInput};
 pub(super) use self::link_message::{
-    Announcement, FromUpstream, Grant, Heading, LinkCodec, Received, Requester, ToDownstream, Up,
+    Announcement, FromUpstream, Grant, Heading, LinkCodec, Place, Received, Requester,
+    ToDownstream, Up,
 };
 pub(super) use self::notice::{Cancellation, Notice, ReceptionNotice, ReceptionRefusal};
 pub(super) use self::rules::Rules;
@@ -35,13 +38,15 @@ pub(super) trait Codec: Debug + Send {
         packet: AppPacket<'_>,
     ) -> Result<Heard, Discard>;
 
-    /// The datagram that tells a handset this, or `None` if the service does not.
+    /// The datagram that tells a handset this, or `None` if the service does not. If upstream has
+    /// said it, `words` is how, and the fields are kept (TS 24.581 6.5.4.6 to 6.5.4.11).
     fn write(
         &mut self,
         call: &CallState,
         to: PartyId,
         control: ControlProfile,
         notice: Notice<'_>,
+        words: Option<AppPacket<'_>>,
     ) -> Option<Vec<u8>>;
 
     /// What is written next is one announcement, however many get it.

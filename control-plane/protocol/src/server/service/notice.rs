@@ -43,7 +43,7 @@ pub(crate) enum Notice<'a> {
     Reception(ReceptionNotice<'a>),
     /// The acknowledgement that this message of its own asked for.
     Ack(AppPacket<'a>),
-    /// What upstream has said, in its own words.
+    /// What upstream has said, where it changes nothing here.
     Relayed(AppPacket<'a>),
 }
 

@@ -3,12 +3,13 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{Codec, Heard, Input, Notice, ReceptionInput, Rules};
+use super::mcptt_link::LinkMessages;
+use super::{Codec, Heard, Input, Notice, ReceptionInput, Rules, mcptt};
 use crate::codec::poc::{Granted, Message, Release, Request, Taken, deny, revoke};
 use crate::server::interface::Span;
-use crate::server::state::{CallState, Ending, PartyId, whole_seconds};
+use crate::server::state::{CallState, Ending, Introduction, PartyId, whole_seconds};
 use crate::types::priority;
-use crate::wire::AppPacket;
+use crate::wire::{AppPacket, QueueInfo};
 use crate::{ControlProfile, Discard, MemberId, Reason, Ssrc};
 
 /// In Taken, for a talker whose SSRC is not known. No client has it (PoC User Plane 6.2.4).
@@ -33,7 +34,11 @@ pub(super) static RULES: Rules = Rules {
     revokes_stray_media_when_idle: true,
     reports_stray_media_of_unresponsive: true,
     has_reception_control: false,
-    links: None,
+    waiter_heeds_refusal: true,
+    can_requeue: false,
+    has_track_info: false,
+    has_messages: true,
+    links: &LinkMessages,
 };
 
 #[derive(Debug, Default)]
@@ -43,21 +48,26 @@ pub(super) struct Messages {
     /// From each member's latest message. A client has one for messages and media
     /// (PoC User Plane 6.2.4).
     ssrcs: BTreeMap<MemberId, Ssrc>,
+    /// For those behind a link.
+    linked: mcptt::Messages,
 }
 
 impl Codec for Messages {
     fn read(
         &mut self,
-        _: &CallState,
+        call: &CallState,
         from: PartyId,
         control: ControlProfile,
         packet: AppPacket<'_>,
     ) -> Result<Heard, Discard> {
+        if !from.is_local() {
+            return self.linked.read(call, from, control, packet);
+        }
         let input = match Message::decode(packet, control.dialect)? {
             Message::Request(Request { priority, timestamp }) => Input::Request {
                 priority: priority.map(|it| it.clamp(priority::NORMAL, priority::PREEMPTIVE)),
                 time: timestamp.filter(|_| control.timestamps).map(|time| time.0),
-                functional_alias: None,
+                introduction: Introduction::default(),
             },
             Message::Release(Release { last_sequence, media_lifetime }) => {
                 Input::ReleaseAfter(Ending { last_sequence, media_lifetime })
@@ -69,7 +79,9 @@ impl Codec for Messages {
         };
         self.ssrcs.insert(from.member(), packet.ssrc);
         self.releaser = if let Input::ReleaseAfter(_) = input { Some(from) } else { None };
-        Ok(Heard { input, wants_ack: false, owed_upstream: None })
+        let is_named = call.roster.profile(from).is_some_and(|profile| profile.names_audio_ssrc);
+        let media_ssrc = if is_named { None } else { Some(packet.ssrc) };
+        Ok(Heard { input, wants_ack: false, owed_upstream: None, media_ssrc })
     }
 
     fn write(
@@ -78,7 +90,11 @@ impl Codec for Messages {
         to: PartyId,
         control: ControlProfile,
         notice: Notice<'_>,
+        words: Option<AppPacket<'_>>,
     ) -> Option<Vec<u8>> {
+        if !to.is_local() {
+            return self.linked.write(call, to, control, notice, words);
+        }
         let message = self.content(call, to, control, notice)?;
         if self.releaser == Some(to) {
             self.releaser = None;
@@ -87,7 +103,9 @@ impl Codec for Messages {
     }
 
     fn forget(&mut self, party: PartyId) {
-        self.ssrcs.remove(&party.member());
+        if let PartyId::Local(member) = party {
+            self.ssrcs.remove(&member);
+        }
     }
 }
 
@@ -122,8 +140,6 @@ impl Messages {
             // Idle would invite a request that must be denied.
             Notice::Idle if call.roster.must_wait(to) && self.releaser != Some(to) => return None,
             Notice::Idle => Message::Idle,
-            // A client that cannot queue has had a Deny already.
-            Notice::Dequeued(_) if !control.queueing => return None,
             Notice::Deny(reason) | Notice::Dequeued(reason) => {
                 Message::Deny { reason: deny_reason(reason), phrase: reason.to_string() }
             }
@@ -135,8 +151,11 @@ impl Messages {
                 },
                 None => Message::QueueStatus { priority: priority::NONE, position: 0 },
             },
-            Notice::PositionUpstream(_)
-            | Notice::Requeued
+            Notice::PositionUpstream(QueueInfo { position, priority }) => Message::QueueStatus {
+                priority,
+                position: if position == QueueInfo::UNKNOWN { u16::MAX } else { position.into() },
+            },
+            Notice::Requeued
             | Notice::Released(_)
             | Notice::CancelConfirmed
             | Notice::Cancelled(_)
@@ -152,6 +171,9 @@ impl Messages {
     /// the real one.
     fn ssrc_of(&self, call: &CallState, talker: PartyId) -> Ssrc {
         match call.roster.profile(talker) {
+            _ if !talker.is_local() => {
+                call.floor.ssrcs_in_use(talker).audio.unwrap_or(call.ssrcs_of(talker).audio)
+            }
             Some(profile) if profile.names_audio_ssrc => profile.ssrcs.audio,
             _ => self.ssrcs.get(&talker.member()).copied().unwrap_or(UNKNOWN_SSRC),
         }

@@ -37,6 +37,13 @@ pub(crate) struct Rules {
     pub reports_stray_media_of_unresponsive: bool,
     /// Members ask for streams, or are given them within limits. Otherwise everybody hears everything.
     pub has_reception_control: bool,
-    /// `None` if its calls cannot be linked.
-    pub links: Option<&'static dyn LinkCodec>,
+    /// A refusal or an Idle ends the wait of a queued handset. Otherwise it heeds neither.
+    pub waiter_heeds_refusal: bool,
+    /// A transmitter can be sent back into the queue.
+    pub can_requeue: bool,
+    /// Its handsets' messages have a place for Track Info.
+    pub has_track_info: bool,
+    /// A transmission may be of MSRP messages, which do not cross links.
+    pub has_messages: bool,
+    pub links: &'static dyn LinkCodec,
 }

@@ -54,7 +54,10 @@ impl Edges {
             MediaReport::Silent(_) => self.is_silent = true,
             MediaReport::Reached(_) => self.awaits_packet = false,
             MediaReport::MessagesDone(_) => self.awaits_message = false,
-            MediaReport::Ssrcs(..) | MediaReport::Stray(_) | MediaReport::Content(_) => {}
+            MediaReport::Ssrcs(..)
+            | MediaReport::Stray(_)
+            | MediaReport::Content(_)
+            | MediaReport::Unannounced(..) => {}
         }
     }
 

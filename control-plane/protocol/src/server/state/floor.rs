@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use super::{PartyId, Transmission};
+use super::{Introduction, PartyId, Transmission};
 use crate::types::{Request, RequestQueue, Urgency};
-use crate::wire::QueueInfo;
+use crate::wire::{AppPacket, QueueInfo, Quote};
 use crate::{MemberId, SsrcsInUse, StreamId};
 
 #[derive(Debug, Default)]
@@ -24,7 +24,9 @@ struct Details {
     /// The NTP time in its latest request.
     asked_at: Option<u64>,
     /// From its latest request, for the notification that follows a grant.
-    functional_alias: Option<String>,
+    introduction: Introduction,
+    /// Its request as it came, while that waits: a merge passes it on.
+    request: Option<Quote>,
     /// Until its transmission ends. A party below may have some before it has one here, if it had
     /// one before a merge.
     ssrcs_in_use: SsrcsInUse,
@@ -70,7 +72,7 @@ impl Floor {
         &self,
         member: MemberId,
     ) -> impl Iterator<Item = &Transmission> + Clone {
-        self.transmissions.iter().filter(move |held| held.sender.member() != member)
+        self.transmissions.iter().filter(move |held| held.is_for(member))
     }
 
     pub(crate) fn senders(&self) -> Vec<PartyId> {
@@ -99,13 +101,26 @@ impl Floor {
 
     /// Takes its sender off the queue.
     pub(crate) fn add(&mut self, held: Transmission) {
-        self.queue.remove(held.sender);
-        self.transmissions.insert(self.placed().len(), held);
+        self.dequeue(held.sender);
+        let (sender, overrides) = (held.sender, held.overrides);
+        self.transmissions.insert(self.placed().len(), Transmission { overrides: false, ..held });
+        self.set_overrides(sender, overrides);
+    }
+
+    /// Only one overrides. Upstream may name the next before we have heard that the last has stopped.
+    pub(crate) fn set_overrides(&mut self, sender: PartyId, overrides: bool) {
+        for held in self.transmissions.iter_mut().filter(|it| overrides || it.sender == sender) {
+            held.overrides = overrides && held.sender == sender;
+        }
+        self.transmissions.sort_by_key(|held| held.overrides);
     }
 
     pub(crate) fn remove(&mut self, sender: PartyId) -> Option<Transmission> {
         let index = self.transmissions.iter().position(|held| held.sender == sender)?;
-        self.change_details(sender, |details| details.ssrcs_in_use = SsrcsInUse::default());
+        self.change_details(sender, |details| {
+            details.ssrcs_in_use = SsrcsInUse::default();
+            details.request = None;
+        });
         Some(self.transmissions.remove(index))
     }
 
@@ -124,8 +139,8 @@ impl Floor {
     /// Behind its equals, but ahead of those that say that they were made later.
     pub(crate) fn enqueue(&mut self, request: Request<PartyId>) {
         self.queue.insert(request);
+        let Some(time) = self.asked_at(request.party) else { return };
         let asked_at = |party| self.details.get(&party)?.asked_at;
-        let Some(time) = asked_at(request.party) else { return };
         // NTP time wraps in 2036.
         let is_later = |other: u64| other.wrapping_sub(time).cast_signed() > 0;
         self.queue.overtake(request.party, |other| asked_at(other).is_some_and(is_later));
@@ -133,6 +148,7 @@ impl Floor {
 
     /// Tells whether the party was waiting.
     pub(crate) fn dequeue(&mut self, party: PartyId) -> bool {
+        self.change_details(party, |details| details.request = None);
         self.queue.remove(party).is_some()
     }
 
@@ -143,29 +159,36 @@ impl Floor {
         self.queue.cap_urgencies(ceiling);
     }
 
-    pub(crate) fn note_request(
-        &mut self,
-        party: PartyId,
-        time: Option<u64>,
-        alias: Option<String>,
-    ) {
+    pub(crate) fn note_request(&mut self, party: PartyId, time: Option<u64>, it: Introduction) {
         self.change_details(party, |details| {
             details.asked_at = time;
-            details.functional_alias = alias;
+            details.introduction = it;
         });
     }
 
+    pub(crate) fn asked_at(&self, party: PartyId) -> Option<u64> {
+        self.details.get(&party)?.asked_at
+    }
+
+    pub(crate) fn quote_request(&mut self, party: PartyId, request: AppPacket<'_>) {
+        self.change_details(party, |details| details.request = Some(Quote::of(request)));
+    }
+
+    pub(crate) fn quoted_request(&self, party: PartyId) -> Option<AppPacket<'_>> {
+        Some(self.details.get(&party)?.request.as_ref()?.packet())
+    }
+
     /// That of a party's transmission, or else of its request.
-    pub(crate) fn functional_alias(&self, party: PartyId) -> Option<&str> {
+    pub(crate) fn introduction(&self, party: PartyId) -> Option<&Introduction> {
         match self.of(party) {
-            Some(held) => held.functional_alias.as_deref(),
-            None => self.details.get(&party)?.functional_alias.as_deref(),
+            Some(held) => Some(&held.introduction),
+            None => Some(&self.details.get(&party)?.introduction),
         }
     }
 
-    /// A request's alias is good for one grant.
-    pub(crate) fn take_functional_alias(&mut self, party: PartyId) -> Option<String> {
-        self.change_details(party, |details| details.functional_alias.take())
+    /// A request's is good for one grant.
+    pub(crate) fn take_introduction(&mut self, party: PartyId) -> Introduction {
+        self.change_details(party, |details| std::mem::take(&mut details.introduction))
     }
 
     /// The SSRCs of a sender that ignores those of its grant, as a camera does.

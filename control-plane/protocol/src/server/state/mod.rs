@@ -4,6 +4,7 @@
 //! general floor control is Idle when the [`Floor`] has no transmission, and a participant is
 //! permitted when it has one.
 
+mod above;
 mod edges;
 mod floor;
 mod initiator;
@@ -13,15 +14,16 @@ mod transmission;
 
 use std::time::Instant;
 
+pub(super) use self::above::Above;
 pub(super) use self::edges::{Edges, Ending};
 pub(super) use self::floor::Floor;
 pub(super) use self::initiator::Initiator;
-pub(super) use self::party::{PartyId, RTP_ENDPOINT};
+pub(super) use self::party::PartyId;
 pub(super) use self::roster::Roster;
-pub(super) use self::transmission::{Transmission, whole_seconds};
+pub(super) use self::transmission::{Introduction, Neighbours, Transmission, whole_seconds};
 use crate::server::interface::{CallSettings, Role};
 use crate::types::Urgency;
-use crate::wire::Source;
+use crate::wire::{Indicator, Source};
 use crate::{CallType, Event, EventKind, MemberId, MemberProfile, Reception, Ssrcs};
 
 #[derive(Debug)]
@@ -32,8 +34,7 @@ pub(super) struct CallState {
     pub roster: Roster,
     pub floor: Floor,
     pub role: Role,
-    /// The type of call that upstream indicates.
-    pub type_upstream: CallType,
+    pub above: Above,
 }
 
 impl CallState {
@@ -44,13 +45,23 @@ impl CallState {
             roster: Roster::default(),
             floor: Floor::default(),
             role: Role::Controlling,
-            type_upstream: CallType::Normal,
+            above: Above::default(),
         }
     }
 
     /// Whether this call arbitrates.
     pub(super) fn is_controlling(&self) -> bool {
         self.role != Role::NonControlling
+    }
+
+    /// A server that is not ours arbitrates, so only the standard's messages go up.
+    pub(super) fn obeys_standard_server(&self) -> bool {
+        !self.is_controlling() && self.roster.has_standard_upstream()
+    }
+
+    /// Whether members may be told that nobody transmits.
+    pub(super) fn is_idle(&self) -> bool {
+        self.floor.is_idle() && !self.above.may_be_busy
     }
 
     /// What its acknowledgements say that it is.
@@ -60,10 +71,25 @@ impl CallState {
 
     /// The type of the whole tree's call, or else of this one.
     pub(super) fn call_type(&self) -> CallType {
-        match self.type_upstream {
+        match self.above.call_type() {
             CallType::Normal => self.settings.call_type,
             special => special,
         }
+    }
+
+    /// Upstream's, for our messages to carry (TS 24.581 6.5.4.6), unless this call's type is graver.
+    pub(super) fn indicator_from_above(&self) -> Option<Indicator> {
+        self.above.indicator.filter(|it| it.call_type() == self.call_type())
+    }
+
+    /// In a broadcast, nobody behind a non-controlling function is invited to ask (TS 24.581 6.5.4.6).
+    pub(super) fn is_audience(&self) -> bool {
+        !self.is_controlling() && self.call_type() == CallType::Broadcast
+    }
+
+    /// The members that a stream may be sent to.
+    pub(super) fn audience_of(&self, held: &Transmission) -> impl Iterator<Item = MemberId> {
+        self.roster.members().filter(move |&member| held.is_for(member))
     }
 
     pub(super) fn is_urgent(&self) -> bool {

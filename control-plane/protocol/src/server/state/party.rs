@@ -3,14 +3,12 @@
 use crate::types::Urgency;
 use crate::{MemberId, MemberProfile};
 
-/// The Participant Type, in Track Info, of a plain RTP endpoint.
-pub(crate) const RTP_ENDPOINT: &str = "rtp-endpoint";
-
 /// A member of this call, or of one that is linked to it. The floor treats them alike.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum PartyId {
     Local(MemberId),
-    /// Behind a downstream link, for as long as it transmits or waits here.
+    /// Behind a downstream link, or any other member that sends Track Info. It is kept for as long
+    /// as it transmits or waits here.
     Below {
         number: u32,
         link: MemberId,

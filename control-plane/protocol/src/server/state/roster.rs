@@ -1,12 +1,15 @@
 //! Who is in a call: its own members, its links, and those behind them who transmit or wait.
+//!
+//! A standard downstream link counts as a member, and not among the links. To the controlling
+//! function it is one more client, whose messages happen to have Track Info (TS 24.581 4.2.4).
 
 use std::collections::BTreeMap;
 
 use super::initiator::Initiator;
-use super::party::{Party, PartyId, RTP_ENDPOINT};
-use crate::types::{ANONYMOUS, Urgency};
+use super::party::{Party, PartyId};
+use crate::types::{ANONYMOUS, OwnType, Urgency};
 use crate::wire::TrackInfo;
-use crate::{ControlProfile, MemberId, MemberProfile};
+use crate::{ControlProfile, Link, MemberId, MemberProfile, Ssrcs};
 
 #[derive(Debug, Default)]
 pub(crate) struct Roster {
@@ -28,6 +31,7 @@ struct Remote {
 impl Roster {
     /// Adds a member, or gives it a new profile. Returns the one that it had.
     pub(crate) fn admit(&mut self, id: MemberId, profile: MemberProfile) -> Option<MemberProfile> {
+        self.pass_on_rights(id, &profile);
         if let Some(member) = self.members.get_mut(&id) {
             return Some(std::mem::replace(&mut member.profile, profile));
         }
@@ -35,12 +39,41 @@ impl Roster {
         None
     }
 
-    /// The same for a link, whose right to send is also that of all behind it.
+    /// The same for a link.
     pub(crate) fn admit_link(&mut self, link: MemberId, profile: MemberProfile) {
-        for (_, remote) in self.remote.iter_mut().filter(|(id, _)| id.member() == link) {
-            remote.party.profile.sends = profile.sends;
-        }
+        self.pass_on_rights(link, &profile);
         self.links.insert(link, profile);
+    }
+
+    /// A member's right to send is also that of all behind it, and so is its name if it is no link.
+    fn pass_on_rights(&mut self, host: MemberId, of_host: &MemberProfile) {
+        for (_, remote) in self.remote.iter_mut().filter(|(id, _)| id.member() == host) {
+            let profile = &mut remote.party.profile;
+            profile.sends = of_host.sends;
+            if of_host.link.is_none() {
+                profile.user.clone_from(&of_host.user);
+                profile.privacy = of_host.privacy;
+            }
+        }
+    }
+
+    /// Describes somebody behind `host`. Those behind a member that is no link are known as it is.
+    pub(crate) fn profile_behind(
+        &self,
+        host: MemberId,
+        track: Option<&TrackInfo>,
+        user: Option<String>,
+        ssrcs: Ssrcs,
+    ) -> Option<MemberProfile> {
+        let of_host = self.host(host)?;
+        let is_link = of_host.link.is_some();
+        let control = track.zip(of_host.control).map(|(track, control)| ControlProfile {
+            queueing: track.queueing && (is_link || control.queueing),
+            ..control
+        });
+        let named = if is_link { MemberProfile::behind_link(user, ssrcs) } else { of_host.clone() };
+        let &MemberProfile { max_priority, sends, moderator, .. } = of_host;
+        Some(MemberProfile { max_priority, sends, moderator, control, ..named })
     }
 
     /// Adds a party behind a link: below it if there is a `track` to it, or else above.
@@ -115,10 +148,32 @@ impl Roster {
         self.control(party).is_some()
     }
 
+    /// The terms of messages to a party. A party above is sent none.
+    pub(crate) fn control_towards(&self, party: PartyId) -> Option<ControlProfile> {
+        let own = self.control(party)?;
+        match party {
+            PartyId::Local(_) => Some(own),
+            _ => Some(ControlProfile {
+                queueing: own.queueing,
+                ..self.host(party.member())?.control?
+            }),
+        }
+    }
+
+    /// It is below a link to another of our nodes, which speaks for it and tells it the news.
+    pub(crate) fn is_behind_node(&self, party: PartyId) -> bool {
+        matches!(party, PartyId::Below { link, .. } if self.links.contains_key(&link))
+    }
+
+    /// It reads and writes the standard's messages, and repeats its own until they are answered.
+    pub(crate) fn is_standard_client(&self, party: PartyId) -> bool {
+        self.is_handset(party) && !self.is_behind_node(party)
+    }
+
     /// Whether a party asks for itself, as no plain RTP endpoint does, here or behind a link.
     pub(crate) fn speaks_for_itself(&self, party: PartyId) -> bool {
         self.is_handset(party)
-            && self.track(party).is_none_or(|track| track.participant_type != RTP_ENDPOINT)
+            && self.track(party).is_none_or(|track| !OwnType::Endpoint.is(&track.participant_type))
     }
 
     pub(crate) fn may_queue(&self, party: PartyId) -> bool {
@@ -141,12 +196,13 @@ impl Roster {
         }
     }
 
-    /// A member that is leaving gets neither messages nor media. Its name is still needed, to tell
+    /// A member or a link that is leaving gets neither messages nor media. Its name is still needed, to tell
     /// the others that it has stopped.
     pub(crate) fn disconnect(&mut self, member: MemberId) {
-        if let Some(member) = self.members.get_mut(&member) {
-            member.profile.control = None;
-            member.profile.receives = false;
+        let own = self.members.get_mut(&member).map(|party| &mut party.profile);
+        if let Some(profile) = own.or(self.links.get_mut(&member)) {
+            profile.control = None;
+            profile.receives = false;
         }
     }
 
@@ -176,7 +232,8 @@ impl Roster {
 
     /// The public name of a party behind a link, which signalling knows in no other way.
     pub(crate) fn user_behind(&self, party: PartyId) -> Option<String> {
-        if party.is_local() { None } else { self.public_name(party).map(str::to_owned) }
+        let is_behind_link = !party.is_local() && self.host(party.member())?.link.is_some();
+        if is_behind_link { self.public_name(party).map(str::to_owned) } else { None }
     }
 
     /// The call's own members. Those behind a link hear the news from their own node.
@@ -188,10 +245,6 @@ impl Roster {
         self.members.iter().map(|(&member, party)| (member, &party.profile))
     }
 
-    pub(crate) fn members_but(&self, party: PartyId) -> impl Iterator<Item = MemberId> {
-        self.members().filter(move |&member| PartyId::Local(member) != party)
-    }
-
     /// Whether a member has anybody to transmit to.
     pub(crate) fn has_company(&self) -> bool {
         self.members.len() > 1 || !self.links.is_empty()
@@ -201,26 +254,31 @@ impl Roster {
         self.links.get(&link)
     }
 
+    /// The link or the member that others may be behind.
+    pub(crate) fn host(&self, member: MemberId) -> Option<&MemberProfile> {
+        self.link(member).or_else(|| self.profile(member))
+    }
+
+    pub(crate) fn has_standard_upstream(&self) -> bool {
+        self.links.values().any(|it| it.link == Some(Link::Upstream) && it.is_standard_link())
+    }
+
     pub(crate) fn links(&self) -> impl Iterator<Item = MemberId> {
         self.links.keys().copied()
     }
 
-    /// The link that Track Info knows by this reference.
-    pub(crate) fn link_by_reference(&self, reference: u32) -> Option<MemberId> {
-        let (&link, _) = self.links.iter().find(|(_, link)| link.temporary_id == reference)?;
-        Some(link)
+    /// The reference that Track Info knows each member and link by.
+    pub(crate) fn references(&self) -> impl Iterator<Item = (u32, MemberId)> {
+        let links = self.links.iter().map(|(&link, profile)| (link, profile));
+        links.chain(self.profiles()).map(|(member, profile)| (profile.temporary_id, member))
     }
 
     pub(crate) fn remote_parties(&self) -> impl ExactSizeIterator<Item = PartyId> {
         self.remote.keys().copied()
     }
 
-    /// Those whom signalling means by `member`: all behind a link, or else the member itself.
-    pub(crate) fn parties_of(&self, member: MemberId) -> Vec<PartyId> {
-        if self.members.contains_key(&member) {
-            return vec![member.into()];
-        }
-        self.remote_parties().filter(|party| party.member() == member).collect()
+    pub(crate) fn parties_behind(&self, host: MemberId) -> Vec<PartyId> {
+        self.remote_parties().filter(|party| party.member() == host).collect()
     }
 
     pub(crate) fn track(&self, party: PartyId) -> Option<&TrackInfo> {

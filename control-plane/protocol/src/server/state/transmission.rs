@@ -3,8 +3,10 @@
 use std::time::{Duration, Instant};
 
 use super::{Edges, PartyId};
+use crate::codec::mcptt::Location;
 use crate::types::{Rank, StreamName};
-use crate::{Reason, Reception, Ssrcs, StreamId};
+use crate::wire::Quote;
+use crate::{MemberId, Reason, Reception, Ssrcs, StreamId};
 
 #[derive(Debug)]
 pub(crate) struct Transmission {
@@ -16,8 +18,9 @@ pub(crate) struct Transmission {
     pub ssrcs: Ssrcs,
     /// As the other members know it.
     pub name: StreamName,
-    pub functional_alias: Option<String>,
+    pub introduction: Introduction,
     pub mode: Reception,
+    pub neighbours: Neighbours,
     /// How long it may last, if that is counted from its first media.
     pub allowance: Option<Duration>,
     /// When its time runs out, once that has begun.
@@ -25,6 +28,28 @@ pub(crate) struct Transmission {
     /// Set while it is pending revoke (6.3.4.5). Its media is still forwarded.
     pub revoking: Option<Reason>,
     pub edges: Edges,
+    /// The message in which upstream granted or announced it, if that is to be passed on.
+    pub granted_in: Option<Quote>,
+    /// Likewise upstream's order to stop.
+    pub revoked_in: Option<Quote>,
+}
+
+/// What a requester says of itself, for the others to be told once it transmits.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Introduction {
+    pub functional_alias: Option<String>,
+    pub location: Option<Location>,
+}
+
+/// How a stream reaches the others who are behind the member that it comes by.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Neighbours {
+    /// There are none, or a node of ours tells us of them.
+    Known,
+    /// The member sees to that, and tells us nothing.
+    ServedThere,
+    /// It is sent back to the member.
+    ServedFromHere,
 }
 
 impl Transmission {
@@ -32,6 +57,11 @@ impl Transmission {
         self.ssrcs = ssrcs;
         self.name.audio_ssrc = Some(ssrcs.audio);
         self.name.video_ssrc = Some(ssrcs.video);
+    }
+
+    /// Whether a member or a link may be sent it.
+    pub(crate) fn is_for(&self, member: MemberId) -> bool {
+        self.sender.member() != member || self.neighbours == Neighbours::ServedFromHere
     }
 
     /// It has neither been told to stop nor said that it has.

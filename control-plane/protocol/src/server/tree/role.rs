@@ -1,37 +1,73 @@
 //! Becoming a non-controlling function (TS 24.581 6.5.2.3), and controlling again (6.3.2.3).
 
+use std::time::Duration;
+
 use super::mirror;
 use crate::server::floor::FloorServer;
 use crate::server::interface::Role;
-use crate::server::link::await_word_from;
-use crate::{CallType, Event, EventKind, Reason, Reception};
+use crate::server::link::{Overheard, await_word_from};
+use crate::server::outbox::{LinkTimer, Timer};
+use crate::{Event, EventKind, Reason, Reception};
 
-/// Step 2 of a merge (TS 24.581 6.5.2.3.3). The call goes on arbitrating until its probe is answered.
+/// How long a merge may go unanswered before signalling is told, if `link_silence` is off.
+const PROBE_PATIENCE: Duration = Duration::from_secs(3);
+
+/// Step 2 of a merge (TS 24.581 6.5.2.3.3). Below a node of ours, the call goes on arbitrating until
+/// its probe is answered.
 pub(crate) fn merge(server: &mut FloorServer) -> Result<(), Reason> {
     let FloorServer { call, out, links, .. } = server;
     let upstream = links.upstream_mut().ok_or(Reason::NoUpstream)?;
-    if call.role == Role::Controlling {
-        call.role = Role::Merging;
-        upstream.set_silent(false);
-        let link = upstream.link();
-        await_word_from(call, out, link);
-        links.beat(call, out, link);
+    if call.role != Role::Controlling {
+        return Ok(());
     }
+    call.role = Role::Merging;
+    upstream.set_silent(false);
+    if call.roster.has_standard_upstream() {
+        on_root_reached(server);
+        return Ok(());
+    }
+    let link = upstream.link();
+    let patience = Some(call.settings.timers.link_silence.0).filter(|time| !time.is_zero());
+    out.timers.start(LinkTimer::Probe.into(), call.now, patience.unwrap_or(PROBE_PATIENCE));
+    await_word_from(call, out, link);
+    links.beat(call, out, link);
     Ok(())
 }
 
-/// A root has answered our probe.
+/// For a restored call that had handed control over. It must not arbitrate while its probe is on
+/// its way.
+pub(crate) fn resume(server: &mut FloorServer) {
+    let Some(upstream) = server.links.upstream_mut() else { return };
+    if server.call.roster.has_standard_upstream() {
+        upstream.on_root_reached(&mut server.out);
+    } else {
+        _ = merge(server);
+        server.out.timers.stop(LinkTimer::Probe.into());
+    }
+    hand_over(server);
+}
+
+/// A root has answered our probe, or is a standard server and needs none.
 pub(super) fn on_root_reached(server: &mut FloorServer) {
     let Some(upstream) = server.links.upstream_mut().filter(|it| it.awaits_root(&server.call))
     else {
         return;
     };
-    upstream.on_root_reached();
+    upstream.on_root_reached(&mut server.out);
+    let (link, overheard) = (upstream.link(), std::mem::take(&mut upstream.overheard));
     if server.call.role == Role::Merging {
-        server.out.report(Event::of_member(EventKind::CallMerged, upstream.link()));
+        server.out.report(Event::of_member(EventKind::CallMerged, link));
         hand_over(server);
     }
     // Our claims go first, so that the streams that upstream then tells of allow for them.
+    if let Some(upstream) = server.links.upstream_mut()
+        && server.call.obeys_standard_server()
+    {
+        upstream.claims.hand_over(&server.call, &mut server.out);
+        // Its Idle messages are the ones that count from here on.
+        server.out.timers.stop(Timer::Idle);
+        return mirror::catch_up(server, link, &overheard);
+    }
     server.settle();
     if let Some(upstream) = server.links.upstream() {
         upstream.ask_for_streams(&server.call, &mut server.out);
@@ -39,36 +75,59 @@ pub(super) fn on_root_reached(server: &mut FloorServer) {
 }
 
 /// From now on, upstream arbitrates.
-pub(crate) fn hand_over(server: &mut FloorServer) {
+fn hand_over(server: &mut FloorServer) {
     server.call.role = Role::NonControlling;
     server.restart_controlling_timers();
 }
 
-/// Our probe has come back up a downstream link. The newest link of a loop has yet to reach a root,
-/// and gives way at once. An older one does only if its next probe comes round too.
+/// What we sent up has come back up a downstream link. The newest link of a loop has yet to reach a
+/// root, and gives way at once. An older one does only if its next probe comes round too.
 pub(super) fn on_loop(server: &mut FloorServer) {
     match server.links.upstream_mut() {
-        Some(upstream) if upstream.reaches_root() => upstream.doubt_root(),
+        Some(upstream) if upstream.reaches_root() && !server.call.obeys_standard_server() => {
+            upstream.doubt_root();
+        }
         _ => split(server, Reason::Loop),
+    }
+}
+
+/// For a merge that is to be made anew. One that had not been answered ends without an event.
+pub(super) fn undo_merge(server: &mut FloorServer) {
+    if server.call.role == Role::NonControlling {
+        split(server, Reason::Ordered);
+    } else if let Some(upstream) = server.links.upstream_mut() {
+        server.call.role = Role::Controlling;
+        upstream.on_split(&server.call, &mut server.out);
+    }
+    if let Some(upstream) = server.links.upstream_mut() {
+        upstream.claims.abandon_endings();
+        server.out.timers.stop(LinkTimer::Silence(upstream.link()).into());
     }
 }
 
 /// The passive queue becomes the active one (TS 24.581 6.5.4.16, 6.3.2.3), and who has permission
 /// keeps it (6.5.5.4.8).
 pub(crate) fn split(server: &mut FloorServer, reason: Reason) {
-    let Some(upstream) = server.links.upstream().filter(|_| server.call.role != Role::Controlling)
-    else {
+    let FloorServer { call, out, links, .. } = server;
+    let Some(upstream) = links.upstream_mut().filter(|_| call.role != Role::Controlling) else {
         return;
     };
-    server.out.report(Event::of_member(EventKind::CallSplit, upstream.link()).because(reason));
-    upstream.withdraw_audiences(&server.call, &mut server.out);
+    let had_control = call.is_controlling();
+    out.report(Event::of_member(EventKind::CallSplit, upstream.link()).because(reason));
+    upstream.crossings.withdraw_audiences(call, out);
+    if call.obeys_standard_server() {
+        upstream.overheard = Overheard::of(call, &upstream.crossings);
+    }
     mirror::end_all(server, reason);
-    mirror::follow_call_type(server, CallType::Normal);
+    mirror::follow_indicator(server, None);
     server.call.role = Role::Controlling;
+    server.call.above.may_be_busy = false;
     if let Some(upstream) = server.links.upstream_mut() {
         upstream.on_split(&server.call, &mut server.out);
     }
-    server.restart_controlling_timers();
+    if !had_control {
+        server.take_control();
+    }
     for sender in server.call.floor.senders() {
         server.update_mode(sender, Reception::Manual);
     }

@@ -367,7 +367,9 @@ fn show_message(datagram: &[u8]) -> String {
     line.add("from", fields.user.take());
     line.add("mode", fields.reception_mode.take());
     let may_request = fields.may_request.take();
-    assert_eq!(may_request.is_some(), kind == Kind::TransmissionNotification);
+    if kind != Kind::ArbitrationTaken {
+        assert_eq!(may_request.is_some(), kind == Kind::TransmissionNotification);
+    }
     line.add("may_request", may_request.filter(|may| !may));
     line.add("alias", fields.functional_alias.take());
     line.add("overriding", fields.overriding_user.take());
@@ -382,8 +384,9 @@ fn show_message(datagram: &[u8]) -> String {
     line.0
 }
 
-fn call_type(indicator: Indicator) -> CallType {
+fn call_type(indicator: Indicator) -> String {
     use CallType::*;
     let all = [Normal, Broadcast, System, Emergency, ImminentPeril];
-    all.into_iter().find(|&it| Indicator::from(it) == indicator).unwrap()
+    let shown = all.into_iter().filter(|&it| indicator.shows(it)).map(|it| format!("{it:?}"));
+    shown.collect::<Vec<_>>().join("+")
 }

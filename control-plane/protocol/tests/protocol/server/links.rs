@@ -1,4 +1,4 @@
-//! One end of a link, message by message, facing a peer that does only what TS 24.581 6.5 says.
+//! One end of an MCVideo link between our own nodes, message by message.
 
 use mcdist_protocol::mcvideo::{Fields, Kind};
 use mcdist_protocol::wire::{QueueInfo, TrackInfo};
@@ -6,16 +6,16 @@ use mcdist_protocol::wire::{QueueInfo, TrackInfo};
 use super::harness::*;
 
 /// The link, in every test. Its temporary identifier is 50, and the engine's is 10.
-const LINK: MemberId = MemberId(5);
-const BELOW: MemberId = MemberId(6);
+pub(super) const LINK: MemberId = MemberId(5);
+pub(super) const BELOW: MemberId = MemberId(6);
 
-fn link(member: MemberId, direction: Link) -> MemberProfile {
+pub(super) fn link(member: MemberId, direction: Link) -> MemberProfile {
     let mut profile = handset(member);
     profile.link = Some(direction);
     profile
 }
 
-fn tracked(references: &[u32], mut fields: Fields) -> Fields {
+pub(super) fn tracked(references: &[u32], mut fields: Fields) -> Fields {
     let (participant_type, references) = ("unknown".to_owned(), references.to_vec());
     fields.track_info = Some(TrackInfo { queueing: true, participant_type, references });
     fields
@@ -26,7 +26,7 @@ fn medics_request() -> Fields {
     tracked(&[7], fields(|it| (it.audio_ssrc, it.video_ssrc) = (Some(Ssrc(30)), Some(Ssrc(31)))))
 }
 
-fn first_in_line() -> Fields {
+pub(super) fn first_in_line() -> Fields {
     fields(|it| it.queue_info = Some(QueueInfo { position: 1, priority: 0 }))
 }
 
@@ -47,7 +47,7 @@ impl Call {
         call
     }
 
-    fn along(&mut self, references: &[u32], kind: Kind, fields: Fields) -> Effects {
+    pub(super) fn along(&mut self, references: &[u32], kind: Kind, fields: Fields) -> Effects {
         self.send(LINK, kind, tracked(references, fields))
     }
 }

@@ -16,4 +16,5 @@ mod reception;
 mod restoring;
 mod revocation;
 mod settings;
+mod standard_links;
 mod variants;

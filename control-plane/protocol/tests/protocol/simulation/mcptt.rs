@@ -16,8 +16,23 @@ pub(super) struct McPtt {
     is_moderator: bool,
 }
 
+impl McPtt {
+    fn with(
+        now: Instant,
+        profile: &MemberProfile,
+        amend: impl FnOnce(&mut ClientSettings),
+    ) -> Self {
+        let mut settings = ClientSettings::new(profile.ssrcs.audio, profile.ssrcs);
+        settings.service = Self::KIND;
+        settings.end_of_media = ms(900);
+        amend(&mut settings);
+        Self { handset: McVideo(Client::new(now, settings)), is_moderator: profile.moderator }
+    }
+}
+
 impl Service for McPtt {
     const NAME: &str = "mcptt";
+    const KIND: mcdist_protocol::Service = mcdist_protocol::Service::McPtt;
     const MUST_HAPPEN: &[(&str, u64)] = &[
         ("TransmissionGranted", 90),
         ("RequestQueued", 40),
@@ -76,11 +91,11 @@ impl Service for McPtt {
     }
 
     fn handset(now: Instant, profile: &MemberProfile, rng: &mut Rng) -> Self {
-        let mut settings = ClientSettings::new(profile.ssrcs.audio, profile.ssrcs);
-        settings.service = mcdist_protocol::Service::McPtt;
-        settings.end_of_media = ms(900);
-        vary(&mut settings, rng);
-        Self { handset: McVideo(Client::new(now, settings)), is_moderator: profile.moderator }
+        Self::with(now, profile, |settings| vary(settings, rng))
+    }
+
+    fn ordinary(now: Instant, profile: &MemberProfile) -> Self {
+        Self::with(now, profile, |settings| settings.queue_refresh = ms(3000))
     }
 
     fn handle_wish(&mut self, now: Instant, wish: Wish) {

@@ -43,17 +43,9 @@ fn up_to(highest: u8, rng: &mut Rng) -> NonZeroU8 {
     NonZeroU8::new(rng.u8(1..=highest)).unwrap()
 }
 
-impl McVideo {
-    /// A handset with no unusual settings.
-    pub(super) fn ordinary(now: Instant, profile: &MemberProfile) -> Self {
-        let mut settings = ClientSettings::new(Ssrc(1), profile.ssrcs);
-        settings.queue_refresh = ms(3000);
-        Self(Client::new(now, settings))
-    }
-}
-
 impl Service for McVideo {
     const NAME: &str = "mcvideo";
+    const KIND: mcdist_protocol::Service = mcdist_protocol::Service::McVideo;
     const MUST_HAPPEN: &[(&str, u64)] = &[
         ("TransmissionGranted", 90),
         ("RequestQueued", 40),
@@ -143,6 +135,12 @@ impl Service for McVideo {
         Self(Client::new(now, settings))
     }
 
+    fn ordinary(now: Instant, profile: &MemberProfile) -> Self {
+        let mut settings = ClientSettings::new(Ssrc(1), profile.ssrcs);
+        settings.queue_refresh = ms(3000);
+        Self(Client::new(now, settings))
+    }
+
     fn handle_wish(&mut self, now: Instant, wish: Wish) {
         let action = match wish {
             Wish::Transmit { priority } => Action::Request { priority },
@@ -165,6 +163,10 @@ impl Service for McVideo {
     }
 
     fn handle_datagram(&mut self, now: Instant, datagram: &[u8]) {
+        // Below a standard server it comes beside the Notification, for clients before Release 15.
+        if Message::decode(packet(datagram)).is_ok_and(|it| it.kind == Kind::ArbitrationTaken) {
+            return;
+        }
         self.0.handle_packet(now, packet(datagram)).expect("the client has no procedure for it");
     }
 

@@ -37,6 +37,7 @@ fn terms_of(profile: &MemberProfile) -> Option<Terms> {
 
 impl Service for Poc {
     const NAME: &str = "poc";
+    const KIND: mcdist_protocol::Service = mcdist_protocol::Service::Poc;
     const MUST_HAPPEN: &[(&str, u64)] = &[
         ("TransmissionGranted", 90),
         ("RequestQueued", 40),
@@ -106,6 +107,10 @@ impl Service for Poc {
         // Some bursts cross the point where sequence numbers wrap.
         let sequence = u16::MAX - rng.u16(..8);
         Self { client, rng: rng.fork(), sequence, stored: None, talker: None, asks_again: false }
+    }
+
+    fn ordinary(now: Instant, profile: &MemberProfile) -> Self {
+        Self::handset(now, profile, &mut Rng::with_seed(profile.ssrcs.audio.0.into()))
     }
 
     fn handle_profile(&mut self, now: Instant, profile: &MemberProfile) {

@@ -13,6 +13,8 @@ pub(super) trait Service {
     const MUST_HAPPEN: &[(&str, u64)];
     /// Its handset lets a grant that it no longer waits for go unused, until silence ends it.
     const DISCARDS_LATE_GRANTS: bool = false;
+    /// The service that its calls name.
+    const KIND: mcdist_protocol::Service;
 
     /// Random settings. `silence` is set, and no timer that a member waits on exceeds four seconds.
     fn settings(rng: &mut Rng) -> CallSettings;
@@ -29,6 +31,9 @@ pub(super) trait Service {
     fn describe(datagram: &[u8]) -> String;
 
     fn handset(now: Instant, profile: &MemberProfile, rng: &mut Rng) -> Self;
+
+    /// A handset with no unusual settings.
+    fn ordinary(now: Instant, profile: &MemberProfile) -> Self;
 
     /// A re-INVITE has changed its terms.
     fn handle_profile(&mut self, _now: Instant, _profile: &MemberProfile) {}

@@ -1,6 +1,7 @@
 //! The floor control server as MCPTT words it (TS 24.380 6.3).
 
 mod granting;
+mod links;
 mod members;
 mod queueing;
 mod revocation;

@@ -2,14 +2,15 @@
 
 use std::collections::BTreeSet;
 
-use mcdist_protocol::mcvideo::Message;
+use mcdist_protocol::mcptt;
+use mcdist_protocol::mcvideo::{Kind, Message};
 use mcdist_protocol::{
-    Event, MemberId, Permission, Reception, Role, Route, Ssrc, SsrcsInUse, StreamId,
+    Event, MemberId, Permission, QueuedStatus, Reception, Role, Route, Ssrc, SsrcsInUse, StreamId,
 };
 
 use super::forest::{Call, Forest};
 use crate::simulation::distributor::Stream;
-use crate::simulation::mcvideo::packet;
+use crate::simulation::mcvideo::{McVideo, packet};
 use crate::simulation::ranking::overrides;
 use crate::simulation::service::{Belief, Meaning, Service, owner_of};
 use crate::simulation::world::Conduct;
@@ -27,29 +28,54 @@ fn transmitter(stream: &Stream) -> MemberId {
     owner_of(stream.ssrcs.audio)
 }
 
-/// Every other sender ignores the video SSRC of its grant.
-pub(super) fn own_ssrcs(sender: MemberId) -> SsrcsInUse {
-    SsrcsInUse { audio: None, video: sender.0.is_multiple_of(2).then_some(Ssrc(!sender.0)) }
+/// Every other sender ignores an SSRC of its grant: that of its video, if the service has video.
+pub(super) fn own_ssrcs<S: Service>(sender: MemberId) -> SsrcsInUse {
+    let own = sender.0.is_multiple_of(2).then_some(Ssrc(!sender.0));
+    if S::KIND == McVideo::KIND {
+        SsrcsInUse { audio: None, video: own }
+    } else {
+        SsrcsInUse { audio: own, video: None }
+    }
 }
 
-/// The transmitter of a stream that a message between calls says is automatic.
+/// The transmitter of a stream that an MCVideo message between calls says is automatic.
 fn said_to_be_automatic(datagram: &[u8]) -> Option<MemberId> {
-    let fields = Message::decode(packet(datagram)).unwrap().fields;
-    fields.audio_ssrc.filter(|_| fields.reception_mode == Some(Reception::Automatic)).map(owner_of)
+    let Message { kind, fields, .. } = Message::decode(packet(datagram)).ok()?;
+    // The standard's grant has no Reception Mode, so the type of call says it.
+    let by_type = fields.indicator.filter(|_| kind == Kind::TransmissionGranted);
+    let mode = fields.reception_mode.or(by_type.map(|_| Reception::Automatic));
+    fields.audio_ssrc.filter(|_| mode == Some(Reception::Automatic)).map(owner_of)
+}
+
+/// A standard server is sent no field of our own.
+pub(super) fn check_standard(datagram: &[u8]) {
+    let is_private = match Message::decode(packet(datagram)) {
+        Ok(Message { fields, .. }) => {
+            fields.rank.is_some() || fields.audio_ssrc_in_use.or(fields.video_ssrc_in_use).is_some()
+        }
+        Err(_) => {
+            let fields = mcptt::Message::decode(packet(datagram)).unwrap().fields;
+            fields.rank.is_some() || fields.ssrc_in_use.is_some() || fields.asked_at.is_some()
+        }
+    };
+    assert!(!is_private, "a field of our own on a standard link");
 }
 
 impl Call {
     fn overrider(&self) -> Option<StreamId> {
-        self.settings.override_priority?;
         self.machines.status().transmitters.into_iter().find(overrides).map(|it| it.stream)
     }
 
     fn is_automatic(&self, sender: MemberId) -> bool {
-        self.settings.reception_mode() == Reception::Automatic || self.automatic.contains(&sender)
+        let is_overheard =
+            self.machines.role() == Role::NonControlling && self.overheard.contains(&sender);
+        self.settings.reception_mode() == Reception::Automatic
+            || self.automatic.contains(&sender)
+            || is_overheard
     }
 }
 
-impl Forest {
+impl<S: Service> Forest<S> {
     /// Follows a packet through the routes as they are now. It must reach nobody twice, cross no
     /// link twice, and never come back.
     pub(super) fn follow_packet(&self, sender: MemberId) -> Journey {
@@ -114,15 +140,20 @@ impl Forest {
                 assert!(
                     self.legs.contains_key(&receiver)
                         || saved.map_or(call.is_automatic(sender), |it| it.contains(&receiver))
-                        || self.asking_to_receive == Some((receiver, sender)),
+                        || self.asking_to_receive == Some((receiver, sender))
+                        || self.asked_upstream.remove(&(receiver, sender)),
                     "only to the entitled: {receiver:?} did not ask"
                 );
             }
             Route::Identify(stream, ssrcs) => {
                 let stream = call.distributor.stream(stream);
                 let sender = transmitter(stream);
-                let is_own =
-                    [own_ssrcs(sender).video, Some(stream.ssrcs.video)].contains(&ssrcs.video);
+                let (own, granted) = (own_ssrcs::<S>(sender), stream.ssrcs);
+                let is_own = if S::KIND == McVideo::KIND {
+                    [own.video, Some(granted.video)].contains(&ssrcs.video)
+                } else {
+                    [own.audio, Some(granted.audio)].contains(&ssrcs.audio)
+                };
                 // SSRCs that the root has changed name nobody.
                 let is_named = self.handsets.contains_key(&sender);
                 assert!(is_own || !is_named, "only to the entitled: {sender:?} gets {ssrcs:?}");
@@ -146,7 +177,8 @@ impl Forest {
             _ => return,
         };
         assert!(is_true, "{guarantee}: {meaning:?} to {to:?} with {routes:?}");
-        if meaning == Meaning::Granted && self.is_settled {
+        // A standard server says nothing of its routes.
+        if meaning == Meaning::Granted && self.is_settled && !self.has_standard_legs() {
             let ready: BTreeSet<usize> =
                 self.follow_packet(to).streams.iter().map(|&(call, _)| call).collect();
             assert_eq!(
@@ -155,6 +187,10 @@ impl Forest {
                 "route before grant: a node is not ready"
             );
         }
+    }
+
+    pub(super) fn has_standard_legs(&self) -> bool {
+        self.legs.values().any(|leg| leg.is_standard)
     }
 
     pub(super) fn note_event(&mut self, event: &Event) {
@@ -178,6 +214,18 @@ impl Forest {
 
     /// Before a call reads a message from upstream.
     pub(super) fn see_reception_mode(&mut self, call: usize, datagram: &[u8]) {
+        if self.obeys_standard_server(call)
+            && let Ok(Message { kind, fields, .. }) = Message::decode(packet(datagram))
+        {
+            let overheard = &mut self.calls[call].overheard;
+            match kind {
+                Kind::TransmissionNotification => overheard.extend(said_to_be_automatic(datagram)),
+                Kind::TransmissionEndNotify => {
+                    _ = overheard.remove(&owner_of(fields.audio_ssrc.unwrap()))
+                }
+                _ => {}
+            }
+        }
         let Some(sender) = said_to_be_automatic(datagram) else { return };
         // SSRCs that the root has changed name nobody, so they may stand for any of the call's own.
         let is_renamed = sender.0 > u32::from(u16::MAX);
@@ -205,6 +253,14 @@ impl Forest {
             let places = usize::from(self.calls[root].settings.max_transmitters.get());
             let limit = places + usize::from(self.calls[root].overrider().is_some());
             assert!(call.distributor.streams.len() <= limit, "more transmitters than the limit");
+            // Only push-to-talk has a word for it.
+            let overrider = |call: &Call| {
+                let streams = call.distributor.streams.iter();
+                streams.filter(|it| Some(it.id) == call.overrider()).map(transmitter).next()
+            };
+            let is_told =
+                S::KIND == McVideo::KIND || overrider(call) == overrider(&self.calls[root]);
+            assert!(is_told, "call {index} and its root differ on who overrides");
         }
         for (&id, handset) in self.handsets.iter().filter(|(_, it)| it.conduct != Conduct::Vanished)
         {
@@ -214,15 +270,27 @@ impl Forest {
             );
             let known = self.follow_packet(id).streams.into_iter().map(|(call, stream)| {
                 let mut streams = self.calls[call].distributor.streams.iter();
-                streams.find(|it| it.id == stream).unwrap().in_use.video
+                streams
+                    .find(|it| it.id == stream)
+                    .map(|it| it.in_use.video.or(it.in_use.audio))
+                    .unwrap()
             });
             let known: Vec<Option<Ssrc>> = known.collect();
             let is_told = known.iter().all(|&it| it == known[0] || known[0].is_none());
-            assert!(is_told, "a node has not been told the SSRCs of {id:?}: {known:?}");
+            assert!(
+                is_told || self.has_standard_legs(),
+                "a node has not been told the SSRCs of {id:?}: {known:?}"
+            );
             let root = self.calls[self.root_of(handset.call).unwrap()].machines.status();
             let user = format!("sip:unit-{}@test", id.0);
-            let waits_at_root =
-                root.queue.iter().any(|it| it.member == id || it.user.as_ref() == Some(&user));
+            // A standard request names nobody.
+            let is_nameless =
+                |it: &QueuedStatus| it.user.is_none() && self.legs.contains_key(&it.member);
+            let waits_at_root = root.queue.iter().any(|it| {
+                it.member == id
+                    || it.user.as_ref() == Some(&user)
+                    || (is_nameless(it) && self.has_standard_legs())
+            });
             assert!(waits_at_root || truth != Permission::Queued, "the root has not queued {id:?}");
             let agrees = matches!(
                 (belief, truth),

@@ -4,22 +4,24 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
-use mcdist_protocol::wire::AppPackets;
 use mcdist_protocol::{
     CallControl, CallSettings, ControlProfile, Effect, Event, ImplicitRequest, Link as Direction,
     MediaReport, MemberId, MemberProfile, Role, start_call,
 };
 
-use super::checks::own_ssrcs;
+use super::checks::{check_standard, own_ssrcs};
 use crate::simulation::clock::{Clock, ms};
 use crate::simulation::distributor::{Audiences, Distributor};
 use crate::simulation::link::Link;
-use crate::simulation::mcvideo::McVideo;
+use crate::simulation::mcptt::McPtt;
+use crate::simulation::mcvideo::{McVideo, packet};
 use crate::simulation::script::handset_profile;
 use crate::simulation::service::{Belief, Meaning, Service, Wish};
 use crate::simulation::world::{Conduct, reset};
 
 const MEDIA_INTERVAL: Duration = ms(500);
+/// The standard repeats nothing on a link, so it is taken to lose nothing, and to keep the order.
+const STANDARD_LEG_DELAY: Duration = ms(3);
 
 pub(super) struct Call {
     pub machines: Box<dyn CallControl>,
@@ -29,15 +31,17 @@ pub(super) struct Call {
     pub events: Vec<Event>,
     /// The transmitters whose streams upstream has said that nobody need ask for.
     pub automatic: BTreeSet<MemberId>,
+    /// The same from a standard server, which says it once, perhaps before the merge.
+    pub overheard: BTreeSet<MemberId>,
     /// While it is being restored: the routes that it had.
     pub saved_routes: Option<Audiences>,
     members: BTreeMap<MemberId, MemberProfile>,
     alarm: Option<Instant>,
 }
 
-pub(super) struct Handset {
+pub(super) struct Handset<S> {
     pub call: usize,
-    pub client: McVideo,
+    pub client: S,
     pub conduct: Conduct,
     alarm: Option<Instant>,
 }
@@ -48,6 +52,8 @@ pub(super) struct Leg {
     pub below: usize,
     /// Nothing crosses it.
     pub is_cut: bool,
+    /// Each of its calls takes the other for a standard server.
+    pub is_standard: bool,
 }
 
 impl Leg {
@@ -65,22 +71,24 @@ enum Appointment {
     Media,
 }
 
-pub(super) struct Forest {
+pub(super) struct Forest<S> {
     pub rng: Rng,
     pub link: Link,
     pub calls: Vec<Call>,
-    pub handsets: BTreeMap<MemberId, Handset>,
+    pub handsets: BTreeMap<MemberId, Handset<S>>,
     pub legs: BTreeMap<MemberId, Leg>,
     /// No datagram is lost or late, and the trees are at rest: a grant must find every route live.
     pub is_settled: bool,
     pub happened: BTreeSet<String>,
     /// The receiver and transmitter of the request being handled.
     pub asking_to_receive: Option<(MemberId, MemberId)>,
+    /// Such requests as a standard server has yet to answer.
+    pub asked_upstream: BTreeSet<(MemberId, MemberId)>,
     clock: Clock<Appointment>,
     members_so_far: u32,
 }
 
-impl Forest {
+impl<S: Service> Forest<S> {
     pub(super) fn new(rng: Rng, link: Link) -> Self {
         let mut clock = Clock::new();
         clock.after(MEDIA_INTERVAL, Appointment::Media);
@@ -93,6 +101,7 @@ impl Forest {
             is_settled: false,
             happened: BTreeSet::new(),
             asking_to_receive: None,
+            asked_upstream: BTreeSet::new(),
             clock,
             members_so_far: 0,
         }
@@ -108,6 +117,7 @@ impl Forest {
             upstream: None,
             events: Vec::new(),
             automatic: BTreeSet::new(),
+            overheard: BTreeSet::new(),
             saved_routes: None,
             members: BTreeMap::new(),
             alarm: None,
@@ -126,15 +136,16 @@ impl Forest {
         self.members_so_far += 1;
         let id = MemberId(self.members_so_far);
         let (mut profile, mut control) = (handset_profile(id), ControlProfile::default());
-        control.queueing = queueing;
+        (control.queueing, control.timestamps) = (queueing, queueing && id.0 % 4 == 1);
         profile.control = Some(control);
+        profile.moderator = id.0.is_multiple_of(3);
         (id, profile)
     }
 
     pub(super) fn add_handset(&mut self, call: usize, queueing: bool) -> MemberId {
         let (id, profile) = self.new_profile(queueing);
         trace!("  {id:?} joins call {call}, queueing {queueing}");
-        let client = McVideo::ordinary(self.clock.now, &profile);
+        let client = S::ordinary(self.clock.now, &profile);
         self.handsets.insert(id, Handset { call, client, conduct: Conduct::Proper, alarm: None });
         self.join(call, id, profile);
         id
@@ -143,6 +154,17 @@ impl Forest {
     pub(super) fn join(&mut self, call: usize, id: MemberId, profile: MemberProfile) {
         self.calls[call].members.insert(id, profile.clone());
         self.at_call(call, |machines, now| machines.join(now, id, profile, ImplicitRequest::None));
+    }
+
+    /// A re-INVITE that is also a request, as an upgrade to an emergency is.
+    pub(super) fn ask_implicitly(&mut self, id: MemberId) {
+        trace!("  {id:?} asks implicitly");
+        let call = self.handsets[&id].call;
+        let (profile, implicit) =
+            (self.calls[call].members[&id].clone(), ImplicitRequest::AnswerByMessage);
+        self.at_handset(id, |client, _| client.handle_offer());
+        let outcome = self.at_call(call, |machines, now| machines.join(now, id, profile, implicit));
+        self.at_handset(id, |client, now| client.handle_answer(now, outcome));
     }
 
     fn leave(&mut self, call: usize, id: MemberId) {
@@ -180,10 +202,16 @@ impl Forest {
 
     /// Both steps of a merge. Any upstream link that `below` had goes first.
     pub(super) fn merge(&mut self, below: usize, above: usize) -> MemberId {
+        self.merge_by(below, above, false)
+    }
+
+    pub(super) fn merge_by(&mut self, below: usize, above: usize, is_standard: bool) -> MemberId {
         self.unlink(below);
         let (id, mut profile) = self.new_profile(true);
-        trace!("  {id:?} links call {below} to call {above}");
-        self.legs.insert(id, Leg { above, below, is_cut: false });
+        trace!("  {id:?} links call {below} to call {above}, standard {is_standard}");
+        profile.moderator = true;
+        profile.control.iter_mut().for_each(|control| control.dialect.standard_link = is_standard);
+        self.legs.insert(id, Leg { above, below, is_cut: false, is_standard });
         self.calls[below].upstream = Some(id);
         for (call, direction) in [(above, Direction::Downstream), (below, Direction::Upstream)] {
             profile.link = Some(direction);
@@ -197,6 +225,7 @@ impl Forest {
     pub(super) fn unlink(&mut self, below: usize) {
         let Some(id) = self.calls[below].upstream.take() else { return };
         trace!("  {id:?} is removed");
+        self.calls[below].overheard.clear();
         for call in [below, self.legs[&id].above] {
             self.leave(call, id);
         }
@@ -230,26 +259,31 @@ impl Forest {
     fn keep(&mut self, appointment: Appointment) {
         match appointment {
             Appointment::ToCall(call, from, datagram) => {
-                trace!("  call {call} reads from {from:?}: {}", McVideo::describe(&datagram));
+                trace!("  call {call} reads from {from:?}: {}", self.describe(from, &datagram));
                 if self.handsets.contains_key(&from)
-                    && let Meaning::AsksToReceive(transmitter) = McVideo::meaning(&datagram)
+                    && let Meaning::AsksToReceive(transmitter) = S::meaning(&datagram)
                 {
                     self.asking_to_receive = Some((from, transmitter));
+                    if self.obeys_standard_server(call) {
+                        self.asked_upstream.insert((from, transmitter));
+                    }
                 }
                 if self.calls[call].upstream == Some(from) {
                     self.see_reception_mode(call, &datagram);
                 }
-                let packet = AppPackets::parse(&datagram).unwrap().next().unwrap();
+                let packet = packet(&datagram);
                 let result =
                     self.at_call(call, |machines, now| machines.handle_packet(now, from, packet));
                 let is_member = self.handsets.contains_key(&from) || self.legs.contains_key(&from);
-                assert_eq!(result.is_ok(), is_member, "{result:?}");
+                // A standard server may answer somebody who has left, or a call that has split.
+                let may_be_late = self.legs.get(&from).is_some_and(|leg| leg.is_standard);
+                assert!(result.is_ok() == is_member || may_be_late, "{result:?}");
                 self.asking_to_receive = None;
             }
             Appointment::ToHandset(id, datagram) => {
                 let is_deaf =
                     self.handsets.get(&id).is_some_and(|it| it.conduct == Conduct::IgnoresRevoked);
-                if !(is_deaf && McVideo::meaning(&datagram) == Meaning::Stop) {
+                if !(is_deaf && S::meaning(&datagram) == Meaning::Stop) {
                     self.at_handset(id, |client, now| client.handle_datagram(now, &datagram));
                 }
             }
@@ -261,7 +295,7 @@ impl Forest {
                 self.at_call(call, |machines, now| machines.handle_timeout(now));
             }
             Appointment::CallAlarm(_) => {}
-            Appointment::HandsetAlarm(id) => self.at_handset(id, McVideo::handle_timeout),
+            Appointment::HandsetAlarm(id) => self.at_handset(id, S::handle_timeout),
             Appointment::Media => self.send_media(),
         }
     }
@@ -269,7 +303,7 @@ impl Forest {
     fn send_media(&mut self) {
         let now = self.clock.now;
         let mut reports = Vec::new();
-        let sends = |handset: &Handset| match handset.conduct {
+        let sends = |handset: &Handset<S>| match handset.conduct {
             Conduct::AlwaysSends => true,
             Conduct::Vanished => false,
             _ => handset.client.belief() == Belief::Permitted,
@@ -278,11 +312,18 @@ impl Forest {
             self.handsets.iter().filter(|(_, it)| sends(it)).map(|(&id, _)| id).collect();
         for sender in senders {
             let journey = self.follow_packet(sender);
+            let mut sequence = None;
+            self.at_handset(sender, |client, now| sequence = client.send_media(now));
+            self.calls[self.handsets[&sender].call].distributor.note_sequence(sender, sequence);
+            for &receiver in &journey.receivers {
+                self.at_handset(receiver, |client, now| client.handle_media(now, sender));
+            }
             if journey.streams.is_empty() {
                 reports.push((self.handsets[&sender].call, MediaReport::Stray(sender)));
             }
             if let Some(&(call, id)) = journey.streams.first() {
-                let (stream, ssrcs) = (self.calls[call].distributor.stream(id), own_ssrcs(sender));
+                let (stream, ssrcs) =
+                    (self.calls[call].distributor.stream(id), own_ssrcs::<S>(sender));
                 if std::mem::replace(&mut stream.in_use, ssrcs) != ssrcs {
                     reports.push((call, MediaReport::Ssrcs(id, ssrcs)));
                 }
@@ -318,7 +359,7 @@ impl Forest {
         while let Some(effect) = self.calls[call].machines.poll_effect() {
             match effect {
                 Effect::Send { to, datagram } => {
-                    trace!("    call {call} to {to:?}: {}", McVideo::describe(&datagram));
+                    trace!("    call {call} to {to:?}: {}", self.describe(to, &datagram));
                     self.send(call, to, &datagram);
                 }
                 Effect::Route(route) => {
@@ -335,6 +376,9 @@ impl Forest {
             }
         }
         self.check_at_rest(call);
+        for report in self.calls[call].distributor.reached() {
+            self.clock.after(ms(1), Appointment::Report(call, report));
+        }
         let Call { alarm, machines, .. } = &mut self.calls[call];
         if let Some(time) = reset(alarm, machines.poll_timeout()) {
             self.clock.at(time.max(now), Appointment::CallAlarm(call));
@@ -343,25 +387,40 @@ impl Forest {
         result
     }
 
-    fn send(&mut self, call: usize, to: MemberId, datagram: &[u8]) {
-        let beyond = self.legs.get(&to).map(|leg| (leg.beyond(call), leg.is_cut));
-        if beyond.is_none() {
-            self.check_message(call, to, McVideo::meaning(datagram));
-        } else {
-            self.check_reception_mode(call, datagram);
-        }
-        for delay in self.link.delays(&mut self.rng) {
-            match beyond {
-                Some((_, true)) => {}
-                Some((other, false)) => {
-                    self.clock.after(delay, Appointment::ToCall(other, to, datagram.to_vec()))
-                }
-                None => self.clock.after(delay, Appointment::ToHandset(to, datagram.to_vec())),
-            }
+    /// PoC's links speak MCPTT.
+    fn describe(&self, peer: MemberId, datagram: &[u8]) -> String {
+        match &packet(datagram).name {
+            b"MCPT" if !self.handsets.contains_key(&peer) => McPtt::describe(datagram),
+            b"PoC1" | b"MCPT" => S::describe(datagram),
+            _ => McVideo::describe(datagram),
         }
     }
 
-    fn at_handset(&mut self, id: MemberId, input: impl FnOnce(&mut McVideo, Instant)) {
+    pub(super) fn obeys_standard_server(&self, call: usize) -> bool {
+        self.calls[call].upstream.is_some_and(|leg| self.legs[&leg].is_standard)
+    }
+
+    fn send(&mut self, call: usize, to: MemberId, datagram: &[u8]) {
+        let Some(leg) = self.legs.get(&to) else {
+            self.check_message(call, to, S::meaning(datagram));
+            for delay in self.link.delays(&mut self.rng) {
+                self.clock.after(delay, Appointment::ToHandset(to, datagram.to_vec()));
+            }
+            return;
+        };
+        self.check_reception_mode(call, datagram);
+        let delays = if leg.is_standard {
+            check_standard(datagram);
+            vec![STANDARD_LEG_DELAY]
+        } else {
+            self.link.delays(&mut self.rng)
+        };
+        for delay in delays.into_iter().filter(|_| !leg.is_cut) {
+            self.clock.after(delay, Appointment::ToCall(leg.beyond(call), to, datagram.to_vec()));
+        }
+    }
+
+    fn at_handset(&mut self, id: MemberId, input: impl FnOnce(&mut S, Instant)) {
         let Some(handset) = self.handsets.get_mut(&id).filter(|it| it.conduct != Conduct::Vanished)
         else {
             return;

@@ -10,40 +10,49 @@ use mcdist_protocol::{
 use super::forest::Forest;
 use crate::simulation::clock::ms;
 use crate::simulation::link::Link;
+use crate::simulation::mcvideo::McVideo;
 use crate::simulation::script::handset_profile;
 use crate::simulation::service::{Belief, Service, Wish};
 use crate::simulation::world::Conduct;
 
-const ROOT: usize = 0;
-const MIDDLE: usize = 1;
-const LEAF: usize = 2;
+pub(super) const ROOT: usize = 0;
+pub(super) const MIDDLE: usize = 1;
+pub(super) const LEAF: usize = 2;
 
 /// Three calls that are not linked yet, with three handsets each.
-fn three_calls() -> (Forest, [[MemberId; 3]; 3]) {
+pub(super) fn three_calls_of<S: Service>() -> (Forest<S>, [[MemberId; 3]; 3]) {
     let mut forest = Forest::new(Rng::with_seed(0), Link::SOUND);
     let handsets = [(); 3].map(|()| {
-        let call = forest.add_call(CallSettings::new(mcdist_protocol::Service::McVideo));
+        let call = forest.add_call(CallSettings::new(S::KIND));
         [(); 3].map(|()| forest.add_handset(call, true))
     });
     (forest, handsets)
 }
 
-fn chain() -> (Forest, [[MemberId; 3]; 3]) {
-    let (mut forest, handsets) = three_calls();
-    forest.merge(MIDDLE, ROOT);
-    forest.merge(LEAF, MIDDLE);
+fn three_calls() -> (Forest<McVideo>, [[MemberId; 3]; 3]) {
+    three_calls_of()
+}
+
+fn chain() -> (Forest<McVideo>, [[MemberId; 3]; 3]) {
+    chain_of(false)
+}
+
+pub(super) fn chain_of<S: Service>(is_standard: bool) -> (Forest<S>, [[MemberId; 3]; 3]) {
+    let (mut forest, handsets) = three_calls_of();
+    forest.merge_by(MIDDLE, ROOT, is_standard);
+    forest.merge_by(LEAF, MIDDLE, is_standard);
     forest.pass(ms(200));
     forest.is_settled = true;
     (forest, handsets)
 }
 
-impl Forest {
-    fn act(&mut self, member: MemberId, wish: Wish) {
+impl<S: Service> Forest<S> {
+    pub(super) fn act(&mut self, member: MemberId, wish: Wish) {
         self.wish(member, wish);
         self.pass(ms(200));
     }
 
-    fn ask(&mut self, member: MemberId, priority: u8) {
+    pub(super) fn ask(&mut self, member: MemberId, priority: u8) {
         self.act(member, Wish::Transmit { priority });
     }
 
@@ -51,16 +60,16 @@ impl Forest {
         self.act(member, Wish::Receive { transmitter, priority: 0 });
     }
 
-    fn belief(&self, member: MemberId) -> Belief {
+    pub(super) fn belief(&self, member: MemberId) -> Belief {
         self.handsets[&member].client.belief()
     }
 
-    fn split(&mut self, call: usize) {
+    pub(super) fn split(&mut self, call: usize) {
         self.at_call(call, |machines, now| machines.split(now));
         self.pass(ms(200));
     }
 
-    fn reasons(&self, call: usize, kind: EventKind) -> Vec<Option<Reason>> {
+    pub(super) fn reasons(&self, call: usize, kind: EventKind) -> Vec<Option<Reason>> {
         self.calls[call]
             .events
             .iter()
@@ -71,7 +80,7 @@ impl Forest {
 
     /// Each in turn must be the one transmitter of `call`, and then lets go.
     #[track_caller]
-    fn expect_turns(&mut self, call: usize, turns: &[MemberId]) {
+    pub(super) fn expect_turns(&mut self, call: usize, turns: &[MemberId]) {
         for &member in turns {
             assert_eq!(self.transmitters(call), [member].into());
             self.act(member, Wish::Release);
