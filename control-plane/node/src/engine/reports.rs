@@ -26,6 +26,9 @@ pub(super) fn take_from_shard(calls: &mut Calls, report: Report, cx: &mut Contex
             tell(stream, &|id| MediaReport::Ssrcs(StreamId(id), ssrcs));
         }
         Report::Stray { endpoint } => tell(endpoint, &|id| MediaReport::Stray(MemberId(id))),
+        Report::Unannounced { endpoint, ssrc } => {
+            tell(endpoint, &|id| MediaReport::Unannounced(MemberId(id), Ssrc(ssrc)));
+        }
         Report::Sighted { endpoint, channel, from } => {
             latching::follow(calls, Peer::from_tag(endpoint), channel.into(), from, cx);
         }

@@ -1,12 +1,12 @@
 //! Showing calls and members to the API.
 
-use mcdist_protocol::CallStatus;
+use mcdist_protocol::{CallStatus, Role};
 
 use super::call::{Call, Stage};
 use super::calls::Calls;
 use crate::model::{
-    CallPage, CallState, CallSummary, CallView, Error, Id, MemberState, MemberView, QueuedView,
-    Reply, SsrcsView, TransmitterView,
+    CallPage, CallState, CallSummary, CallView, Error, Id, MERGE_HINT, MemberState, MemberView,
+    QueuedView, Reply, SsrcsView, TransmitterView,
 };
 
 pub(super) fn page(
@@ -36,6 +36,7 @@ pub(super) fn call(call: &Call, created: bool) -> Reply {
         settings,
         state,
         role,
+        hint: (role == Role::Merging).then_some(MERGE_HINT),
         shard,
         members,
         needs_offer,

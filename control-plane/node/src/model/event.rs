@@ -39,6 +39,9 @@ pub(crate) struct EventRecord {
     /// At the end of a PoC burst: how many seconds its talker wants it stored.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub media_lifetime: Option<u32>,
+    /// In `merge_unanswered`: what may be wrong.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hint: Option<&'static str>,
     /// In `call_moved`: the node's new SDP offer to each member. In `session_moved`: to the session.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<BTreeMap<String, String>>)]
@@ -58,6 +61,7 @@ impl EventRecord {
             priority: None,
             reason: None,
             media_lifetime: None,
+            hint: None,
             offers: Some(Arc::new([(session.clone(), offer.to_owned())].into())),
         }
     }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use mcdist_protocol::pre_established::Invitation;
 use mcdist_protocol::sdp::Policy;
 use mcdist_protocol::srtcp::MasterKey;
-use mcdist_protocol::{Dialect, ImplicitRequest, Link};
+use mcdist_protocol::{Dialect, ImplicitRequest, Link, ParticipantType};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -50,6 +50,8 @@ pub(crate) struct MemberRequest {
     dialect: Option<Dialect>,
     /// The member is another call, and this is where. It cannot change.
     link: Option<Link>,
+    /// Its role in the group, which a server upstream is told in Track Info. `unknown` at first.
+    participant_type: Option<ParticipantType>,
     /// For a member behind a NAT: where its addresses may be learned from. Nowhere at first.
     learn_from: Option<Ranges>,
     /// Give it ports of its own, at which it is learned without an SSRC. At first that is so if it
@@ -91,6 +93,10 @@ impl MemberRequest {
             auto_transmit: self.auto_transmit.unwrap_or(before.auto_transmit),
             dialect: self.dialect.unwrap_or(before.dialect),
             link: self.link.or(before.link),
+            participant_type: self
+                .participant_type
+                .clone()
+                .or_else(|| before.participant_type.clone()),
             learn_from: self.learn_from.as_ref().unwrap_or(&before.learn_from).clone(),
             own_ports: self.own_ports.or(before.own_ports),
             asymmetric: self.asymmetric.unwrap_or(before.asymmetric),
@@ -119,6 +125,8 @@ pub(crate) struct MemberOptions {
     // These are stored only when set, so that a release without them can adopt any other member.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub own_ports: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub participant_type: Option<ParticipantType>,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub asymmetric: bool,
     #[serde(skip_serializing_if = "std::ops::Not::not")]
@@ -140,12 +148,18 @@ impl MemberOptions {
             auto_transmit: false,
             dialect: Dialect::default(),
             link: None,
+            participant_type: None,
             learn_from: Ranges::default(),
             own_ports: None,
             asymmetric: false,
             splice: false,
             dtmf_floor: false,
         }
+    }
+
+    /// It is the link to a server that announces a stream without waiting for our routes.
+    pub(crate) fn is_standard_upstream(&self) -> bool {
+        self.link == Some(Link::Upstream) && self.dialect.standard_link
     }
 
     pub(crate) fn policy(&self) -> Policy {

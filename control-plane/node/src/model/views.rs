@@ -8,6 +8,10 @@ use utoipa::ToSchema;
 
 use super::{Channel, Id, Learned, MemberOptions, QualityView};
 
+/// For a merge that has had no answer.
+pub(crate) const MERGE_HINT: &str = "upstream has not answered. If it is not mcdist it never will: \
+    give the link member \"dialect\": {\"standard_link\": true}";
+
 /// A call as it is now.
 #[derive(Debug, Serialize, ToSchema)]
 pub(crate) struct CallView {
@@ -17,6 +21,9 @@ pub(crate) struct CallView {
     pub settings: CallSettings,
     pub state: CallState,
     pub role: Role,
+    /// While the role is `merging`: what may be wrong.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hint: Option<&'static str>,
     /// The shard that carries its media.
     pub shard: usize,
     pub members: Vec<Id>,

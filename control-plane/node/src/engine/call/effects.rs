@@ -19,7 +19,7 @@ use crate::engine::metrics::Fault;
 use crate::engine::peers::Peer;
 use crate::engine::replies::Ticket;
 use crate::engine::sessions::Sessions;
-use crate::model::EventRecord;
+use crate::model::{EventRecord, MERGE_HINT};
 
 /// An effect of the machines, or something of the node's own that must wait its turn among them.
 pub(crate) enum Step {
@@ -149,5 +149,6 @@ pub(super) fn publish(call: &Call, event: &Event, cx: &mut Context<'_>) {
         reason: event.reason,
         offers: (event.kind == EventKind::CallMoved).then(|| Arc::new(call.offers().collect())),
         media_lifetime: event.media_lifetime,
+        hint: (event.kind == EventKind::MergeUnanswered).then_some(MERGE_HINT),
     });
 }

@@ -155,8 +155,9 @@ impl Streams {
         if has_messages {
             cx.io.order_msrp(Order::Open(msrp_leg(scope.peer(sender)), id));
         }
-        // A member that is not told of its grant may be sending already.
-        let is_opening = new.hold == 0 && !member.is_handset();
+        // One that does not wait for our grant may be sending already.
+        let sends_ahead = !member.is_handset() || member.options().is_standard_upstream();
+        let is_opening = new.hold == 0 && sends_ahead;
         if is_opening {
             new.hold = OPENING_PACKETS;
         }

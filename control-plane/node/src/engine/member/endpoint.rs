@@ -28,6 +28,8 @@ pub(super) fn endpoint_spec(
     spec.splice = options.splice;
     spec.floor_keys = options.dtmf_floor;
     spec.asks_by_sending = options.auto_transmit && agreement.control.is_none();
+    spec.sends_unannounced = options.is_standard_upstream();
+    spec.hears_itself = options.dialect.return_media;
     spec
 }
 
@@ -68,10 +70,10 @@ fn rtcp_path(line: &MediaLeg, options: &MemberOptions) -> Option<RtcpPath> {
     path.multiplexed = line.rtcp_mux;
     path.secure = line.secure;
     // A node knows every kind of feedback, whatever its SDP says, and has heartbeats of its own.
-    let is_link = options.link.is_some();
-    path.nack = line.feedback.nack || is_link;
-    path.pli = line.feedback.pli || is_link;
-    path.fir = line.feedback.fir || is_link;
-    path.reports = line.takes_reports && !is_link;
+    let is_node = options.link.is_some() && !options.dialect.standard_link;
+    path.nack = line.feedback.nack || is_node;
+    path.pli = line.feedback.pli || is_node;
+    path.fir = line.feedback.fir || is_node;
+    path.reports = line.takes_reports && !is_node;
     Some(path)
 }

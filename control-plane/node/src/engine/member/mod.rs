@@ -164,6 +164,7 @@ impl Member {
         profile.privacy = options.privacy;
         profile.initiator = options.initiator;
         profile.link = options.link;
+        profile.participant_type.clone_from(&options.participant_type);
         profile.moderator = options.moderator;
         profile.auto_transmit = options.auto_transmit;
         if let Some(control) = &mut profile.control {
@@ -343,7 +344,9 @@ impl Member {
         agreement: &Agreement,
         cx: &mut Context<'_>,
     ) {
-        let preference = agreement.control.as_ref().and_then(|line| line.preference);
+        // A link is no user, and carries its call whatever else it shares a name with.
+        let line = agreement.control.as_ref().filter(|_| self.options().link.is_none());
+        let preference = line.and_then(|line| line.preference);
         match (preference, self.endpoint()) {
             (Some(preference), Some(endpoint)) => {
                 cx.selection().join(

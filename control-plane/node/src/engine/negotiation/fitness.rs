@@ -1,7 +1,7 @@
 //! Refuses member options that cannot work together, with the member's SDP, or in its call.
 
 use mcdist_protocol::sdp::MediaLeg;
-use mcdist_protocol::{Link, Service};
+use mcdist_protocol::{Dialect, Link, Service};
 
 use crate::engine::call::Call;
 use crate::engine::offer_answer::Terms;
@@ -70,12 +70,10 @@ pub(crate) fn check_link(call: &Call, id: &Id, options: &MemberOptions) -> Resul
         let fault = "a link has no one SSRC by which its addresses could be learned";
         return Err(Error::conflict(fault).in_field("learn_from"));
     }
+    check_procedures(call.settings().service, options)?;
     let fault = match (call.member(id), options.link) {
         (Ok((_, known)), link) if known.options().link != link => {
             "it cannot change; delete the member first".to_owned()
-        }
-        (Err(_), Some(_)) if call.settings().service != Service::McVideo => {
-            "only MCVideo calls can be linked".to_owned()
         }
         (Err(_), Some(Link::Upstream)) => match upstream() {
             Some(other) => format!("member {} is already the call's upstream link", other.id()),
@@ -84,6 +82,20 @@ pub(crate) fn check_link(call: &Call, id: &Id, options: &MemberOptions) -> Resul
         _ => return Ok(()),
     };
     Err(Error::conflict(fault).in_field("link"))
+}
+
+fn check_procedures(service: Service, options: &MemberOptions) -> Result<(), Error> {
+    let Dialect { standard_link, return_media, .. } = options.dialect;
+    let (field, fault) = if standard_link && options.link.is_none() {
+        ("dialect.standard_link", "it is for a link: set `link` to upstream or downstream")
+    } else if standard_link && service == Service::Poc {
+        ("dialect.standard_link", "PoC has no standard link; its calls link between mcdist nodes")
+    } else if return_media && !(standard_link && options.link == Some(Link::Downstream)) {
+        ("dialect.return_media", "it is for a downstream link with `standard_link`")
+    } else {
+        return Ok(());
+    };
+    Err(Error::conflict(fault).in_field(field))
 }
 
 /// The first `m=` line for `media`, counted from 1.

@@ -181,9 +181,11 @@ impl<'a> Negotiation<'a, '_> {
         let mut sdp = self.known.map(Member::sdp).cloned().unwrap_or_else(|| {
             let (ssrcs, header_ssrc) = call.members().draw_ssrcs(None);
             let ports = self.link_ports.unwrap_or(shared);
+            // MSRP does not cross links.
+            let message = io.new_message_end(call.settings().service);
             let local = Local::new(address, ssrcs, header_ssrc, fastrand::u32(..).into())
                 .with_ports(ports.audio, ports.video, control_port)
-                .with_message(io.new_message_end(call.settings().service));
+                .with_message(message.filter(|_| self.link_ports.is_none()));
             OfferAnswer::new(local, None, None)
         });
         let mut local = *sdp.local();
