@@ -64,18 +64,26 @@ fn tidy(text: &str) -> Result<(String, LineNumbers), SdpError> {
     if text.len() > LONGEST_OCTETS {
         return Err(SdpError::malformed(None, format!("longer than {LONGEST_OCTETS} octets")));
     }
-    let mut tidy = String::new();
+    let (mut tidy, mut value) = (String::with_capacity(text.len()), String::new());
     let (mut media, mut connections, mut attributes) = (Vec::new(), Vec::new(), Vec::new());
     for (number, line) in (1..).zip(text.trim_start_matches('\u{feff}').lines()) {
-        let (key, value) = line.trim().split_once('=').unwrap_or_default();
-        let key = key.to_ascii_lowercase();
-        let value = value.split_whitespace().collect::<Vec<_>>().join(" ");
-        match key.as_str() {
-            "v" => {}
-            "b" if is_bandwidth(&value) => {}
-            "m" => media.push(number),
-            "c" => connections.push(number),
-            "a" if value.starts_with(|first: char| first.is_ascii_alphanumeric()) => {
+        let (key, words) = match line.trim().as_bytes() {
+            [key, b'=', ..] => (char::from(key.to_ascii_lowercase()), &line.trim()[2..]),
+            _ => (' ', ""),
+        };
+        value.clear();
+        for word in words.split_whitespace() {
+            if !value.is_empty() {
+                value.push(' ');
+            }
+            value.push_str(word);
+        }
+        match key {
+            'v' => {}
+            'b' if is_bandwidth(&value) => {}
+            'm' => media.push(number),
+            'c' => connections.push(number),
+            'a' if value.starts_with(|first: char| first.is_ascii_alphanumeric()) => {
                 attributes.push(number);
             }
             _ => {
@@ -86,7 +94,9 @@ fn tidy(text: &str) -> Result<(String, LineNumbers), SdpError> {
         if value.contains(char::is_control) {
             return Err(SdpError::malformed(number, "the line holds a control character"));
         }
-        tidy += &format!("{key}={value}\n");
+        tidy.extend([key, '=']);
+        tidy.push_str(&value);
+        tidy.push('\n');
     }
     let [media, connections, attributes] = [media, connections, attributes].map(Vec::into_iter);
     Ok((tidy, LineNumbers { media, connections, attributes }))
