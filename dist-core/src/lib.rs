@@ -42,7 +42,7 @@ mod routes;
 
 mod shard;
 
-pub use io::{PrivatePort, open_beside};
+pub use io::{Bundle, PrivatePort, SocketKeeper, open_beside, passed_descriptors};
 pub use types::capture::{Capture, Captured};
 pub use types::config::{Config, Io};
 pub use types::error::StartError;

@@ -24,6 +24,11 @@ impl Mapping {
         Self::new(bytes, libc::MAP_SHARED | libc::MAP_POPULATE, file.as_raw_fd(), offset as i64)
     }
 
+    /// The start of a file, which takes up room only once it is touched.
+    pub(crate) fn of_file(file: BorrowedFd<'_>, bytes: usize) -> io::Result<Self> {
+        Self::new(bytes, libc::MAP_SHARED, file.as_raw_fd(), 0)
+    }
+
     fn new(bytes: usize, flags: i32, file: RawFd, offset: i64) -> io::Result<Self> {
         let access = libc::PROT_READ | libc::PROT_WRITE;
         // SAFETY: the kernel chooses the address, so no existing memory is affected.
@@ -46,6 +51,17 @@ impl Mapping {
     pub(crate) fn at(&self, offset: usize, bytes: usize) -> *mut u8 {
         assert!(offset <= self.bytes && bytes <= self.bytes - offset, "outside the mapping");
         self.start.as_ptr().wrapping_add(offset)
+    }
+
+    /// Writes for a later process to read. Such writes happen in their order, whenever this one is killed.
+    ///
+    /// # Safety
+    ///
+    /// `offset` must be aligned for `T`, and nothing else may be using those bytes.
+    #[inline]
+    pub(crate) unsafe fn store<T: Copy>(&self, offset: usize, value: T) {
+        // SAFETY: `at` checks the range, and the caller vouches for the rest.
+        unsafe { self.at(offset, size_of::<T>()).cast::<T>().write_volatile(value) };
     }
 }
 

@@ -10,8 +10,8 @@ use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTime
 use smallvec::SmallVec;
 
 use super::address::ADDRESS_BYTES;
+use super::layout::{ADDRESS_OFFSET, CONTROL_BYTES, CONTROL_OFFSET, PAYLOAD_OFFSET, READ_BATCH};
 use super::outbox::empty_header;
-use super::pool::{ADDRESS_OFFSET, PAYLOAD_OFFSET};
 use super::private::Listeners;
 use super::{
     BLOCK_SOCKETS, Backend, Datagram, MAX_BLOCKS, Outbox, Pool, Port, PrivatePort, RECEIVE_BATCH,
@@ -20,8 +20,6 @@ use super::{
 use crate::EndpointId;
 use crate::io::Bell;
 
-/// Datagrams asked for in one call. Each is a header to prepare, whether it is filled or not.
-const READ_BATCH: usize = 32;
 /// Every block's sockets, the bell and the epoll, rounded up to a size that `SmallVec` has.
 const MAX_FILES: usize = (MAX_BLOCKS * BLOCK_SOCKETS + 2).next_power_of_two();
 /// The most private ports that are read in a turn. The kernel then names the others first.
@@ -80,13 +78,8 @@ impl Mmsg {
     }
 
     /// Reads one batch, and says whether the socket may hold more.
-    fn read(
-        &mut self,
-        file: RawFd,
-        port: Port,
-        pool: &mut Pool,
-        inbox: &mut Vec<Datagram>,
-    ) -> bool {
+    fn read(file: RawFd, port: Port, pool: &mut Pool, inbox: &mut Vec<Datagram>) -> bool {
+        let headers = pool.begin_batch();
         let buffers: SmallVec<[u16; READ_BATCH]> =
             std::iter::from_fn(|| pool.lend()).take(READ_BATCH).collect();
         let payload = |&buffer| libc::iovec {
@@ -94,25 +87,28 @@ impl Mmsg {
             iov_len: pool.buffer_bytes() - PAYLOAD_OFFSET,
         };
         let mut payloads: SmallVec<[_; READ_BATCH]> = buffers.iter().map(payload).collect();
-        self.headers.clear();
-        self.headers.extend(buffers.iter().zip(&mut payloads).map(|(&buffer, payload)| {
-            let mut header = empty_header();
-            header.msg_name = pool.start(buffer).wrapping_add(ADDRESS_OFFSET).cast();
+        for (index, (&buffer, payload)) in buffers.iter().zip(&mut payloads).enumerate() {
+            let (start, mut header) = (pool.start(buffer), empty_header());
+            header.msg_name = start.wrapping_add(ADDRESS_OFFSET).cast();
             header.msg_namelen = ADDRESS_BYTES as _;
+            header.msg_control = start.wrapping_add(CONTROL_OFFSET).cast();
+            header.msg_controllen = CONTROL_BYTES as _;
             header.msg_iov = payload;
             header.msg_iovlen = 1;
-            libc::mmsghdr { msg_hdr: header, msg_len: 0 }
-        }));
-        let (headers, count) = (self.headers.as_mut_ptr(), buffers.len() as u32);
+            // SAFETY: the pool has aligned room for a batch of headers, which only this call uses.
+            unsafe { headers.add(index).write(libc::mmsghdr { msg_hdr: header, msg_len: 0 }) };
+        }
+        let count = buffers.len() as u32;
         // MSG_TRUNC asks for each datagram's real length.
         // SAFETY: each header points into `payloads` and into a buffer that the pool has lent.
         let read = unsafe {
             libc::recvmmsg(file, headers, count, libc::MSG_TRUNC as _, std::ptr::null_mut())
         };
         let (filled, unused) = buffers.split_at(read.try_into().unwrap_or(0));
-        for (&buffer, header) in filled.iter().zip(&self.headers) {
+        for (index, &buffer) in filled.iter().enumerate() {
             // SAFETY: the buffer was lent above, and the call that filled it has returned.
-            inbox.push(unsafe { pool.accept(buffer, port, header.msg_len as usize) });
+            inbox
+                .push(unsafe { pool.accept(buffer, port, (*headers.add(index)).msg_len as usize) });
         }
         unused.iter().rev().for_each(|&buffer| pool.take_back(buffer));
         filled.len() == READ_BATCH
@@ -131,7 +127,7 @@ impl Backend for Mmsg {
         let first = self.first_to_read % readable.len().max(1);
         readable.rotate_left(first);
         while !readable.is_empty() && inbox.len() < RECEIVE_BATCH {
-            readable.retain(|&(file, port)| self.read(file, port, pool, inbox));
+            readable.retain(|&(file, port)| Self::read(file, port, pool, inbox));
         }
         self.readable = readable;
     }
@@ -158,6 +154,7 @@ impl Backend for Mmsg {
             let end = next + group.len();
             while next < end {
                 let rest = &mut self.headers[next..end];
+                outbox.confirm(end);
                 // SAFETY: the headers point into what `outbox` borrows, which is only read.
                 let sent = unsafe { libc::sendmmsg(file, rest.as_mut_ptr(), rest.len() as u32, 0) };
                 // The call stops at a message that fails, and gives its error only if it is first.

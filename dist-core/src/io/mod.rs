@@ -2,7 +2,11 @@
 
 mod address;
 mod bell;
+mod binder;
 mod buffer_ring;
+mod descriptors;
+mod layout;
+mod leftovers;
 mod mapping;
 mod mmsg;
 pub(crate) mod option;
@@ -10,6 +14,7 @@ mod outbox;
 mod parking;
 mod pool;
 mod private;
+mod receipts;
 mod sender;
 mod sockets;
 mod uring;
@@ -20,16 +25,21 @@ use std::time::Duration;
 use nix::errno::Errno;
 
 pub(crate) use self::bell::Bell;
+pub use self::binder::SocketKeeper;
+pub(crate) use self::binder::{Binder, size_send_buffer};
+pub use self::descriptors::{Bundle, passed_descriptors};
+pub(crate) use self::leftovers::{Leftover, take_leftovers};
 pub(crate) use self::mapping::Mapping;
 use self::mmsg::Mmsg;
 pub(crate) use self::outbox::{Body, Destination, Message, Outbox, Outlet, Run};
 pub(crate) use self::parking::{Parking, Queue};
 pub(crate) use self::pool::{Datagram, Pool};
 pub use self::private::PrivatePort;
+pub(crate) use self::receipts::{Receipt, Receipts, Recipient};
 pub use self::sender::open_beside;
 pub(crate) use self::sender::{Sender, fragmenting, queued_bytes};
 pub(crate) use self::sockets::{
-    BLOCK_SOCKETS, Block, BlockIndex, MAX_BLOCKS, SocketIndex, Sockets, size_send_buffer,
+    BLOCK_SOCKETS, Block, BlockIndex, MAX_BLOCKS, SocketIndex, Sockets,
 };
 use self::uring::Uring;
 

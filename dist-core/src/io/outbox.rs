@@ -10,7 +10,7 @@ use nix::errno::Errno;
 use socket2::Socket;
 
 use super::address::{self, ADDRESS_BYTES};
-use super::{PrivatePort, SocketIndex, Sockets};
+use super::{PrivatePort, Receipts, SocketIndex, Sockets};
 
 /// The shape of consecutive packets of one flow that can go to a receiver in one message: all of
 /// one length, except that the last may be shorter.
@@ -106,6 +106,8 @@ pub(crate) struct Message {
     /// The receiver's slot in the routes.
     pub(crate) receiver: u32,
     pub(crate) outlet: Outlet,
+    /// How many of [`Outbox::receipts`] are for it and for earlier messages.
+    pub(crate) receipts: u32,
     name: [u8; ADDRESS_BYTES],
     name_length: libc::socklen_t,
     control: Control,
@@ -130,6 +132,7 @@ impl Message {
             run,
             receiver,
             outlet: destination.outlet,
+            receipts: 0,
             name,
             name_length,
             control,
@@ -203,6 +206,7 @@ pub(crate) struct Outbox<'a> {
     pub(crate) packets: &'a [IoSlice<'a>],
     pub(crate) rewritten: &'a [IoSlice<'a>],
     pub(crate) messages: &'a [Message],
+    pub(crate) receipts: Option<&'a Receipts>,
 }
 
 impl<'a> Outbox<'a> {
@@ -214,6 +218,14 @@ impl<'a> Outbox<'a> {
         match &message.body {
             Body::Original(packets) => &self.packets[packets.clone()],
             Body::Rewritten(index) => std::slice::from_ref(&self.rewritten[*index]),
+        }
+    }
+
+    /// Call it last thing before the system call that takes the first so many messages.
+    #[inline]
+    pub(super) fn confirm(&self, messages: usize) {
+        if let (Some(receipts), Some(last)) = (self.receipts, self.messages[..messages].last()) {
+            receipts.confirm(last.receipts);
         }
     }
 

@@ -3,15 +3,15 @@
 #![forbid(unsafe_code)]
 
 use std::net::SocketAddr;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use socket2::Socket;
 
-use super::sockets::{holding_media, memory_figure, open, tune};
-use super::{BLOCK_SOCKETS, Port, Sockets};
-use crate::{Channel, Config, EndpointId, StartError};
+use super::sockets::{holding_media, memory_figure};
+use super::{BLOCK_SOCKETS, Binder, Port, Sockets};
+use crate::{Channel, EndpointId, StartError};
 
 /// A socket from [`Shard::bind_private`](crate::Shard::bind_private). It closes when neither the
 /// shard nor any clone has it.
@@ -30,12 +30,11 @@ impl PrivatePort {
     pub(crate) fn bind(
         address: SocketAddr,
         channel: Channel,
-        config: &Config,
+        binder: &Binder,
         sockets: &Sockets,
     ) -> Result<Self, StartError> {
-        let socket = open(address)?;
+        let socket = binder.bind(address, channel)?;
         let failed = StartError::system("set a socket up");
-        tune(&socket, address.ip(), channel, config).map_err(&failed)?;
         let address = socket.local_addr().map_err(&failed)?.as_socket().unwrap_or(address);
         let drops = Arc::clone(&sockets.private_drops);
         let bound = Arc::new(Bound { socket, address, channel, drops });
@@ -66,6 +65,12 @@ impl PrivatePort {
 
     pub(super) fn file(&self) -> RawFd {
         self.0.socket.as_raw_fd()
+    }
+}
+
+impl AsFd for PrivatePort {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.socket.as_fd()
     }
 }
 

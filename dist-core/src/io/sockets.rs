@@ -6,10 +6,11 @@ use std::os::fd::AsFd;
 use std::sync::{Arc, OnceLock};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout};
-use nix::sys::socket::{getsockopt, setsockopt, sockopt};
+use nix::sys::socket::{getsockopt, sockopt};
 use smallvec::SmallVec;
-use socket2::{Domain, Socket, Type};
+use socket2::Socket;
 
+use super::binder::{Binder, open};
 use super::option;
 use super::private::PrivateDrops;
 use crate::types::config::PORTS_PER_SHARD;
@@ -73,34 +74,32 @@ impl SocketIndex {
 /// Four ports, on each of the node's addresses.
 #[derive(Debug)]
 pub(crate) struct Block {
-    sockets: Vec<Socket>,
+    sockets: Vec<Arc<Socket>>,
     addresses: Vec<IpAddr>,
     first_port: u16,
 }
 
 impl Block {
-    pub(crate) fn bind(config: &Config, first_port: u16) -> Result<Self, StartError> {
-        let addresses: Vec<_> = config.bind.iter().map(IpAddr::to_canonical).collect();
+    pub(crate) fn bind(binder: &Binder, first_port: u16) -> Result<Self, StartError> {
+        let addresses: Vec<_> = binder.config.bind.iter().map(IpAddr::to_canonical).collect();
         let mut sockets = Vec::new();
         for &ip in &addresses {
             for offset in 0..PORTS_PER_SHARD {
-                let socket = open((ip, first_port + offset).into())?;
-                tune(&socket, ip, SocketIndex(offset).channel(), config)
-                    .map_err(StartError::system("set a socket's options"))?;
-                sockets.push(socket);
+                let address = (ip, first_port + offset).into();
+                sockets.push(Arc::new(binder.bind(address, SocketIndex(offset).channel())?));
             }
         }
         Ok(Self { sockets, addresses, first_port })
     }
 
     /// Binds a block around a port that the kernel says is free.
-    pub(crate) fn bind_anywhere(config: &Config) -> Result<Self, StartError> {
+    pub(crate) fn bind_anywhere(binder: &Binder) -> Result<Self, StartError> {
         let mut attempts = 0;
         loop {
-            let probe = open((config.bind[0].to_canonical(), 0).into())?.local_addr();
+            let probe = open((binder.config.bind[0].to_canonical(), 0).into())?.local_addr();
             let probe = probe.map_err(StartError::system("read a socket's address"))?;
             let port = probe.as_socket().expect("a UDP socket has an IP address").port();
-            match Self::bind(config, port - port % PORTS_PER_SHARD) {
+            match Self::bind(binder, port - port % PORTS_PER_SHARD) {
                 Err(StartError::Bind { cause, .. })
                     if cause.kind() == io::ErrorKind::AddrInUse && attempts < SEARCH_ATTEMPTS =>
                 {
@@ -119,7 +118,12 @@ impl Block {
         &self,
         index: BlockIndex,
     ) -> impl Iterator<Item = (SocketIndex, &Socket)> {
-        self.sockets.iter().enumerate().map(move |(place, socket)| (index.socket(place), socket))
+        self.sockets.iter().enumerate().map(move |(place, socket)| (index.socket(place), &**socket))
+    }
+
+    /// For a [`SocketKeeper`](crate::SocketKeeper).
+    pub(crate) fn shares(&self) -> impl Iterator<Item = Arc<dyn AsFd + Send + Sync>> {
+        self.sockets.iter().map(|socket| Arc::clone(socket) as _)
     }
 }
 
@@ -137,10 +141,10 @@ impl Sockets {
         Self { blocks, private_drops: Arc::default() }
     }
 
-    pub(crate) fn add(&self, block: Block) -> Result<Ports, StartError> {
+    pub(crate) fn add(&self, block: Block) -> Result<&Block, StartError> {
         let place =
             self.blocks.iter().find(|place| place.get().is_none()).ok_or(StartError::NoPorts)?;
-        Ok(place.get_or_init(|| block).ports())
+        Ok(place.get_or_init(|| block))
     }
 
     pub(crate) fn blocks(&self) -> impl Iterator<Item = (BlockIndex, &Block)> {
@@ -196,7 +200,7 @@ impl Sockets {
     /// Which of a block's sockets are for RTP and have datagrams waiting.
     pub(crate) fn holding_media(&self, block: BlockIndex) -> [bool; BLOCK_SOCKETS] {
         let sockets = &self.block(block.get()).sockets;
-        holding_media(std::array::from_fn(|place| sockets.get(place)))
+        holding_media(std::array::from_fn(|place| sockets.get(place).map(Arc::as_ref)))
     }
 
     /// More datagrams than an RTP socket can hold.
@@ -245,39 +249,6 @@ pub(super) fn holding_media(sockets: [Option<&Socket>; BLOCK_SOCKETS]) -> [bool;
         holding[place] = failed || socket.any() != Some(false);
     }
     holding
-}
-
-pub(super) fn open(address: SocketAddr) -> Result<Socket, StartError> {
-    let attempt = || {
-        let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
-        if address.is_ipv6() {
-            socket.set_only_v6(true)?;
-        }
-        socket.bind(&address.into())?;
-        Ok(socket)
-    };
-    attempt().map_err(|cause| StartError::Bind { address, cause })
-}
-
-/// With CAP_NET_ADMIN the sizes may exceed the sysctls. Without, the kernel clamps them.
-pub(super) fn tune(
-    socket: &Socket,
-    ip: IpAddr,
-    channel: Channel,
-    config: &Config,
-) -> io::Result<()> {
-    // RTCP comes in no bursts, but a sender's report leaves in one.
-    if !channel.is_rtcp() {
-        setsockopt(socket, sockopt::RcvBufForce, &config.receive_buffer_bytes)
-            .or_else(|_| socket.set_recv_buffer_size(config.receive_buffer_bytes))?;
-    }
-    let class = config.traffic_class(channel.media()).into();
-    if ip.is_ipv4() { socket.set_tos_v4(class) } else { socket.set_tclass_v6(class) }?;
-    size_send_buffer(socket, config.send_buffer_bytes)
-}
-
-pub(crate) fn size_send_buffer(socket: &Socket, bytes: usize) -> io::Result<()> {
-    setsockopt(socket, sockopt::SndBufForce, &bytes).or_else(|_| socket.set_send_buffer_size(bytes))
 }
 
 /// One of the figures that `ss --memory` shows.

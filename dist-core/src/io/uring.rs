@@ -13,9 +13,10 @@ use io_uring::types::{CancelBuilder, Fd, Fixed, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
 use nix::errno::Errno;
 
+use super::address::ADDRESS_BYTES;
 use super::buffer_ring::BufferRing;
+use super::layout::{CONTROL_BYTES, LENGTH_OFFSET};
 use super::outbox::empty_header;
-use super::pool::{ADDRESS_OFFSET, PAYLOAD_OFFSET};
 use super::private::Listeners;
 use super::{
     BLOCK_SOCKETS, Backend, Datagram, MAX_BLOCKS, Outbox, Pool, Port, PrivatePort, RECEIVE_BATCH,
@@ -23,9 +24,6 @@ use super::{
 };
 use crate::EndpointId;
 use crate::io::Bell;
-
-/// Where `io_uring_recvmsg_out` keeps the datagram's real length.
-const LENGTH_OFFSET: usize = 8;
 
 /// A request that outlasts a turn, or that ends one. A send's user data is its message's index.
 #[derive(Clone, Copy)]
@@ -63,7 +61,7 @@ const BELL_FILE: Fixed = Fixed(0);
 pub(super) struct Uring {
     ring: IoUring,
     buffers: BufferRing,
-    /// Tells a multishot receive how much room to leave for the source address.
+    /// Tells a multishot receive how much room to leave before the payload.
     receive_layout: Box<libc::msghdr>,
     sockets: Arc<Sockets>,
     /// How many blocks have been given their receives.
@@ -93,7 +91,8 @@ impl Uring {
         // SAFETY: `drop` cancels the receives before any field is dropped.
         let buffers = unsafe { BufferRing::register(&ring, pool) }?;
         let mut receive_layout = Box::new(empty_header());
-        receive_layout.msg_namelen = (PAYLOAD_OFFSET - ADDRESS_OFFSET) as _;
+        receive_layout.msg_namelen = ADDRESS_BYTES as _;
+        receive_layout.msg_controllen = CONTROL_BYTES as _;
         let uring = Self {
             ring,
             buffers,
@@ -202,6 +201,7 @@ impl Uring {
             }
             let Some(buffer) = cqueue::buffer_select(completion.flags()) else { continue };
             let Some(port) = port.filter(|_| completion.result() >= 0) else {
+                pool.mark_empty(buffer);
                 pool.take_back(buffer);
                 continue;
             };
@@ -276,6 +276,7 @@ impl Backend for Uring {
             unsafe { queue.push(&request) }.expect("the submission queue holds a whole outbox");
         }
         drop(queue);
+        outbox.confirm(outbox.messages.len());
         self.submit();
         refusals.extend(self.ring.completion().map(|completion| Refusal {
             message: completion.user_data() as usize,
@@ -288,6 +289,8 @@ impl Drop for Uring {
     /// The kernel tears a closed ring down in the background, which would keep the ports bound.
     fn drop(&mut self) {
         let submitter = self.ring.submitter();
+        // Without buffers, the receives can take nothing from sockets that may outlive us.
+        let _ = submitter.unregister_buf_ring(BufferRing::GROUP);
         let _ = submitter.register_sync_cancel(None, CancelBuilder::any());
         // SAFETY: this submits nothing and passes no argument. It runs the cancellations.
         let _ =

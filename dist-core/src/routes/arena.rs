@@ -49,6 +49,13 @@ impl<T> Arena<T> {
         }
     }
 
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &T> {
+        self.pages.iter().flatten().filter_map(|entry| match entry {
+            Entry::Taken(value) => Some(&**value),
+            Entry::Free { .. } => None,
+        })
+    }
+
     fn grow(&mut self) -> Slot {
         let slot = self.used;
         let page = slot as usize / PAGE_SLOTS;

@@ -103,7 +103,7 @@ impl Commands<'_> {
             }
             Command::SetHop(id, pair, hop) => routes.set_hop(id, pair, hop.as_ref(), self.sources),
             Command::Tap(tap) => self.forwarder.common.direct.taps.add(*tap),
-            Command::Stop => {}
+            Command::Resume(_) | Command::Stop => {}
         }
         Some(())
     }

@@ -123,7 +123,7 @@ impl DirectSender {
         }
         let packets = &[IoSlice::new(payload)];
         backend.send(
-            &Outbox { packets, rewritten: &[], messages: &self.messages },
+            &Outbox { packets, rewritten: &[], messages: &self.messages, receipts: None },
             &mut self.refusals,
         );
         let mut sent = self.messages.len();

@@ -1,8 +1,10 @@
 //! Copies runs to their receivers, and accounts for every copy.
 
+use std::collections::HashSet;
 use std::io::IoSlice;
 use std::net::SocketAddr;
 use std::ops::Range;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
@@ -13,8 +15,11 @@ use super::fan_out::Share;
 use super::outlets::Outlets;
 use super::retry::{Attempt, Retry};
 use super::taps::Taps;
-use crate::io::{Backend, Body, Destination, Message, Outbox, Refusal, Run, Sockets};
-use crate::routes::{Arena, Endpoint, Slot};
+use crate::io::{
+    Backend, Body, Destination, Message, Outbox, Receipt, Receipts, Recipient, Refusal, Run,
+    Sockets,
+};
+use crate::routes::{Arena, Endpoint, Packet, Slot};
 use crate::types::spec::Media;
 use crate::types::stats::ShardCounters;
 use crate::xdp::{Bypass, Payload, XdpSocket};
@@ -46,6 +51,12 @@ pub(super) struct Egress {
     bypass: Option<Bypass>,
     /// For AF_XDP: the checksums of the share that is being sent, which serve all its copies.
     sums: Vec<u16>,
+    /// The buffers of that share.
+    buffers: Vec<u16>,
+    /// For sockets and for AF_XDP, if the shard's memory outlives it.
+    receipts: Option<[Rc<Receipts>; 2]>,
+    /// The copies that an earlier run has sent of the packet that is being replayed.
+    pub(super) sent_before: HashSet<Receipt>,
     messages: Vec<Message>,
     /// One for each of those.
     attempts: Vec<Attempt>,
@@ -60,6 +71,7 @@ impl Egress {
         config: &Config,
         sockets: Arc<Sockets>,
         xdp: Option<XdpSocket>,
+        receipts: Option<[Rc<Receipts>; 2]>,
         counters: Arc<ShardCounters>,
     ) -> Self {
         counters.gso.store(config.gso && sockets.supports_gso(), Relaxed);
@@ -69,7 +81,12 @@ impl Egress {
             attempts: Vec::with_capacity(Outbox::CAPACITY),
             sockets,
             counters,
-            bypass: xdp.map(|socket| Bypass::new(socket, config.send_wait)),
+            bypass: xdp.map(|socket| {
+                Bypass::new(socket, config.send_wait, receipts.clone().map(|[_, it]| it))
+            }),
+            buffers: Vec::with_capacity(MAX_RUN_PACKETS),
+            receipts,
+            sent_before: HashSet::new(),
             sums: Vec::with_capacity(MAX_RUN_PACKETS),
             messages: Vec::with_capacity(Outbox::CAPACITY),
             refusals: Vec::with_capacity(Outbox::CAPACITY),
@@ -80,7 +97,7 @@ impl Egress {
 
     /// Whether a run may have more than one packet.
     pub(super) fn takes_runs(&self) -> bool {
-        self.counters.gso.load(Relaxed)
+        self.counters.gso.load(Relaxed) && self.sent_before.is_empty()
     }
 
     /// Whether longer runs are worth waiting for.
@@ -97,7 +114,9 @@ impl Egress {
         self.outlets.rest(now);
     }
 
-    pub(super) fn begin_share(&mut self, round: &Round<'_>, share: &Share) {
+    pub(super) fn begin_share(&mut self, round: &Round<'_>, share: &Share, packets: &[Packet]) {
+        self.buffers.clear();
+        self.buffers.extend(packets.iter().map(|packet| packet.datagram.buffer()));
         if self.bypass.is_some() {
             self.sums.clear();
             self.sums
@@ -113,6 +132,11 @@ impl Egress {
         self.flush(round);
         self.outlets.decide(round.endpoints);
         self.retry.end_round()
+    }
+
+    /// For when the round's buffers have been released.
+    pub(super) fn clear_receipts(&self) {
+        self.receipts.iter().flatten().for_each(|receipts| receipts.clear());
     }
 
     /// Sends a share as it came, from the buffers that it was read into.
@@ -174,6 +198,11 @@ impl Egress {
             self.counters.lost(&endpoint.counters, DropReason::Unreachable, run.packets);
             return false;
         };
+        let recipient = self.receipts.as_ref().map(|_| Recipient::at(&destination));
+        let receipt = |buffer| Receipt::new(buffer, recipient.unwrap_or_default());
+        if !self.sent_before.is_empty() && self.sent_before.contains(&receipt(self.buffers[0])) {
+            return false;
+        }
         let packet = |index: usize| match &body {
             Body::Original(packets) => &*round.packets[packets.start + index],
             Body::Rewritten(place) => {
@@ -195,7 +224,8 @@ impl Egress {
                 Body::Original(_) => Payload::with_sum(packet(index), self.sums[index]),
                 Body::Rewritten(_) => Payload::new(packet(index)),
             });
-            bypass.send(lane, payloads, &self.counters, &endpoint.counters);
+            let copies = payloads.zip(self.buffers.iter().copied().map(receipt));
+            bypass.send(lane, copies, &self.counters, &endpoint.counters);
             self.outlets.release(endpoint, media);
             return false;
         }
@@ -205,8 +235,12 @@ impl Egress {
             self.counters.lost(&endpoint.counters, DropReason::Stalled, run.packets);
             return false;
         };
-        let message =
+        let mut message =
             Message::new(body.clone(), run, receiver, Destination { outlet, ..destination });
+        if let Some([receipts, _]) = &self.receipts {
+            self.buffers.iter().for_each(|&buffer| receipts.add(receipt(buffer)));
+            message.receipts = receipts.added();
+        }
         let attempt = Attempt { media, class, port: shared, is_refused: false };
         if run.packets > 1 && endpoint.passages[media as usize].refuses_batches {
             let packets: SmallVec<[_; MAX_RUN_PACKETS]> =
@@ -232,7 +266,9 @@ impl Egress {
         // Filled in place: `collect` would move all of its kilobytes.
         let mut rewritten = SmallVec::<[_; Outbox::CAPACITY]>::new();
         rewritten.extend(self.rewritten_runs.drain(..).map(|run| IoSlice::new(&octets[run])));
-        let outbox = Outbox { packets: round.packets, rewritten: &rewritten, messages: &messages };
+        let receipts = self.receipts.as_ref().map(|[receipts, _]| &**receipts);
+        let outbox =
+            Outbox { packets: round.packets, rewritten: &rewritten, messages: &messages, receipts };
         round.backend.send(&outbox, &mut refusals);
         for Refusal { message: index, errno } in refusals.drain(..) {
             let (message, attempt) = (&messages[index], &mut self.attempts[index]);

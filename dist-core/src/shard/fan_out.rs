@@ -47,7 +47,7 @@ impl FanOut<'_, '_> {
         if sender.format(media).is_some_and(|format| format.secure) {
             content = Content::Unknown;
         }
-        self.egress.begin_share(self.round, self.share);
+        self.egress.begin_share(self.round, self.share, self.packets);
         let mut heard = false;
         for &receiver in &stream.receivers {
             let endpoint = &self.round.endpoints[receiver];

@@ -117,6 +117,17 @@ impl Forwarder {
         had_media || had_reports
     }
 
+    /// Sends every packet that waits only for its turn.
+    pub(super) fn send_all(&mut self, now: Instant) {
+        let Self { common, scheduler, feedback, .. } = self;
+        while let Some(end) = scheduler.next_gathering_end() {
+            scheduler.end_gathering(&mut common.routes.streams, end);
+        }
+        while scheduler.has_work() {
+            scheduler.send_round(common, feedback, now);
+        }
+    }
+
     /// When it next has something to do without a packet.
     pub(super) fn deadline(&self) -> Option<Instant> {
         let deadlines = [

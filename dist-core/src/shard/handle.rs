@@ -319,7 +319,7 @@ impl Shard {
         }
     }
 
-    fn send(&mut self, mut command: Command) {
+    pub(super) fn send(&mut self, mut command: Command) {
         while let Err(refused) = self.mailbox.commands.push(command) {
             command = refused;
             self.let_shard_run();

@@ -3,9 +3,9 @@
 use std::io::ErrorKind;
 use std::sync::Arc;
 
-use crate::io::{Block, BlockIndex, Sockets};
+use crate::io::{Binder, Block, BlockIndex, Sockets};
 use crate::types::config::PORTS_PER_SHARD;
-use crate::{Channel, Config, Ports, PrivatePort, StartError};
+use crate::{Channel, Ports, PrivatePort, StartError};
 
 /// How many blocks that another program holds may be passed over.
 const ATTEMPTS: usize = 64;
@@ -14,13 +14,13 @@ const ATTEMPTS: usize = 64;
 /// socket that it is reading.
 pub(crate) struct LinkPorts {
     sockets: Arc<Sockets>,
-    config: Config,
+    binder: Binder,
     spare: Vec<Ports>,
 }
 
 impl LinkPorts {
-    pub(crate) fn new(sockets: Arc<Sockets>, config: Config) -> Self {
-        Self { sockets, config, spare: Vec::new() }
+    pub(crate) fn new(sockets: Arc<Sockets>, binder: Binder) -> Self {
+        Self { sockets, binder, spare: Vec::new() }
     }
 
     pub(crate) fn reserve(&mut self, wanted: Option<Ports>) -> Result<Ports, StartError> {
@@ -30,21 +30,25 @@ impl LinkPorts {
             return Ok(self.spare.swap_remove(place));
         }
         let block = match wanted {
-            Some(ports) => Block::bind(&self.config, ports.audio)?,
-            None if self.config.first_port == 0 => Block::bind_anywhere(&self.config)?,
+            Some(ports) => Block::bind(&self.binder, ports.audio)?,
+            None if self.binder.config.first_port == 0 => Block::bind_anywhere(&self.binder)?,
             None => self.bind_next()?,
         };
-        self.sockets.add(block)
+        let block = self.sockets.add(block)?;
+        if let Some(keeper) = &self.binder.keeper {
+            block.shares().for_each(|socket| keeper.keep_for_link(socket));
+        }
+        Ok(block.ports())
     }
 
     /// The shards take turns at the blocks that follow their shared ones.
     fn bind_next(&self) -> Result<Block, StartError> {
-        let stride = usize::from(PORTS_PER_SHARD) * self.config.cpus.len();
+        let stride = usize::from(PORTS_PER_SHARD) * self.binder.config.cpus.len();
         let firsts = (self.sockets.ports().audio..=u16::MAX - PORTS_PER_SHARD).step_by(stride);
         let unused =
             firsts.filter(|&audio| self.index_of(Ports { audio, video: audio + 2 }).is_none());
         for first_port in unused.take(ATTEMPTS) {
-            match Block::bind(&self.config, first_port) {
+            match Block::bind(&self.binder, first_port) {
                 Err(StartError::Bind { cause, .. }) if cause.kind() == ErrorKind::AddrInUse => {}
                 outcome => return outcome,
             }
@@ -58,12 +62,12 @@ impl LinkPorts {
         is_ipv6: bool,
         port: u16,
     ) -> Result<PrivatePort, StartError> {
-        let mut addresses = self.config.bind.iter().map(|ip| ip.to_canonical());
+        let mut addresses = self.binder.config.bind.iter().map(|ip| ip.to_canonical());
         let ip = addresses.find(|ip| ip.is_ipv6() == is_ipv6).ok_or(StartError::Setting {
             setting: "bind",
             needs: "an address in the family of each private port",
         })?;
-        PrivatePort::bind((ip, port).into(), channel, &self.config, &self.sockets)
+        PrivatePort::bind((ip, port).into(), channel, &self.binder, &self.sockets)
     }
 
     pub(crate) fn release(&mut self, ports: Ports) {

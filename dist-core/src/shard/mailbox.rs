@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crossbeam::queue::ArrayQueue;
 
 use super::taps::Tap;
-use crate::io::{Bell, BlockIndex};
+use crate::io::{Bell, BlockIndex, Leftover};
 use crate::routes::{Endpoint, Latch, ParameterSets};
 use crate::types::reporter::Event;
 use crate::types::spec::Media;
@@ -38,6 +38,9 @@ pub(crate) enum Command {
     /// From the resolver: how the endpoint's paths with this pair are reached through AF_XDP.
     SetHop(EndpointId, Pair, Option<Hop>),
     Tap(Box<Tap>),
+    /// Ends the pause that it was started in. With what every shard of the earlier run has left, if
+    /// there was one.
+    Resume(Option<Arc<[Leftover]>>),
     Stop,
 }
 

@@ -27,6 +27,7 @@ mod outcome;
 mod outlets;
 mod plane;
 mod repair;
+mod replay;
 mod reports;
 mod retry;
 mod scheduler;

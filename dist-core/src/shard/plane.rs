@@ -1,20 +1,21 @@
 //! Starts the shards.
 
+use std::fs::File;
 use std::sync::{Arc, mpsc};
 use std::thread;
 
 use core_affinity::CoreId;
 
 use super::link_ports::LinkPorts;
-use super::mailbox::Mailbox;
-use super::worker::{Parts, Worker};
-use crate::io::{Block, Sockets};
+use super::mailbox::{Command, Mailbox};
+use super::worker::{Parts, Started, Worker};
+use crate::io::{Binder, Block, Leftover, Sockets, take_leftovers};
 use crate::types::config::PORTS_PER_SHARD;
 use crate::types::reporter::Wake;
 use crate::xdp::Xdp;
-use crate::{Config, Monitor, Shard, Shortfall, StartError};
+use crate::{Config, Monitor, Shard, Shortfall, SocketKeeper, StartError};
 
-/// The running shards. Dropping it stops them and waits for their threads.
+/// The running shards. Dropping it stops them, once they have sent what they have read.
 #[derive(Debug)]
 pub struct DataPlane {
     shards: Vec<Shard>,
@@ -22,6 +23,8 @@ pub struct DataPlane {
     xdp: Option<Xdp>,
     shortfalls: Vec<Shortfall>,
     warnings: Vec<String>,
+    memory: Vec<File>,
+    is_paused: bool,
 }
 
 impl DataPlane {
@@ -34,12 +37,65 @@ impl DataPlane {
     ///
     /// If any shard cannot run as configured. Nothing is then left running or bound.
     pub fn start(config: &Config, wake: Arc<dyn Fn() + Send + Sync>) -> Result<Self, StartError> {
+        Self::launch(&Binder { config: config.clone(), keeper: None }, &wake)
+    }
+
+    /// [`start`](Self::start), with sockets that outlive the process. The shards take routes, but read
+    /// nothing until [`resume`](Self::resume).
+    ///
+    /// # Errors
+    ///
+    /// As for `start`.
+    pub fn start_paused(
+        config: &Config,
+        wake: Arc<dyn Fn() + Send + Sync>,
+        keeper: Arc<dyn SocketKeeper>,
+    ) -> Result<Self, StartError> {
+        Self::launch(&Binder { config: config.clone(), keeper: Some(keeper) }, &wake)
+    }
+
+    /// The files in which paused or resumed shards have their packets. Keep them for the next run's
+    /// [`resume`](Self::resume).
+    #[must_use]
+    pub fn memory(&self) -> &[File] {
+        &self.memory
+    }
+
+    /// Has paused shards forward what an earlier run had read and not sent, and then what waits in the
+    /// sockets. `earlier` is that run's [`memory`](Self::memory), and its process must have ended. Tells
+    /// how many datagrams were in it.
+    pub fn resume(&mut self, earlier: &[File]) -> usize {
+        if !std::mem::take(&mut self.is_paused) {
+            return 0;
+        }
+        let take = |file| {
+            take_leftovers(file).unwrap_or_else(|cause| {
+                tracing::warn!("cannot recover the packets that the last run had read: {cause}");
+                Vec::new()
+            })
+        };
+        let leftovers: Arc<[Leftover]> = earlier.iter().flat_map(take).collect();
+        for shard in &mut self.shards {
+            shard.send(Command::Resume((!earlier.is_empty()).then(|| Arc::clone(&leftovers))));
+            shard.flush();
+        }
+        leftovers.len()
+    }
+
+    fn launch(binder: &Binder, wake: &Wake) -> Result<Self, StartError> {
+        let config = &binder.config;
         config.validate()?;
         let xdp = config.xdp.as_deref().map(|name| Xdp::start(name, config)).transpose()?;
-        let mut plane =
-            Self { shards: Vec::new(), xdp, shortfalls: Vec::new(), warnings: Vec::new() };
+        let mut plane = Self {
+            shards: Vec::new(),
+            xdp,
+            shortfalls: Vec::new(),
+            warnings: Vec::new(),
+            memory: Vec::new(),
+            is_paused: binder.keeper.is_some(),
+        };
         for index in 0..config.cpus.len() {
-            plane.start_shard(index, config, Arc::clone(&wake))?;
+            plane.start_shard(index, binder, Arc::clone(wake))?;
         }
         plane.warnings = plane.shortfalls.iter().map(Shortfall::to_string).collect();
         for warning in &plane.warnings {
@@ -65,12 +121,16 @@ impl DataPlane {
         &self.shortfalls
     }
 
-    fn start_shard(&mut self, index: usize, config: &Config, wake: Wake) -> Result<(), StartError> {
+    fn start_shard(&mut self, index: usize, binder: &Binder, wake: Wake) -> Result<(), StartError> {
+        let config = &binder.config;
         let cpu = config.cpus[index];
         let shared = match config.first_port {
-            0 => Block::bind_anywhere(config)?,
-            first => Block::bind(config, first + PORTS_PER_SHARD * index as u16)?,
+            0 => Block::bind_anywhere(binder)?,
+            first => Block::bind(binder, first + PORTS_PER_SHARD * index as u16)?,
         };
+        if let Some(keeper) = &binder.keeper {
+            shared.shares().for_each(|socket| keeper.keep_shared(socket));
+        }
         let sockets = Arc::new(Sockets::new(shared));
         let mailbox = Arc::new(Mailbox::new().map_err(StartError::system("create an eventfd"))?);
         let counters = Arc::default();
@@ -89,6 +149,7 @@ impl DataPlane {
             counters: Arc::clone(&counters),
             xdp,
             wake,
+            is_kept: binder.keeper.is_some(),
         };
         let (thread, started) = spawn(index, cpu, parts)?;
         for warning in warnings.into_iter().chain(started.warnings) {
@@ -96,17 +157,13 @@ impl DataPlane {
                 self.shortfalls.push(warning);
             }
         }
+        self.memory.extend(started.memory);
         let backend = started.backend;
         let monitor = Monitor { cpu, backend, counters, sockets: Arc::downgrade(&sockets) };
-        let (ports, own_ports) = (sockets.ports(), LinkPorts::new(sockets, config.clone()));
+        let (ports, own_ports) = (sockets.ports(), LinkPorts::new(sockets, binder.clone()));
         self.shards.push(Shard::new(ports, own_ports, monitor, mailbox, watcher, thread));
         Ok(())
     }
-}
-
-struct Started {
-    backend: &'static str,
-    warnings: Vec<Shortfall>,
 }
 
 /// The worker is built on its own thread once that is pinned: a ring belongs to the thread that
@@ -118,8 +175,8 @@ fn spawn(
 ) -> Result<(thread::JoinHandle<()>, Started), StartError> {
     let (tell, outcome) = mpsc::sync_channel(1);
     let body = move || match pin(cpu).and_then(|()| Worker::new(parts)) {
-        Ok((worker, warnings)) => {
-            let _ = tell.send(Ok(Started { backend: worker.name(), warnings }));
+        Ok((worker, started)) => {
+            let _ = tell.send(Ok(started));
             worker.run();
         }
         Err(error) => drop(tell.send(Err(error))),

@@ -23,6 +23,8 @@ const MAX_RUN_BYTES: usize = 65_507;
 const MAX_RUN_COPIES: usize = 2048;
 /// ...but to no fewer packets than this, or GSO would gain too little.
 const MIN_RUN_LIMIT: usize = 8;
+/// After a restart, nothing is shed for this long: what has piled up is no sign of overload.
+const CATCHING_UP: Duration = Duration::from_secs(2);
 
 pub(super) struct Scheduler {
     pub(super) egress: Egress,
@@ -34,6 +36,7 @@ pub(super) struct Scheduler {
     worked: WorkTime,
     last_caught_up: WorkTime,
     shed_after: Duration,
+    catches_up_until: Option<Instant>,
 }
 
 impl Scheduler {
@@ -47,11 +50,17 @@ impl Scheduler {
             worked: WorkTime::ZERO,
             last_caught_up: WorkTime::ZERO,
             shed_after: config.shed_after,
+            catches_up_until: None,
         }
     }
 
     pub(super) fn begin_turn(&mut self, now: Instant) {
         self.gather_wait.advance(now);
+        self.catches_up_until.take_if(|until| *until <= now);
+    }
+
+    pub(super) fn catch_up(&mut self, now: Instant) {
+        self.catches_up_until = Some(now + CATCHING_UP);
     }
 
     /// Counts time that the shard has spent working. Packets age by that.
@@ -109,7 +118,9 @@ impl Scheduler {
         for _ in 0..flows {
             let Some(key) = self.backlog.take_turn(class) else { break };
             let (worked, shed_after) = (self.worked, self.shed_after);
-            self.shed_while(common, key, |waiting| worked - waiting.read_at > shed_after);
+            if self.catches_up_until.is_none() {
+                self.shed_while(common, key, |waiting| worked - waiting.read_at > shed_after);
+            }
             copies += self.take_run(common, key);
             self.backlog.enlist(&mut common.routes.streams[key.stream], key);
             if copies >= ROUND_COPIES || self.round.len() + MAX_RUN_PACKETS > ROUND_PACKETS {
@@ -140,7 +151,7 @@ impl Scheduler {
     /// the sockets would fill, and the kernel would drop without regard to importance. A passing
     /// burst is left to wait there.
     pub(super) fn make_room(&mut self, common: &mut Common) {
-        if self.backlog.first_class().is_none() {
+        if self.backlog.first_class().is_none() || self.catches_up_until.is_some() {
             self.last_caught_up = self.worked;
         }
         let overloaded = self.worked - self.last_caught_up > self.shed_after;
@@ -246,5 +257,6 @@ impl Scheduler {
             }
         }
         self.round.drain(..).for_each(|packet| common.pool.release(packet.datagram));
+        self.egress.clear_receipts();
     }
 }

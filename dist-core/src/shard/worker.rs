@@ -7,7 +7,7 @@
 #[cfg(test)]
 mod tests;
 
-use std::ops::ControlFlow;
+use std::fs::File;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -21,6 +21,7 @@ use super::horizon::Horizon;
 use super::ingress::Ingress;
 use super::load::thread_cpu_time;
 use super::mailbox::{Command, Mailbox};
+use super::replay::replay;
 use super::scheduler::Scheduler;
 use crate::io::{self, BLOCK_SOCKETS, Datagram, Pool, Sockets};
 use crate::routes::Routes;
@@ -41,10 +42,28 @@ pub(crate) struct Parts {
     pub(crate) counters: Arc<ShardCounters>,
     pub(crate) xdp: Option<XdpSocket>,
     pub(crate) wake: Wake,
+    /// Its sockets and its memory outlive the process, and it starts paused.
+    pub(crate) is_kept: bool,
+}
+
+/// What a worker has to say to the thread that starts it.
+pub(crate) struct Started {
+    pub(crate) backend: &'static str,
+    /// What the kernel has denied it.
+    pub(crate) warnings: Vec<Shortfall>,
+    pub(crate) memory: Option<File>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    /// It reads nothing, because its routes are not all there.
+    Paused,
+    Running,
+    Stopping,
 }
 
 pub(crate) struct Worker {
-    name: &'static str,
+    phase: Phase,
     sockets: Arc<Sockets>,
     mailbox: Arc<Mailbox>,
     ingress: Ingress,
@@ -59,11 +78,10 @@ pub(crate) struct Worker {
 }
 
 impl Worker {
-    /// Also returns warnings about what the kernel has denied it.
-    pub(crate) fn new(parts: Parts) -> Result<(Self, Vec<Shortfall>), StartError> {
-        let Parts { config, sockets, mailbox, counters, xdp, wake } = parts;
-        let pool = Pool::new(config.buffers, config.max_packet_bytes)
-            .map_err(StartError::system("map the packet buffers"))?;
+    pub(crate) fn new(parts: Parts) -> Result<(Self, Started), StartError> {
+        let Parts { config, sockets, mailbox, counters, xdp, wake, is_kept } = parts;
+        let mut warnings = Vec::new();
+        let (pool, memory) = map_buffers(&config, is_kept, &mut warnings)?;
         let (backend, warning) = io::open_backend(&config, &sockets, &mailbox.bell, &pool)?;
         let name = match (backend.is_uring(), xdp.as_ref().map(XdpSocket::is_zero_copy)) {
             (true, None) => "uring",
@@ -73,8 +91,10 @@ impl Worker {
             (false, Some(false)) => "sockets+xdp-copy",
             (false, Some(true)) => "sockets+xdp-zero-copy",
         };
-        let egress = Egress::new(&config, Arc::clone(&sockets), xdp, Arc::clone(&counters));
-        let mut warnings = Vec::from_iter(warning);
+        let receipts = is_kept.then(|| pool.receipts());
+        let egress =
+            Egress::new(&config, Arc::clone(&sockets), xdp, receipts, Arc::clone(&counters));
+        warnings.extend(warning);
         if !egress.outlets.are_open() {
             warnings.push(Shortfall::new(
                 "cannot open more sockets on the media ports, so a receiver whose packets do not \
@@ -92,7 +112,7 @@ impl Worker {
         };
         let now = Instant::now();
         let worker = Self {
-            name,
+            phase: if is_kept { Phase::Paused } else { Phase::Running },
             ingress: Ingress::new(config.buffers),
             forwarder: Forwarder::new(&config, common, Scheduler::new(&config, egress, now)),
             horizon: Horizon::new(sockets.datagram_limit(), now),
@@ -104,19 +124,37 @@ impl Worker {
             sockets,
             mailbox,
         };
-        Ok((worker, warnings))
-    }
-
-    pub(crate) fn name(&self) -> &'static str {
-        self.name
+        Ok((worker, Started { backend: name, warnings, memory }))
     }
 
     pub(crate) fn run(mut self) {
+        while self.phase == Phase::Paused {
+            self.paused_turn();
+        }
         let mut inbox = Vec::with_capacity(self.forwarder.common.pool.capacity());
-        while self.turn(&mut inbox).is_continue() {}
+        while self.phase == Phase::Running {
+            self.turn(&mut inbox);
+        }
+        self.forwarder.send_all(Instant::now());
     }
 
-    fn turn(&mut self, inbox: &mut Vec<Datagram>) -> ControlFlow<()> {
+    /// Applies one command, or waits for one.
+    fn paused_turn(&mut self) {
+        let Some(command) = self.mailbox.commands.pop() else {
+            let reporter = &mut self.forwarder.common.reporter;
+            reporter.flush();
+            return self.mailbox.bell.wait(reporter.is_behind().then_some(REPORT_RETRY));
+        };
+        let now = Instant::now();
+        self.apply(command, now);
+        // A stream that ends before the shard has begun has no claim to what waits.
+        if !self.closing.is_empty() {
+            self.closing.observe(|_| [false; BLOCK_SOCKETS]);
+            self.finish_closes(now);
+        }
+    }
+
+    fn turn(&mut self, inbox: &mut Vec<Datagram>) {
         self.receive(inbox);
         let now = Instant::now();
         self.forwarder.scheduler.begin_turn(now);
@@ -124,7 +162,7 @@ impl Worker {
         let commands = self.mailbox.commands.len();
         for _ in 0..commands {
             let Some(command) = self.mailbox.commands.pop() else { break };
-            self.apply(command, now)?;
+            self.apply(command, now);
         }
         self.observe_closes();
         let had_input = commands > 0 || !inbox.is_empty();
@@ -146,17 +184,26 @@ impl Worker {
             self.forwarder.common.reporter.send(Event::BatchRefused(receiver));
         }
         self.forwarder.common.reporter.flush();
-        ControlFlow::Continue(())
     }
 
-    fn apply(&mut self, command: Command, now: Instant) -> ControlFlow<()> {
-        if matches!(command, Command::Stop) {
-            return ControlFlow::Break(());
-        }
+    fn apply(&mut self, command: Command, now: Instant) {
         let Self { ingress, forwarder, closing, sources, .. } = self;
-        Commands { ingress, forwarder, closing, sources: *sources }.apply(command, now);
-        self.forwarder.common.routes.report_sharers(&mut self.forwarder.common.reporter);
-        ControlFlow::Continue(())
+        match command {
+            Command::Stop => self.phase = Phase::Stopping,
+            Command::Resume(leftovers) => {
+                if let Some(leftovers) = leftovers {
+                    forwarder.scheduler.catch_up(now);
+                    replay(&leftovers, &self.sockets, ingress, forwarder, now);
+                }
+                self.phase = Phase::Running;
+                // The pause may have silenced it for commands that still wait.
+                self.mailbox.bell.ring();
+            }
+            command => {
+                Commands { ingress, forwarder, closing, sources: *sources }.apply(command, now);
+                forwarder.common.routes.report_sharers(&mut forwarder.common.reporter);
+            }
+        }
     }
 
     fn receive(&mut self, inbox: &mut Vec<Datagram>) {
@@ -215,4 +262,22 @@ impl Worker {
             self.forwarder.common.counters.busy_nanoseconds.add(spent.as_nanos() as usize);
         }
     }
+}
+
+/// In a file if they are to outlive the process, and that can be had.
+fn map_buffers(
+    config: &Config,
+    is_kept: bool,
+    warnings: &mut Vec<Shortfall>,
+) -> Result<(Pool, Option<File>), StartError> {
+    match is_kept.then(|| Pool::lasting(config.buffers, config.max_packet_bytes)) {
+        Some(Ok((pool, file))) => return Ok((pool, Some(file))),
+        Some(Err(cause)) => warnings.push(Shortfall::new(
+            format!("packets that have been read will not outlive a crash: {cause}"),
+            "allow memfd_create",
+        )),
+        None => {}
+    }
+    let pool = Pool::new(config.buffers, config.max_packet_bytes);
+    Ok((pool.map_err(StartError::system("map the packet buffers"))?, None))
 }

@@ -9,11 +9,12 @@
 #![forbid(unsafe_code)]
 
 use std::net::SocketAddr;
+use std::rc::Rc;
 use std::time::Duration;
 
 use super::XdpSocket;
 use super::frame::{Headers, Hop, Payload};
-use crate::io::{BLOCK_SOCKETS, SocketIndex};
+use crate::io::{BLOCK_SOCKETS, Receipt, Receipts, SocketIndex};
 use crate::types::stats::ShardCounters;
 use crate::{DropReason, EndpointCounters};
 
@@ -45,6 +46,7 @@ impl Lane {
 pub(crate) struct Bypass {
     socket: XdpSocket,
     send_wait: Duration,
+    receipts: Option<Rc<Receipts>>,
     round: Round,
     /// The device has failed this round, which waits for it no more.
     stalled: bool,
@@ -56,10 +58,15 @@ pub(crate) struct Bypass {
 }
 
 impl Bypass {
-    pub(crate) fn new(socket: XdpSocket, send_wait: Duration) -> Self {
+    pub(crate) fn new(
+        socket: XdpSocket,
+        send_wait: Duration,
+        receipts: Option<Rc<Receipts>>,
+    ) -> Self {
         Self {
             socket,
             send_wait,
+            receipts,
             round: 1,
             stalled: false,
             settled_before: 1,
@@ -126,14 +133,15 @@ impl Bypass {
     pub(crate) fn send<'a>(
         &mut self,
         lane: &Lane,
-        payloads: impl Iterator<Item = Payload<'a>>,
+        copies: impl Iterator<Item = (Payload<'a>, Receipt)>,
         counters: &ShardCounters,
         receiver: &EndpointCounters,
     ) {
         let headers = lane.headers.as_ref().expect("a claimed lane is resolved");
-        for payload in payloads {
+        for (payload, receipt) in copies {
             if self.socket.has_room() || self.drive(XdpSocket::has_room) {
                 self.socket.queue(|frame| headers.write(payload, frame));
+                self.receipts.iter().for_each(|receipts| receipts.add(receipt));
                 counters.sent_by_xdp(receiver, payload.len());
             } else {
                 counters.lost(receiver, DropReason::SendBufferFull, 1);
@@ -153,6 +161,7 @@ impl Bypass {
     }
 
     fn drive(&mut self, done: fn(&XdpSocket) -> bool) -> bool {
+        self.receipts.iter().for_each(|receipts| receipts.confirm(receipts.added()));
         self.stalled = self.stalled || !self.socket.drive(done, self.send_wait);
         !self.stalled
     }

@@ -81,7 +81,7 @@ impl XdpSocket {
         loop {
             match Self::try_bind(interface, queue, mode, sizes) {
                 Err(error) if may_pass(&error) && start.elapsed() < BUSY_PATIENCE => {
-                    std::thread::sleep(Duration::from_millis(20));
+                    std::thread::sleep(Duration::from_millis(2));
                 }
                 outcome => return outcome,
             }

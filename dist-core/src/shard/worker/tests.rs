@@ -66,13 +66,15 @@ fn on_each_backend(mut config: Config, refuses_gso: bool, test: impl Fn(Bench)) 
             continue;
         }
         config.io = io;
+        let binder = io::Binder { config: config.clone(), keeper: None };
         let parts = Parts {
             config: config.clone(),
-            sockets: Arc::new(Sockets::new(io::Block::bind_anywhere(&config).unwrap())),
+            sockets: Arc::new(Sockets::new(io::Block::bind_anywhere(&binder).unwrap())),
             mailbox: Arc::new(Mailbox::new().unwrap()),
             counters: Arc::default(),
             xdp: None,
             wake: Arc::new(|| {}),
+            is_kept: false,
         };
         let (mut worker, batches) = (Worker::new(parts).unwrap().0, Rc::default());
         let backend = worker.forwarder.common.backend;
@@ -113,7 +115,7 @@ impl Bench {
     }
 
     fn command(&mut self, command: Command) {
-        assert!(self.worker.apply(command, Instant::now()).is_continue());
+        self.worker.apply(command, Instant::now());
     }
 
     fn send(&self, talker: &UdpSocket, media: Media, label: u8, bytes: usize, marker: bool) {
@@ -124,7 +126,7 @@ impl Bench {
     }
 
     fn turn(&mut self) {
-        assert!(self.worker.turn(&mut self.inbox).is_continue());
+        self.worker.turn(&mut self.inbox);
     }
 
     /// Turns until nothing is ready, and returns the labels of what was sent.
