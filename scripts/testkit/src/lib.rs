@@ -3,7 +3,9 @@
 mod layout;
 mod namespace;
 mod need;
+mod store;
 
 pub use layout::assert_import_order;
 pub use namespace::{Namespace, need_namespaces};
 pub use need::{need, need_root, need_tools};
+pub use store::DescriptorStore;

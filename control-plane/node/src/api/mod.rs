@@ -30,7 +30,7 @@ use utoipa_axum::routes;
 pub(crate) use self::guard::Guard;
 use self::problem::Problem;
 use self::requester::Requester;
-pub(crate) use self::server::{Access, serve};
+pub(crate) use self::server::{Access, Phase, serve};
 use crate::cluster::Cluster;
 use crate::runtime::events::EventFeed;
 use crate::runtime::{Control, Exporter};

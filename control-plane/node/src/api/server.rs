@@ -49,11 +49,20 @@ pub(crate) struct Access {
     pub patience: Duration,
 }
 
+/// How far the API is from its end.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Phase {
+    Serving,
+    /// New connections wait for the node's next run, and each reply ends its own.
+    Closing,
+    Stopping,
+}
+
 struct Server {
     access: Access,
     router: TowerToHyperService<Router>,
     slots: Arc<Semaphore>,
-    stopping: watch::Receiver<bool>,
+    phase: watch::Receiver<Phase>,
 }
 
 /// Prepares the API thread's body, so that whatever can fail does so before the thread starts.
@@ -61,7 +70,7 @@ pub(crate) fn serve(
     listener: std::net::TcpListener,
     access: Access,
     router: Router,
-    stopping: watch::Receiver<bool>,
+    phase: watch::Receiver<Phase>,
 ) -> std::io::Result<impl FnOnce() + Send + 'static> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     listener.set_nonblocking(true)?;
@@ -71,7 +80,7 @@ pub(crate) fn serve(
     };
     let slots = Arc::new(Semaphore::new(access.max_connections));
     let server =
-        Arc::new(Server { access, router: TowerToHyperService::new(router), slots, stopping });
+        Arc::new(Server { access, router: TowerToHyperService::new(router), slots, phase });
     Ok(move || runtime.block_on(server.accept(listener)))
 }
 
@@ -91,10 +100,11 @@ impl Server {
                     Err(_) => sleep(ACCEPT_RETRY).await,
                 },
                 Some(_) = connections.join_next() => {}
-                () = self.stopped() => break,
+                () = self.reach(Phase::Closing) => break,
             }
         }
         drop(listener);
+        self.reach(Phase::Stopping).await;
         let _ = timeout(GRACE, async { while connections.join_next().await.is_some() {} }).await;
     }
 
@@ -112,8 +122,8 @@ impl Server {
         }
     }
 
-    async fn stopped(&self) {
-        let _ = self.stopping.clone().wait_for(|&stop| stop).await;
+    async fn reach(&self, phase: Phase) {
+        let _ = self.phase.clone().wait_for(|&now| now >= phase).await;
     }
 
     async fn greet(self: Arc<Self>, stream: TcpStream, slot: Slot) {
@@ -134,6 +144,11 @@ impl Server {
             let mut response = self.answer(request, slot).await.unwrap_or_else(turn_away);
             let no_sniffing = HeaderValue::from_static("nosniff");
             response.headers_mut().insert(header::X_CONTENT_TYPE_OPTIONS, no_sniffing);
+            if *self.phase.borrow() > Phase::Serving {
+                response
+                    .headers_mut()
+                    .insert(header::CONNECTION, HeaderValue::from_static("close"));
+            }
             Ok::<Response, Infallible>(response)
         });
         let connection = http1::Builder::new()
@@ -145,7 +160,7 @@ impl Server {
             let mut connection = std::pin::pin!(connection);
             tokio::select! {
                 _ = &mut connection => {}
-                () = self.stopped() => {
+                () = self.reach(Phase::Stopping) => {
                     connection.as_mut().graceful_shutdown();
                     let _ = connection.await;
                     return;

@@ -17,7 +17,7 @@ use super::messages::Order;
 use super::own_ports::{Needs, OwnPorts};
 use super::peers::Peer;
 use super::replies::Ticket;
-use crate::model::{Batch, Error, EventRecord, Family, Load, NodeState, Reply};
+use crate::model::{Batch, Error, EventRecord, Family, Id, Load, NodeState, Reply};
 
 pub(crate) trait Io: DataPlane + ControlPort + Network + Msrp + Store + Signalling {}
 
@@ -178,6 +178,10 @@ pub(crate) trait Msrp {
 pub(crate) trait Store {
     /// The engine hands over no other batch until it has had news of this one.
     fn write(&mut self, batch: Arc<Batch>);
+
+    /// Keeps a call's floor record for the next run on this host, until the store has a later one.
+    /// It takes no time to speak of, and where nothing outlives the process it does nothing.
+    fn note_floor(&mut self, _call: &Id, _record: &dyn Fn() -> Arc<str>) {}
 }
 
 /// Whoever directs the node: the API's callers and readers, and the service manager.

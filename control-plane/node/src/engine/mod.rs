@@ -106,6 +106,14 @@ impl Engine {
         journal.take_up(subject, records, occasion, &mut self.calls, cx)
     }
 
+    /// For a call that was restored with a later floor than this one, which is what the store has.
+    pub(crate) fn correct_stored_floor(&mut self, now: Instant, call: &Subject, floor: Arc<str>) {
+        if let Some(journal) = &mut self.journal {
+            journal.correct_stored_floor(call, floor);
+            self.shared.unsaved.note(now, call, []);
+        }
+    }
+
     /// For a node that is starting: carries a request out, and waits for neither effects nor store.
     pub(crate) fn set_up(
         &mut self,

@@ -8,12 +8,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use crossbeam::channel::TryRecvError;
+use dist_core::DataPlane;
 use mio::Events;
 
 use super::Host;
 use super::control::{Inbox, Job};
 use crate::engine::{Engine, Occasion, Submission};
-use crate::model::{Error, Records, Reply, Request, Subject};
+use crate::model::{Error, News, Records, Reply, Request, Subject};
 use crate::store::Store;
 
 /// How much of one kind of work is done before the others get a turn.
@@ -24,16 +25,20 @@ const MAX_TURNS_BEHIND: usize = 512;
 const SEND_RETRY: Duration = Duration::from_millis(1);
 /// Timers that have been kept from running for longer than this wait for another reading.
 const STALE_READING: Duration = Duration::from_millis(100);
+/// How long packets wait for a cluster that gives no more of the last run's calls back.
+const RECLAIM_PATIENCE: Duration = Duration::from_secs(3);
 
 pub(crate) struct ControlThread {
     engine: Engine,
     host: Host,
     inbox: Inbox,
+    /// A cluster has given back all the calls of the last run.
+    has_reclaimed: bool,
 }
 
 impl ControlThread {
     pub(crate) fn new(engine: Engine, host: Host, inbox: Inbox) -> Self {
-        Self { engine, host, inbox }
+        Self { engine, host, inbox, has_reclaimed: false }
     }
 
     /// Takes up what a store has, and from now on keeps every call and session in it.
@@ -46,7 +51,8 @@ impl ControlThread {
         self.host.set_store(store);
         self.engine.use_store();
         let occasion = if may_move { Occasion::Move } else { Occasion::Restart };
-        for (subject, records) in stored {
+        for (subject, mut records) in stored {
+            self.host.floors.bring_up_to_date(&subject, &mut records);
             self.engine
                 .restore(Instant::now(), &mut self.host, subject.clone(), records, occasion)
                 .with_context(|| subject.to_string())?;
@@ -59,8 +65,36 @@ impl ControlThread {
         self.engine.set_up(Instant::now(), &mut self.host, request)
     }
 
-    /// Returns once it is told to stop.
-    pub(crate) fn run(mut self) {
+    /// Takes up the calls that a cluster has from this node's last run, before any input.
+    pub(crate) fn reclaim(&mut self) {
+        let (mut readiness, mut last_news) = (Events::with_capacity(4), Instant::now());
+        while !self.has_reclaimed && last_news.elapsed() < RECLAIM_PATIENCE {
+            if self.tend_store() | self.receive_reports() {
+                last_news = Instant::now();
+            } else {
+                self.host.flush();
+                self.sleep(false, &mut readiness);
+            }
+        }
+    }
+
+    /// For when the calls of the last run are back. Shards whose sockets are kept read nothing before.
+    pub(crate) fn resume(&mut self) {
+        self.host.settle();
+        for (call, stored) in self.host.floors.take_overruled() {
+            self.engine.correct_stored_floor(Instant::now(), &call, stored);
+        }
+    }
+
+    /// Returns once it is told to stop, with the shards still running.
+    pub(crate) fn run(mut self) -> DataPlane {
+        self.serve();
+        self.close_store();
+        self.host.flush();
+        self.host.into_plane()
+    }
+
+    fn serve(&mut self) {
         let mut readiness = Events::with_capacity(4);
         let mut buffer = vec![0; usize::from(u16::MAX)];
         let mut turns_behind = 0;
@@ -83,7 +117,7 @@ impl ControlThread {
                     let submission = Submission { ticket, request, must_be_here };
                     self.engine.handle_request(Instant::now(), &mut self.host, submission);
                 }
-                Ok(Job::Stop) | Err(TryRecvError::Disconnected) => return self.close_store(),
+                Ok(Job::Stop) | Err(TryRecvError::Disconnected) => return,
                 Err(TryRecvError::Empty) => {}
             }
             has_more |= self.tend_store();
@@ -131,7 +165,9 @@ impl ControlThread {
         let Some(store) = self.host.store() else { return false };
         let news = store.news.try_recv().ok();
         let had_news = news.is_some();
-        if let Some(news) = news {
+        if let Some(mut news) = news {
+            self.has_reclaimed |= matches!(news, News::Reclaimed);
+            self.host.floors.hear(&mut news);
             self.engine.handle_news(Instant::now(), &mut self.host, news);
         }
         self.engine.write_if_due(Instant::now(), &mut self.host);
@@ -142,8 +178,9 @@ impl ControlThread {
     fn close_store(&mut self) {
         while self.engine.write_out(Instant::now(), &mut self.host)
             && let Some(store) = self.host.store()
-            && let Ok(news) = store.news.recv()
+            && let Ok(mut news) = store.news.recv()
         {
+            self.host.floors.hear(&mut news);
             self.engine.handle_news(Instant::now(), &mut self.host, news);
         }
     }

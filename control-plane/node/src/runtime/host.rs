@@ -14,15 +14,16 @@ use mcdist_protocol::sdp::MessageEnd;
 
 use super::control::ReplyTo;
 use super::events::EventLog;
+use super::keeping::Floors;
 use super::member_ports::{MemberSockets, Opener};
 use super::msrp::MsrpHandle;
-use super::{Addresses, ControlSockets, MemberPorts};
+use super::{Addresses, ControlSockets, Keeper, MemberPorts};
 use crate::engine::io::{
     self, Command, Destination, EndpointHandle, Handle, NewStream, OwnAddress, Prefer, StreamHandle,
 };
 use crate::engine::metrics::Metrics;
 use crate::engine::{Needs, Origin, OwnPorts, Peer, Ticket, messages};
-use crate::model::{Batch, Error, EventRecord, Family, Load, NodeState, Reply};
+use crate::model::{Batch, Error, EventRecord, Family, Id, Load, NodeState, Reply};
 use crate::store::Store;
 
 /// What a [`Host`] is made of.
@@ -32,6 +33,7 @@ pub(crate) struct Parts {
     pub msrp: MsrpHandle,
     pub addresses: Addresses,
     pub member_ports: MemberPorts,
+    pub keeper: Arc<Keeper>,
     pub events: EventLog,
     /// Hears of each change of the node's state.
     pub states: Sender<NodeState>,
@@ -43,11 +45,13 @@ pub(crate) struct Host {
     waiting: HashMap<Ticket, ReplyTo>,
     last_ticket: Ticket,
     store: Option<Store>,
+    pub(super) floors: Floors,
 }
 
 impl Host {
     pub(crate) fn new(parts: Parts) -> Self {
-        Self { parts, waiting: HashMap::default(), last_ticket: Ticket(0), store: None }
+        let floors = parts.keeper.floors();
+        Self { parts, floors, waiting: HashMap::default(), last_ticket: Ticket(0), store: None }
     }
 
     pub(super) fn set_store(&mut self, store: Store) {
@@ -86,7 +90,17 @@ impl Host {
     pub(super) fn flush(&mut self) -> bool {
         self.parts.member_ports.end_turn();
         self.parts.plane.shards().iter_mut().for_each(Shard::flush);
-        self.parts.port.flush(&self.parts.metrics)
+        self.parts.port.flush(&self.parts.metrics) & self.parts.keeper.flush()
+    }
+
+    /// See [`Keeper::settle`].
+    pub(super) fn settle(&mut self) {
+        self.parts.keeper.settle(&mut self.parts.plane, &mut self.floors);
+    }
+
+    /// Closes all but the shards.
+    pub(super) fn into_plane(self) -> DataPlane {
+        self.parts.plane
     }
 
     fn shard(&mut self, index: usize) -> &mut Shard {
@@ -267,7 +281,14 @@ impl io::Msrp for Host {
 impl io::Store for Host {
     fn write(&mut self, batch: Arc<Batch>) {
         let store = self.store.as_ref().expect("only an engine with a store writes");
+        self.floors.expect(&batch);
         store.batches.send(batch).expect("the store outlives us");
+    }
+
+    fn note_floor(&mut self, call: &Id, record: &dyn Fn() -> Arc<str>) {
+        if self.store.is_some() && self.floors.is_open() {
+            self.floors.note(call, &record());
+        }
     }
 }
 

@@ -18,6 +18,7 @@ use nix::sys::resource::{Resource, getrlimit};
 
 use crate::engine::{Needs, OwnPorts, PortRange};
 use crate::model::{Error, Family};
+use crate::runtime::keeping::{Hold, Keeper};
 use crate::runtime::port::{ControlSockets, OwnControlPort};
 
 /// Descriptors that are left for the API, the store, links and MSRP: this many, or half of all.
@@ -86,6 +87,8 @@ struct Lease {
     port: u16,
     /// How many of the two are open.
     descriptors: AtomicUsize,
+    /// What keeps those open through a restart.
+    holds: Mutex<Vec<Hold>>,
     is_in_range: bool,
     ledger: Arc<Mutex<Ledger>>,
 }
@@ -102,8 +105,8 @@ impl Drop for Lease {
 }
 
 /// Only the control thread takes it. It is a lock so that the engine can be moved to that thread.
-fn lock(ledger: &Mutex<Ledger>) -> MutexGuard<'_, Ledger> {
-    ledger.lock().unwrap_or_else(PoisonError::into_inner)
+fn lock<T>(shared: &Mutex<T>) -> MutexGuard<'_, T> {
+    shared.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// What it takes to open a member's ports.
@@ -119,13 +122,14 @@ pub(crate) struct MemberPorts {
     pairs: usize,
     ledger: Arc<Mutex<Ledger>>,
     max_descriptors: usize,
+    keeper: Arc<Keeper>,
     /// Those of calls that have left memory in this turn, and may be about to come back.
     evicted: Vec<MemberSockets>,
     started: Instant,
 }
 
 impl MemberPorts {
-    pub(crate) fn new(PortRange(pairs): &PortRange) -> Self {
+    pub(crate) fn new(PortRange(pairs): &PortRange, keeper: Arc<Keeper>) -> Self {
         let range = pairs.first().copied().unwrap_or(1)..=pairs.last().copied().unwrap_or(0);
         let mut free = pairs.clone();
         shuffle(&mut free);
@@ -142,6 +146,7 @@ impl MemberPorts {
             pairs: pairs.len(),
             ledger: Arc::new(Mutex::new(ledger)),
             max_descriptors: limit - DESCRIPTORS_KEPT.min(limit / 2),
+            keeper,
             evicted: Vec::new(),
             started: Instant::now(),
         }
@@ -216,7 +221,9 @@ impl MemberPorts {
             };
             let bind = |lease: &Lease, channel, port| -> Result<PrivatePort, Obstacle> {
                 self.count_descriptor(lease)?;
-                Ok(opener.shard.bind_private(channel, family == Family::Ipv6, port)?)
+                let port = opener.shard.bind_private(channel, family == Family::Ipv6, port)?;
+                lock(&lease.holds).extend(self.keeper.hold(Arc::new(port.clone())));
+                Ok(port)
             };
             let complete = |pair: MediaPair| -> Result<MediaPair, Obstacle> {
                 let lacks_rtcp = has_rtcp && pair.rtcp.is_none();
@@ -237,6 +244,7 @@ impl MemberPorts {
             ports.control = Some(self.on_some_pair(wanted[2], opener, |lease| {
                 self.count_descriptor(&lease)?;
                 let port = opener.control.bind_own(family, lease.port)?;
+                lock(&lease.holds).extend(self.keeper.hold(Arc::clone(&port) as _));
                 Ok((lease, port))
             })?);
         }
@@ -300,7 +308,13 @@ impl MemberPorts {
             },
         };
         let (is_in_range, ledger) = (self.range.contains(&port), Arc::clone(&self.ledger));
-        Some(Arc::new(Lease { port, descriptors: 0.into(), is_in_range, ledger }))
+        Some(Arc::new(Lease {
+            port,
+            descriptors: 0.into(),
+            holds: Mutex::default(),
+            is_in_range,
+            ledger,
+        }))
     }
 
     fn count_descriptor(&self, lease: &Lease) -> Result<(), Obstacle> {

@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{IpAddr, SocketAddr, UdpSocket};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -19,8 +19,9 @@ use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTime
 use nix::sys::socket::{
     self, ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, sockopt,
 };
-use socket2::{Domain, Socket, Type};
+use socket2::Socket;
 
+use super::{Keeper, Place};
 use crate::engine::Peer;
 use crate::engine::io::Destination;
 use crate::engine::metrics::{ControlDrop, Metrics};
@@ -65,7 +66,14 @@ impl OwnControlPort {
     }
 }
 
+impl AsFd for OwnControlPort {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.socket.as_fd()
+    }
+}
+
 pub(crate) struct ControlSockets {
+    keeper: Arc<Keeper>,
     number: u16,
     listeners: Vec<Listener>,
     traffic_class: u32,
@@ -81,23 +89,35 @@ pub(crate) struct ControlSockets {
 
 impl ControlSockets {
     /// Port 0 finds one that is free on all of `addresses`.
-    pub(crate) fn bind(addresses: &[IpAddr], port: u16) -> anyhow::Result<Self> {
+    pub(crate) fn bind(
+        addresses: &[IpAddr],
+        port: u16,
+        keeper: &Arc<Keeper>,
+    ) -> anyhow::Result<Self> {
         let retries = if port == 0 { 16 } else { 0 };
-        let mut attempts = (0..retries).filter_map(|_| Self::bind_all(addresses, port).ok());
-        attempts.next().map_or_else(|| Self::bind_all(addresses, port), Ok)
+        let mut attempts =
+            (0..retries).filter_map(|_| Self::bind_all(addresses, port, keeper).ok());
+        attempts.next().map_or_else(|| Self::bind_all(addresses, port, keeper), Ok)
     }
 
-    fn bind_all(addresses: &[IpAddr], mut number: u16) -> anyhow::Result<Self> {
+    fn bind_all(
+        addresses: &[IpAddr],
+        mut number: u16,
+        keeper: &Arc<Keeper>,
+    ) -> anyhow::Result<Self> {
         let mut listeners = Vec::new();
         for &ip in addresses {
             let address = SocketAddr::new(ip, number);
-            let listener = Listener::open(address, SOCKET_BUFFER_BYTES).with_context(|| {
-                format!("cannot bind the control port {address} (see --bind and --base-port)")
-            })?;
+            let listener =
+                Listener::open(address, SOCKET_BUFFER_BYTES, keeper).with_context(|| {
+                    format!("cannot bind the control port {address} (see --bind and --base-port)")
+                })?;
             number = listener.address.port();
             listeners.push(listener);
         }
+        listeners.iter().try_for_each(|listener| keeper.keep(&listener.socket))?;
         Ok(Self {
+            keeper: Arc::clone(keeper),
             number,
             listeners,
             traffic_class: 0,
@@ -118,7 +138,7 @@ impl ControlSockets {
     pub(super) fn bind_own(&self, family: Family, port: u16) -> io::Result<Arc<OwnControlPort>> {
         let shared = self.listeners.iter().find(|it| Family::of(it.address.ip()) == family);
         let ip = shared.ok_or(io::ErrorKind::AddrNotAvailable)?.address.ip();
-        let listener = Listener::open(SocketAddr::new(ip, port), OWN_BUFFER_BYTES)?;
+        let listener = Listener::open(SocketAddr::new(ip, port), OWN_BUFFER_BYTES, &self.keeper)?;
         listener.mark(self.traffic_class)?;
         Ok(Arc::new(OwnControlPort(listener)))
     }
@@ -215,15 +235,16 @@ impl ControlSockets {
 }
 
 impl Listener {
-    fn open(address: SocketAddr, buffer_bytes: usize) -> io::Result<Self> {
-        let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
-        if address.is_ipv6() {
-            socket.set_only_v6(true)?;
+    fn open(address: SocketAddr, buffer_bytes: usize, keeper: &Keeper) -> io::Result<Self> {
+        let socket = keeper.open(Place::Udp(address))?;
+        // In the last run it may have been a shard's, which asks for more than there is room for here.
+        match address {
+            SocketAddr::V4(_) => socket::setsockopt(&socket, sockopt::Ipv4OrigDstAddr, &false)?,
+            SocketAddr::V6(_) => socket::setsockopt(&socket, sockopt::Ipv6OrigDstAddr, &false)?,
         }
         socket.set_recv_buffer_size(buffer_bytes)?;
         socket.set_send_buffer_size(buffer_bytes)?;
         socket::setsockopt(&socket, sockopt::RxqOvfl, &1)?;
-        socket.bind(&address.into())?;
         let address = socket.local_addr()?.as_socket().unwrap_or(address);
         Ok(Self { socket, sender: None, address, overflows: 0.into() })
     }

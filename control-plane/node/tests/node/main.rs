@@ -26,6 +26,7 @@ mod operate;
 mod phones;
 mod poc;
 mod recovery;
+mod restarts;
 mod serve;
 mod service;
 mod srtp;

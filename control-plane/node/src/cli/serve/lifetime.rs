@@ -5,10 +5,10 @@ use std::thread;
 use anyhow::Context;
 use crossbeam::channel::{self, Receiver, select};
 use nix::sys::signal::{SigSet, Signal};
-use sd_notify::NotifyState;
 
 use super::Node;
 use crate::model::NodeState;
+use crate::runtime::ServiceManager;
 
 /// Turns signals into messages. Call it before any other thread starts, so that all inherit the mask.
 pub(crate) fn catch_signals(signals: &[Signal]) -> anyhow::Result<Receiver<Signal>> {
@@ -25,31 +25,39 @@ pub(super) const SIGNALS: &[Signal] = &[Signal::SIGTERM, Signal::SIGINT, DRAIN];
 const DRAIN: Signal = Signal::SIGUSR1;
 
 /// Returns when the node is told to stop, or has drained.
-pub(super) fn supervise(node: &Node, signals: &Receiver<Signal>) -> anyhow::Result<()> {
+pub(super) fn supervise(
+    node: &mut Node,
+    signals: &Receiver<Signal>,
+    manager: Option<&ServiceManager>,
+) -> anyhow::Result<()> {
+    let notify = |lines: &[&str]| {
+        if let Some(Err(error)) = manager.map(|manager| manager.notify(lines)) {
+            tracing::warn!(%error, "cannot reach the service manager at NOTIFY_SOCKET");
+        }
+    };
     // `systemctl status` shows this, so a fall back from io_uring is in plain view.
-    let serving = format!("Serving at {}, back end {}", node.api_url(), node.backend);
-    notify(&[NotifyState::Ready, NotifyState::Status(&serving)]);
-    loop {
+    let serving = format!("STATUS=Serving at {}, back end {}", node.api_url(), node.backend);
+    notify(&["READY=1", &serving]);
+    let last_signal = loop {
         select! {
             recv(signals) -> signal => match signal.context("cannot wait for a signal")? {
                 DRAIN => node.control.drain(),
-                signal => break tracing::info!(%signal, "stopping"),
+                signal => {
+                    tracing::info!(%signal, "stopping");
+                    break Some(signal);
+                }
             },
             recv(node.states) -> state => match state.context("the control thread has failed")? {
-                NodeState::Serving => notify(&[NotifyState::Status(&serving)]),
-                // Not yet `Stopping`, which would start the manager's timeout and cannot be undone.
-                NodeState::Draining => notify(&[NotifyState::Status("Draining")]),
-                NodeState::Drained => break,
+                NodeState::Serving => notify(&[&serving]),
+                // Not yet `STOPPING`, which would start the manager's timeout and cannot be undone.
+                NodeState::Draining => notify(&["STATUS=Draining"]),
+                NodeState::Drained => break None,
             },
         }
+    };
+    notify(&["STOPPING=1", "STATUS=Stopping"]);
+    if last_signal == Some(Signal::SIGTERM) {
+        node.expect_successor();
     }
-    notify(&[NotifyState::Stopping, NotifyState::Status("Stopping")]);
     Ok(())
-}
-
-/// Does nothing unless a service manager listens (sd_notify(3)).
-fn notify(states: &[NotifyState<'_>]) {
-    if let Err(error) = sd_notify::notify(states) {
-        tracing::warn!(%error, "cannot reach the service manager at NOTIFY_SOCKET");
-    }
 }

@@ -8,6 +8,7 @@ mod lifetime;
 mod logging;
 mod node;
 mod options;
+mod service;
 mod storage;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -16,14 +17,19 @@ pub(crate) use self::cpus::{CpuList, Placement};
 pub(crate) use self::lifetime::catch_signals;
 pub use self::node::Node;
 pub(crate) use self::options::Options;
+use self::service::Service;
+use crate::runtime::Legacy;
 
 /// Runs a node until it is told to stop, or has drained.
 pub(crate) fn run(options: &Options) -> anyhow::Result<()> {
+    raise_file_limit();
+    let legacy = Legacy::receive();
     let signals = catch_signals(lifetime::SIGNALS)?;
     let _log = options.log.start();
-    raise_file_limit();
-    let node = Node::launch(options)?;
-    lifetime::supervise(&node, &signals)?;
+    let service = Service::connect(legacy);
+    let manager = service.manager.clone();
+    let mut node = Node::launch(options, service)?;
+    lifetime::supervise(&mut node, &signals, manager.as_deref())?;
     drop(node);
     tracing::info!("stopped");
     Ok(())

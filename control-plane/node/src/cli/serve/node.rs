@@ -1,9 +1,10 @@
 //! A running node: its shards, its control thread and its API thread.
 
 use std::ffi::OsString;
-use std::io::ErrorKind;
-use std::net::{IpAddr, TcpListener, UdpSocket};
+use std::io;
+use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
@@ -11,23 +12,28 @@ use anyhow::Context;
 use clap::{Args, FromArgMatches};
 use crossbeam::channel::{self, Receiver};
 use dist_core::{DataPlane, Shard};
+use nix::libc;
+use socket2::SockRef;
 use tokio::sync::watch;
 
 use super::calls_file::CallsFile;
 use super::cpus::Placement;
 use super::options::{Options, explain};
+use super::service::Service;
 use super::storage;
-use crate::api::{self, Backend};
+use crate::api::{self, Backend, Phase};
 use crate::engine::Engine;
 use crate::engine::metrics::Metrics;
 use crate::model::NodeState;
 use crate::runtime::events::EventLog;
 use crate::runtime::msrp::{self, MsrpHandle};
 use crate::runtime::{
-    self, Addresses, Control, ControlSockets, ControlThread, Exporter, Host, MemberPorts, Parts,
+    self, Addresses, CLOSING_TIME, Control, ControlSockets, ControlThread, Exporter, Host, Keeper,
+    MemberPorts, Parts, Place,
 };
 
-const PORT_PATIENCE: Duration = Duration::from_secs(3);
+/// Before a restart, the connections that the API has accepted have this long for a request.
+const LAST_REQUESTS: Duration = Duration::from_millis(100);
 
 /// A media node inside this process. Dropping it stops it.
 pub struct Node {
@@ -36,7 +42,10 @@ pub struct Node {
     /// Each change of its state.
     pub(super) states: Receiver<NodeState>,
     pub(super) backend: &'static str,
-    stop_api: watch::Sender<bool>,
+    keeper: Arc<Keeper>,
+    keeps_lease: Arc<AtomicBool>,
+    api_phase: watch::Sender<Phase>,
+    control_thread: Option<JoinHandle<DataPlane>>,
     threads: Vec<JoinHandle<()>>,
 }
 
@@ -55,7 +64,7 @@ impl Node {
         let matches = command.try_get_matches_from(flags.into_iter().map(Into::into))?;
         let mut options = Options::from_arg_matches(&matches)?;
         options.access.token_variable = None;
-        Self::launch(&options)
+        Self::launch(&options, Service::default())
     }
 
     /// Where its API listens, such as `http://127.0.0.1:8080`.
@@ -63,7 +72,7 @@ impl Node {
         self.api_url.clone()
     }
 
-    pub(super) fn launch(options: &Options) -> anyhow::Result<Self> {
+    pub(super) fn launch(options: &Options, service: Service) -> anyhow::Result<Self> {
         let standing_calls = options.calls.as_deref().map(CallsFile::read).transpose()?;
         let mut addresses = Addresses::new(&options.bind, &options.advertise)?;
         if options.cluster.floating {
@@ -71,26 +80,28 @@ impl Node {
         }
         let placement = Placement::new(options.cpus.as_ref())?;
         let access = options.access.at(options.api)?;
-        let listener = TcpListener::bind(options.api)
+        let keeper = Arc::new(service.into_keeper(options, &addresses.bound()));
+        let listener = listen(options.api, &keeper)
             .with_context(|| format!("cannot listen on {} (see --api)", options.api))?;
         let scheme = if access.tls.is_some() { "https" } else { "http" };
         let api_url = format!("{scheme}://{}", listener.local_addr()?);
-        let mut port = ControlSockets::bind(&addresses.bound(), options.base_port)?;
+        let mut port = ControlSockets::bind(&addresses.bound(), options.base_port, &keeper)?;
         port.mark(options.dscp.dscp_control).context("cannot set --dscp-control")?;
         let control_port = port.number();
         let control_addresses =
             addresses.advertised().map(|ip| (ip, control_port).into()).collect();
         let (control, inbox) = runtime::connect(&port)?;
 
-        let config = options.data_plane(addresses.bound(), placement.shards.clone());
-        await_ports(&config);
-        let mut plane = DataPlane::start(&config, Arc::new(control.waker())).map_err(explain)?;
-        log_shards(plane.shards());
+        let config =
+            options.data_plane(addresses.bound(), placement.shards.clone(), keeper.is_keeping());
+        let reading = storage::start_reading(options)?;
+        let mut plane = start_plane(&config, &control, &keeper)?;
         let registry = runtime::new_registry()?;
         let metrics = Arc::new(Metrics::new(&registry)?);
         let (msrp, msrp_worker) = MsrpHandle::bind(
             &addresses.bound(),
             if options.base_port == 0 { 0 } else { options.base_port + 1 },
+            &keeper,
             &options.msrp,
             msrp::Counters::new(&registry)?,
             Box::new(control.waker()),
@@ -109,83 +120,133 @@ impl Node {
         let mut backend =
             Backend { control: control.clone(), events: events.feed(), exporter, cluster: None };
         let (watcher, states) = channel::unbounded();
-        let member_ports = MemberPorts::new(&options.limits.member_ports);
-        let parts =
-            Parts { plane, port, msrp, addresses, member_ports, events, states: watcher, metrics };
+        let member_ports = MemberPorts::new(&options.limits.member_ports, Arc::clone(&keeper));
+        let parts = Parts {
+            plane,
+            port,
+            msrp,
+            addresses,
+            member_ports,
+            keeper: Arc::clone(&keeper),
+            events,
+            states: watcher,
+            metrics,
+        };
         let mut control_thread = ControlThread::new(engine, Host::new(parts), inbox);
+        let keeps_lease = Arc::default();
         let store = if options.cluster.is_wanted() {
             let url = options.cluster.node_url(options.api, &api_url)?;
-            Some(storage::join(options, url, control_addresses, &mut control_thread, &mut backend)?)
+            Some(storage::join(
+                options,
+                url,
+                control_addresses,
+                &mut control_thread,
+                &mut backend,
+                Arc::clone(&keeps_lease),
+            )?)
         } else {
-            storage::open(options, &mut control_thread, &control)?
+            storage::open(reading, options, &mut control_thread, &control)?
         };
         if let Some(standing_calls) = standing_calls {
             standing_calls.apply(&mut control_thread)?;
         }
 
-        let (stop_api, stopping) = watch::channel(false);
+        let (api_phase, phase) = watch::channel(Phase::Serving);
+        let api = api::serve(listener, access, api::router(backend), phase)?;
+        let threads = Vec::from_iter(store.map(|it| spawn("store", &placement, it)).transpose()?);
+        if options.cluster.is_wanted() && keeper.is_keeping() {
+            control_thread.reclaim();
+        }
+        control_thread.resume();
         let mut node = Self {
             api_url,
             control,
             states,
             backend: shard_backend,
-            stop_api,
-            threads: Vec::new(),
+            keeper,
+            keeps_lease,
+            api_phase,
+            control_thread: Some(spawn("control", &placement, move || control_thread.run())?),
+            threads,
         };
-        if let Some(store) = store {
-            node.spawn("store", &placement, store)?;
-        }
-        node.spawn("control", &placement, move || control_thread.run())?;
-        node.spawn("msrp", &placement, move || msrp_worker.run())?;
-        node.spawn(
-            "api",
-            &placement,
-            api::serve(listener, access, api::router(backend), stopping)?,
-        )?;
+        node.threads.push(spawn("msrp", &placement, move || msrp_worker.run())?);
+        node.threads.push(spawn("api", &placement, api)?);
         tracing::info!(api = %node.api_url(), bind = ?config.bind, control_port, "ready");
         Ok(node)
     }
 
-    fn spawn(
-        &mut self,
-        name: &str,
-        placement: &Placement,
-        body: impl FnOnce() + Send + 'static,
-    ) -> anyhow::Result<()> {
-        let placement = placement.clone();
-        let thread = thread::Builder::new().name(name.to_owned()).spawn(move || {
-            placement.stay_off_shards();
-            body();
-        });
-        self.threads.push(thread.with_context(|| format!("cannot start the {name} thread"))?);
-        Ok(())
+    /// Has it stop so that a next run can go on, if the service manager has its sockets for that.
+    pub(super) fn expect_successor(&mut self) {
+        if self.keeper.is_held() {
+            // Or the other nodes of a cluster would take its calls.
+            self.keeps_lease.store(true, Relaxed);
+            self.api_phase.send_replace(Phase::Closing);
+            thread::sleep(LAST_REQUESTS);
+        }
     }
 }
 
 impl Drop for Node {
     fn drop(&mut self) {
-        self.stop_api.send_replace(true);
-        // This also stops the shards, and ends the event streams that would keep the API waiting.
+        self.api_phase.send_replace(Phase::Stopping);
+        // This also ends the event streams that would keep the API waiting.
         self.control.stop();
-        for thread in self.threads.drain(..) {
-            // A panic there has already been printed.
-            let _ = thread.join();
-        }
+        // A panic in a thread has already been printed.
+        let plane = self.control_thread.take().map(JoinHandle::join);
+        self.threads.drain(..).for_each(|thread| drop(thread.join()));
+        // The shards go last, because packets wait from then on.
+        drop(plane);
     }
+}
+
+fn spawn<Output: Send + 'static>(
+    name: &str,
+    placement: &Placement,
+    body: impl FnOnce() -> Output + Send + 'static,
+) -> anyhow::Result<JoinHandle<Output>> {
+    let placement = placement.clone();
+    let thread = thread::Builder::new().name(name.to_owned()).spawn(move || {
+        placement.stay_off_shards();
+        body()
+    });
+    thread.with_context(|| format!("cannot start the {name} thread"))
+}
+
+/// The last run's listener, or else a new one.
+fn listen(address: SocketAddr, keeper: &Keeper) -> io::Result<TcpListener> {
+    let kept = keeper.take_up(Place::Tcp(address));
+    let listener = kept.map_or_else(|| TcpListener::bind(address), |kept| Ok(kept.into()))?;
+    // Connections wait there during a restart.
+    SockRef::from(&listener).listen(libc::SOMAXCONN)?;
+    keeper.keep(&listener)?;
+    Ok(listener)
+}
+
+fn start_plane(
+    config: &dist_core::Config,
+    control: &Control,
+    keeper: &Arc<Keeper>,
+) -> anyhow::Result<DataPlane> {
+    await_ports(config, keeper);
+    let wake = Arc::new(control.waker());
+    let plane = if keeper.is_keeping() {
+        DataPlane::start_paused(config, wake, Arc::clone(keeper) as _)
+    } else {
+        DataPlane::start(config, wake)
+    };
+    let mut plane = plane.map_err(explain)?;
+    log_shards(plane.shards());
+    Ok(plane)
 }
 
 /// The kernel takes a killed process's rings apart after it has gone, and until then they hold its
 /// sockets. If the ports stay taken, it is the data plane that says so.
-fn await_ports(config: &dist_core::Config) {
-    let deadline = Instant::now() + PORT_PATIENCE;
+fn await_ports(config: &dist_core::Config, keeper: &Keeper) {
+    let deadline = Instant::now() + CLOSING_TIME;
     let ports = (config.first_port..=u16::MAX).take(4 * config.cpus.len());
     for port in ports.take_while(|_| config.first_port != 0) {
-        let is_taken = |&address: &IpAddr| {
-            UdpSocket::bind((address, port)).is_err_and(|it| it.kind() == ErrorKind::AddrInUse)
-        };
-        while config.bind.iter().any(is_taken) && Instant::now() < deadline {
-            thread::sleep(Duration::from_millis(2));
-        }
+        let places = config.bind.iter().map(|&ip| Place::Udp((ip, port).into()));
+        places.filter(|&place| !keeper.has(place)).for_each(|place| place.await_vacancy(deadline));
     }
 }
 

@@ -12,9 +12,13 @@ use super::access::AccessOptions;
 use super::cpus::CpuList;
 use super::dscp::DscpOptions;
 use super::logging::LogOptions;
+use super::service::KeepSockets;
 use crate::cluster::ClusterOptions;
 use crate::engine::Limits;
 use crate::model::Load;
+
+/// Linux doubles it, and charges a short packet about 1 kB: a second of 1,000 voice calls.
+const KEPT_RECEIVE_BUFFER_BYTES: usize = 32 << 20;
 
 #[derive(Debug, Args)]
 pub(crate) struct Options {
@@ -58,6 +62,10 @@ pub(crate) struct Options {
     /// Start even if stored calls cannot have their address and ports, and offer them new SDP
     #[arg(long, env = "MCDIST_MOVE_CALLS", value_parser = clap::builder::BoolishValueParser::new())]
     pub move_calls: bool,
+
+    /// Leave the sockets in systemd's descriptor store, so that a restart loses no packet
+    #[arg(long, env = "MCDIST_KEEP_SOCKETS", value_enum, default_value_t)]
+    pub(super) keep_sockets: KeepSockets,
 
     /// While every shard is busier than this, take only emergency and imminent-peril calls
     #[arg(long, env = "MCDIST_MAX_LOAD", value_name = "PERCENT", default_value = "80%")]
@@ -104,10 +112,9 @@ enum Io {
 #[derive(Debug, Args)]
 #[command(next_help_heading = "Tuning")]
 struct Tuning {
-    /// The kernel's receive buffer for each media socket. It absorbs key frames
+    /// The kernel's receive buffer for each media socket. It absorbs key frames, and what comes during a restart [default: 4 MiB, or 32 MiB with kept sockets]
     #[arg(long, env = "MCDIST_RECEIVE_BUFFER", value_name = "SIZE")]
-    #[arg(default_value_t = size(defaults().receive_buffer_bytes))]
-    receive_buffer: ByteSize,
+    receive_buffer: Option<ByteSize>,
 
     /// The kernel's send buffer for each media socket
     #[arg(long, env = "MCDIST_SEND_BUFFER", value_name = "SIZE")]
@@ -155,7 +162,12 @@ struct Tuning {
 }
 
 impl Options {
-    pub(super) fn data_plane(&self, bind: Vec<IpAddr>, cpus: Vec<usize>) -> dist_core::Config {
+    pub(super) fn data_plane(
+        &self,
+        bind: Vec<IpAddr>,
+        cpus: Vec<usize>,
+        keeps_sockets: bool,
+    ) -> dist_core::Config {
         let bytes = |size: ByteSize| usize::try_from(size.as_u64()).unwrap_or(usize::MAX);
         let tuning = &self.tuning;
         let mut config = defaults();
@@ -168,7 +180,11 @@ impl Options {
             Io::Sockets => dist_core::Io::Sockets,
         };
         config.xdp.clone_from(&self.xdp);
-        config.receive_buffer_bytes = bytes(tuning.receive_buffer);
+        if let Some(size) = tuning.receive_buffer {
+            config.receive_buffer_bytes = bytes(size);
+        } else if keeps_sockets {
+            config.receive_buffer_bytes = KEPT_RECEIVE_BUFFER_BYTES;
+        }
         config.send_buffer_bytes = bytes(tuning.send_buffer);
         config.max_packet_bytes = bytes(tuning.max_packet);
         config.buffers = tuning.buffers;

@@ -2,25 +2,40 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::thread::{self, JoinHandle};
 
 use anyhow::Context;
 
 use super::Options;
 use crate::api::Backend;
 use crate::cluster::{Cluster, LocalNode};
+use crate::model::{Records, Subject};
 use crate::runtime::{Control, ControlThread};
 use crate::store::{Disk, Store, StoreThread};
 
+/// A `--state-dir` that is being read.
+pub(super) type Reading = JoinHandle<anyhow::Result<(Disk, BTreeMap<Subject, Records>)>>;
+
+/// Does so while the shards start, because packets may be waiting for both.
+pub(super) fn start_reading(options: &Options) -> anyhow::Result<Option<Reading>> {
+    let read = |folder: PathBuf| thread::Builder::new().spawn(move || Disk::open(&folder));
+    options.state_dir.clone().map(read).transpose().context("cannot start a thread")
+}
+
 /// Has the engine take up the calls in `--state-dir`, and keep its calls there.
 pub(super) fn open(
+    reading: Option<Reading>,
     options: &Options,
     thread: &mut ControlThread,
     control: &Control,
 ) -> anyhow::Result<Option<StoreThread>> {
-    let Some(folder) = &options.state_dir else { return Ok(None) };
+    let Some((folder, reading)) = options.state_dir.as_ref().zip(reading) else { return Ok(None) };
     let (store, batches, reporter) = Store::connect(control.waker());
-    let disk = Disk::open(folder).and_then(|(disk, calls)| {
+    let read = reading.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+    let disk = read.and_then(|(disk, calls)| {
         let count = calls.keys().filter(|subject| subject.is_call()).count();
         thread.keep_in(store, calls, options.move_calls)?;
         tracing::info!(calls = count, "restored");
@@ -37,6 +52,7 @@ pub(super) fn join(
     control_addresses: Vec<SocketAddr>,
     thread: &mut ControlThread,
     backend: &mut Backend,
+    keeps_lease: Arc<AtomicBool>,
 ) -> anyhow::Result<StoreThread> {
     let (store, batches, reporter) = Store::connect(backend.control.waker());
     thread.keep_in(store, BTreeMap::new(), true)?;
@@ -47,7 +63,7 @@ pub(super) fn join(
         is_floating: options.cluster.floating,
         max_load: options.max_load,
         exporter: Arc::clone(&backend.exporter),
-        keeps_lease: Arc::default(),
+        keeps_lease,
     };
     let (cluster, body) = Cluster::join(&options.cluster, node, batches, reporter)?;
     backend.cluster = Some(Arc::new(cluster));

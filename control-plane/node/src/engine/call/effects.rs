@@ -13,13 +13,17 @@ use std::sync::Arc;
 use mcdist_protocol::{Effect, Event, EventKind, MemberId, Route};
 
 use super::streams::{Routed, Scope};
-use super::{Call, keypad};
+use super::{Call, Stage, keypad};
 use crate::engine::context::Context;
 use crate::engine::metrics::Fault;
 use crate::engine::peers::Peer;
 use crate::engine::replies::Ticket;
 use crate::engine::sessions::Sessions;
-use crate::model::{EventRecord, MERGE_HINT};
+use crate::model::{EventRecord, MERGE_HINT, record};
+
+/// Noting a floor takes time in proportion to its call, which is too much for each reception in a
+/// larger one.
+const MAX_MEMBERS_TO_NOTE: usize = 200;
 
 /// An effect of the machines, or something of the node's own that must wait its turn among them.
 pub(crate) enum Step {
@@ -55,6 +59,7 @@ impl Backlog {
 
 /// Takes every step that need not wait for the shard.
 pub(crate) fn carry_out(call: &mut Call, sessions: &mut Sessions, cx: &mut Context<'_>) {
+    let mut has_noted_floor = false;
     while !call.backlog.awaits_close {
         let step = call.backlog.steps.pop_front();
         let Some(step) = step.or_else(|| call.machines.poll_effect().map(Step::Effect)) else {
@@ -62,10 +67,24 @@ pub(crate) fn carry_out(call: &mut Call, sessions: &mut Sessions, cx: &mut Conte
             call.backlog.steps.shrink_to_fit();
             break;
         };
+        if !has_noted_floor && must_outlive_a_crash(call, &step) {
+            has_noted_floor = true;
+            cx.io.note_floor(&call.id, &|| record::encode(&call.machines.save()));
+        }
         take_step(call, step, sessions, cx);
     }
     call.streams.rank(call.shard, &*call.machines, cx.io);
     call.streams.finish_opening(call.shard, cx.io);
+}
+
+/// Whether the step changes who is entitled to media. Its message comes after it.
+fn must_outlive_a_crash(call: &Call, step: &Step) -> bool {
+    let is_due = match step {
+        Step::Effect(Effect::Route(Route::Open { .. } | Route::Close(_))) => true,
+        Step::Effect(Effect::Route(_)) => call.members.len() <= MAX_MEMBERS_TO_NOTE,
+        _ => false,
+    };
+    is_due && call.stage() == Stage::Running && !call.is_evicted
 }
 
 fn take_step(call: &mut Call, step: Step, sessions: &mut Sessions, cx: &mut Context<'_>) {

@@ -34,7 +34,7 @@ pub(super) use self::unsaved::Unsaved;
 use super::calls::Calls;
 use super::context::Context;
 use super::requests::{self, Submission};
-use crate::model::{Batch, Error, News, Records, Subject, record};
+use crate::model::{Batch, Error, News, Records, Subject, Write, record};
 
 /// How often a store that has failed is tried again.
 const RETRY: Duration = Duration::from_millis(250);
@@ -71,6 +71,13 @@ impl Journal {
         restore(calls, &subject, &records, occasion, cx)?;
         self.stored.insert(subject, records);
         Ok(())
+    }
+
+    pub(super) fn correct_stored_floor(&mut self, call: &Subject, floor: Arc<str>) {
+        if self.stored.get(call).is_some() {
+            self.stored
+                .note(call, &Write::Update([(record::FLOOR.to_owned(), Some(floor))].into()));
+        }
     }
 
     pub(super) fn take_change(

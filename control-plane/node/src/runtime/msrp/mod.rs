@@ -8,7 +8,6 @@ mod connection;
 mod counters;
 mod worker;
 
-use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
@@ -24,6 +23,7 @@ use mio::{Poll, Waker};
 
 pub(crate) use self::counters::Counters;
 pub(crate) use self::worker::Worker;
+use super::{Keeper, Place};
 use crate::engine::messages::{Order, Report};
 
 /// Reports that may wait for the control thread. T1 makes up for one that finds no room.
@@ -57,6 +57,7 @@ impl MsrpHandle {
     pub(crate) fn bind(
         addresses: &[IpAddr],
         port: u16,
+        keeper: &Keeper,
         options: &Options,
         counters: Counters,
         wake_control: Box<dyn Fn() + Send>,
@@ -68,8 +69,8 @@ impl MsrpHandle {
         );
         let backlog_octets = options.message_buffer.as_u64().try_into().unwrap_or(usize::MAX);
         let retries = if port == 0 { 16 } else { 0 };
-        let found = (0..retries).find_map(|_| listen_on_all(addresses, port).ok());
-        let (port, listeners) = found.map_or_else(|| listen_on_all(addresses, port), Ok)?;
+        let found = (0..retries).find_map(|_| listen_on_all(addresses, port, keeper).ok());
+        let (port, listeners) = found.map_or_else(|| listen_on_all(addresses, port, keeper), Ok)?;
         let poll = Poll::new()?;
         let waker = Arc::new(Waker::new(poll.registry(), worker::WAKE)?);
         let (orders, order_inbox) = channel::unbounded();
@@ -118,27 +119,21 @@ impl Drop for MsrpHandle {
     }
 }
 
-fn listen_on_all(addresses: &[IpAddr], mut port: u16) -> anyhow::Result<(u16, Vec<TcpListener>)> {
+fn listen_on_all(
+    addresses: &[IpAddr],
+    mut port: u16,
+    keeper: &Keeper,
+) -> anyhow::Result<(u16, Vec<TcpListener>)> {
     let mut listeners = Vec::new();
     for &ip in addresses {
         let address = SocketAddr::new(ip, port);
-        let listener = listen(address).with_context(|| {
+        let socket = keeper.open(Place::Tcp(address)).with_context(|| {
             format!("cannot listen for MSRP on TCP {address} (see --bind and --base-port)")
         })?;
+        let listener = TcpListener::from_std(socket.into());
         port = listener.local_addr()?.port();
         listeners.push(listener);
     }
+    listeners.iter().try_for_each(|listener| keeper.keep(listener))?;
     Ok((port, listeners))
-}
-
-fn listen(address: SocketAddr) -> io::Result<TcpListener> {
-    use socket2::{Domain, Socket, Type};
-    let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
-    if address.is_ipv6() {
-        socket.set_only_v6(true)?;
-    }
-    socket.set_reuse_address(true)?;
-    socket.bind(&address.into())?;
-    socket.listen(1024)?;
-    Ok(TcpListener::from_std(socket.into()))
 }

@@ -95,7 +95,7 @@ impl Etcd {
 
     /// Runs `etcdctl` with these space-separated arguments, and returns what it printed.
     #[track_caller]
-    pub(super) fn control(&self, arguments: &str) -> String {
+    pub(crate) fn control(&self, arguments: &str) -> String {
         let mut command = self.command("etcdctl");
         command.args(["--endpoints", &self.urls[0], "--dial-timeout=30s", "--command-timeout=30s"]);
         let output = command.args(arguments.split(' ')).output().unwrap();

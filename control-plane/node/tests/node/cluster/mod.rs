@@ -16,7 +16,7 @@ use std::process::Command;
 
 use serde_json::Value;
 
-use self::etcd::Etcd;
+pub(crate) use self::etcd::Etcd;
 use crate::harness::{Node, PATIENCE, eventually, mcdist};
 use crate::recovery::cpus;
 
@@ -31,7 +31,7 @@ fn serve(etcd: &str, lease: &str) -> Command {
 }
 
 #[track_caller]
-fn await_roster(nodes: &[&Node]) {
+pub(crate) fn await_roster(nodes: &[&Node]) {
     let mut urls: Vec<&str> = nodes.iter().map(|node| node.url.as_str()).collect();
     urls.sort();
     for node in nodes {
@@ -42,7 +42,7 @@ fn await_roster(nodes: &[&Node]) {
     }
 }
 
-fn calls_on(node: &Node) -> u64 {
+pub(crate) fn calls_on(node: &Node) -> u64 {
     node.metric("mcdist_calls", "")
 }
 
