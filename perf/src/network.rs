@@ -83,6 +83,11 @@ impl Network {
         Troubles(&self.relay)
     }
 
+    /// Calls `work` in the relay's namespace.
+    pub(crate) fn at_relay<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
+        self.relay.enter(work)
+    }
+
     /// The file by which `nsenter` gets into the relay's namespace.
     pub(crate) fn relay_namespace(&self) -> String {
         format!("/proc/{}/fd/{}", std::process::id(), self.relay_file.as_raw_fd())

@@ -7,6 +7,7 @@ use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
+use nix::sys::signal::{Signal, kill};
 use nix::time::ClockId;
 use nix::unistd::Pid;
 
@@ -22,6 +23,7 @@ pub(crate) struct Process {
 impl Process {
     /// The kernel kills it when the calling thread ends, even if nothing is dropped.
     pub(crate) fn start(
+        mut nsenter: Command,
         network: &Network,
         cpus: &[usize],
         log: &Path,
@@ -29,7 +31,7 @@ impl Process {
     ) -> Result<Self> {
         let output = File::create(log).with_context(|| format!("creating {}", log.display()))?;
         let cpus: Vec<_> = cpus.iter().map(usize::to_string).collect();
-        let child = Command::new("nsenter")
+        let child = nsenter
             .arg(format!("--net={}", network.relay_namespace()))
             .args(["setpriv", "--pdeathsig", "KILL", "taskset", "--cpu-list", &cpus.join(",")])
             .args(command)
@@ -62,10 +64,19 @@ impl Process {
         bail!("the relay ended ({status}): {}", log.trim().lines().last().unwrap_or_default())
     }
 
+    /// Signals it, and waits for it to end.
+    pub(crate) fn end(&mut self, signal: Signal) -> Result<()> {
+        kill(self.pid(), signal)?;
+        Ok(self.child.wait().map(drop)?)
+    }
+
+    fn pid(&self) -> Pid {
+        Pid::from_raw(self.child.id().cast_signed())
+    }
+
     /// Of all its threads, in the kernel too.
     pub(crate) fn cpu_time(&self) -> Result<Duration> {
-        let process = Pid::from_raw(self.child.id().cast_signed());
-        Ok(ClockId::pid_cpu_clock_id(process)?.now()?.into())
+        Ok(ClockId::pid_cpu_clock_id(self.pid())?.now()?.into())
     }
 
     /// The most that it has had resident.

@@ -4,8 +4,9 @@ mod gstreamer;
 pub(crate) mod plain;
 mod rtpengine;
 
-use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::net::{SocketAddr, SocketAddrV4};
+use std::path::{Path, PathBuf};
+use std::process::Command;
 
 use anyhow::Result;
 use clap::ValueEnum;
@@ -15,6 +16,8 @@ use mcdist_protocol::Reception;
 
 use crate::network::{INTERFACE, Network, RELAY};
 use crate::process::Process;
+
+const API: SocketAddrV4 = SocketAddrV4::new(RELAY, 8080);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
 pub(crate) enum Relay {
@@ -76,7 +79,13 @@ pub(crate) struct Running {
 impl Site<'_> {
     pub(crate) fn start(&self, relay: Relay, flags: &[&str], crowd: &Crowd) -> Result<Running> {
         let start = |command: Vec<String>| {
-            Process::start(self.network, &[self.relay_cpu], &self.log, command)
+            Process::start(
+                Command::new("nsenter"),
+                self.network,
+                &[self.relay_cpu],
+                &self.log,
+                command,
+            )
         };
         let (process, uplinks) = match relay {
             Relay::Gstreamer => (start(gstreamer::command(crowd))?, gstreamer::uplinks(crowd)),
@@ -86,33 +95,46 @@ impl Site<'_> {
                 let mut control = process.await_ready(rtpengine::Control::connect)?;
                 (process, control.set_up(crowd)?)
             }
-            Relay::Sockets => return self.start_node(&["--io", "sockets"], flags, crowd),
-            Relay::Uring => return self.start_node(&["--io", "uring"], flags, crowd),
-            Relay::UringNoGso => {
-                return self.start_node(&["--io", "uring", "--gso", "off"], flags, crowd);
-            }
-            Relay::Xdp => {
-                return self.start_node(&["--io", "uring", "--xdp", INTERFACE], flags, crowd);
-            }
+            _ => return self.start_node(relay, flags, crowd),
         };
         Ok(Running { session: None, process, uplinks })
     }
 
-    /// The shard is pinned to the relay's core. The control and API threads may run on either.
-    fn start_node(&self, back_end: &[&str], flags: &[&str], crowd: &Crowd) -> Result<Running> {
-        let (program, bind) = (self.mcdist.to_string_lossy(), RELAY.to_string());
-        let (address, cpu) = (format!("{RELAY}:8080"), self.relay_cpu.to_string());
-        let serve = [&*program, "serve", "--bind", &bind, "--api", &address, "--cpus", &cpu];
+    fn start_node(&self, relay: Relay, flags: &[&str], crowd: &Crowd) -> Result<Running> {
         // The kernel frees a killed node's ring, and with it the ports, only after a while.
-        let command =
-            [&serve[..], &["--api-no-token", "--base-port", "0"], back_end, flags].concat();
-        let command = command.into_iter().chain(self.serve_flags.iter().map(String::as_str));
-        let cpus = [self.generator_cpu, self.relay_cpu];
-        let mut process = Process::start(self.network, &cpus, &self.log, command)?;
-        let api = Api::new(&address)?;
+        let flags = [&["--base-port", "0"], flags].concat();
+        let mut process = self.spawn_node(Command::new("nsenter"), &self.mcdist, relay, &flags)?;
+        let api = self.api()?;
         process.await_ready(|| Ok(api.get_text("/readyz")?))?;
         let session = LiveCalls::join(api, crowd, Reception::Manual, self.progress)?;
         Ok(Running { uplinks: session.uplinks.clone(), session: Some(session), process })
+    }
+
+    /// The shard is pinned to the relay's core. The control and API threads may run on either.
+    pub(crate) fn spawn_node(
+        &self,
+        nsenter: Command,
+        program: &Path,
+        relay: Relay,
+        flags: &[&str],
+    ) -> Result<Process> {
+        let back_end: &[&str] = match relay {
+            Relay::Sockets => &["--io", "sockets"],
+            Relay::UringNoGso => &["--io", "uring", "--gso", "off"],
+            Relay::Xdp => &["--io", "uring", "--xdp", INTERFACE],
+            _ => &["--io", "uring"],
+        };
+        let (program, bind) = (program.to_string_lossy(), RELAY.to_string());
+        let (address, cpu) = (API.to_string(), self.relay_cpu.to_string());
+        let serve = [&*program, "serve", "--bind", &bind, "--api", &address, "--cpus", &cpu];
+        let command = [&serve[..], &["--api-no-token"], back_end, flags].concat();
+        let command = command.into_iter().chain(self.serve_flags.iter().map(String::as_str));
+        let cpus = [self.generator_cpu, self.relay_cpu];
+        Process::start(nsenter, self.network, &cpus, &self.log, command)
+    }
+
+    pub(crate) fn api(&self) -> Result<Api> {
+        Ok(Api::new(&API.to_string())?)
     }
 }
 

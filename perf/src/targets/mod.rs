@@ -2,6 +2,7 @@
 
 mod isolation;
 mod overload;
+mod restart;
 mod scale;
 mod speed;
 
@@ -32,6 +33,8 @@ pub(crate) enum Target {
     Overload,
     /// Dead neighbours and slow viewers beside healthy members
     Isolation,
+    /// kill -9 and an upgrade under 1,000 calls
+    Restart,
     /// CPU time without traffic
     Idle,
 }
@@ -88,6 +91,11 @@ impl Target {
             Self::Isolation => {
                 let relays = [Uring, Sockets, Xdp].into_iter();
                 relays.map(|relay| isolation::trouble(lab, relay)).collect::<Result<_>>()?
+            }
+            Self::Restart => {
+                let verdicts =
+                    [Uring, Sockets, Xdp].into_iter().map(|it| restart::lossless(lab, it));
+                verdicts.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect()
             }
             Self::Idle => scale::idle(lab)?,
         })
