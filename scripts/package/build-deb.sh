@@ -45,6 +45,7 @@ put lib/systemd/system/mcdist.service <"$here/mcdist.service"
 put etc/default/mcdist <"$here/mcdist.default"
 put usr/share/mcdist/xdp.conf <"$here/xdp.conf"
 put usr/share/mcdist/kamailio.cfg <"$checkout/scripts/kamailio/kamailio.cfg"
+put usr/lib/sysctl.d/30-mcdist.conf <"$here/sysctl.conf"
 put usr/lib/sysusers.d/mcdist.conf <<<'u mcdist - "mcdist media node" /var/lib/mcdist'
 "$mcdist" completions bash | put usr/share/bash-completion/completions/mcdist
 "$mcdist" completions zsh | put usr/share/zsh/vendor-completions/_mcdist
