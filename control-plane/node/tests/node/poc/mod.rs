@@ -1,6 +1,7 @@
 //! OMA PoC on the real binary.
 
 mod floor;
+mod links;
 mod messages;
 mod pre_established;
 mod radio;

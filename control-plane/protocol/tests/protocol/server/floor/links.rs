@@ -161,7 +161,8 @@ fn media_goes_back_down_a_standard_link_only_if_it_asks_for_that() {
         let mut profile = standard(BELOW, Link::Downstream);
         profile.control.as_mut().unwrap().dialect.return_media = returns;
         call.join(BELOW, profile);
-        let routes = call.on_track(BELOW, &[30], Kind::Request, |_| {}).with("add unit-6 -> unit-6");
+        let routes =
+            call.on_track(BELOW, &[30], Kind::Request, |_| {}).with("add unit-6 -> unit-6");
         assert_eq!(routes.0.len(), usize::from(returns));
     }
 }
