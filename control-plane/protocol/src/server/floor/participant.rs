@@ -175,7 +175,9 @@ impl<'a> Participant<'a> {
         // A transmitter is granted again (6.3.4.4.8). One that is pending revoke has its answer in
         // the next Revoke.
         if held.revoking.is_none() {
-            if rank.urgency > held.rank.urgency {
+            // An INVITE names no priority, so that of PoC's limited segment follows as a message.
+            let is_unranked = held.edges.held() > 0;
+            if rank.urgency > held.rank.urgency || (is_unranked && rank > held.rank) {
                 held.rank = rank.replacing(Some(held.rank));
             }
             self.server.confirm_grant(self.id, delivery);

@@ -214,6 +214,17 @@ fn a_limited_segment_is_held_until_somebody_answers() {
 }
 
 #[test]
+fn a_request_during_a_limited_segment_sets_its_priority() {
+    let mut session = Session::of(0);
+    let profile = handset(1, |control| control.preload = 5);
+    session.machines.join(session.now, MemberId(1), profile, ImplicitRequest::AnswerByMessage);
+    session.ask(1, priority::HIGH, None);
+    session.join(2, handset(2, |_| {}));
+    session.ask(1, priority::PREEMPTIVE, None);
+    assert_eq!(session.machines.status().transmitters[0].priority, priority::HIGH);
+}
+
+#[test]
 fn an_initiators_invite_is_a_request_and_stray_media_is_revoked() {
     let mut initiator = handset(2, |_| {});
     initiator.initiator = true;
