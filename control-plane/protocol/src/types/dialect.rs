@@ -21,6 +21,10 @@ pub struct Dialect {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<u8>, minimum = 104, examples(191))]
     pub media_lifetime_item: Option<ItemCode>,
+    /// MCVideo: while it transmits, send it a Media Reception Notification for each member that
+    /// asks for its stream and gets it.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub reception_notifications: bool,
     /// MCPTT: send only the messages and fields of Release 13, for a handset that drops the rest.
     /// Every cause comes with a phrase.
     pub release_13: bool,

@@ -136,6 +136,7 @@ impl ReceptionControl {
             self.add(out, member, profile, held.stream, priority);
             self.watch_audience(call, out, held);
             out.report(event(EventKind::ReceptionStarted, member, held));
+            tell_transmitter(call, out, member, held);
         }
         Ok(())
     }
@@ -491,6 +492,15 @@ impl Receivers for ReceptionControl {
 
 fn tell(call: &CallState, out: &mut Outbox, member: MemberId, notice: ReceptionNotice<'_>) {
     out.send(call, member, Notice::Reception(notice));
+}
+
+/// Media Reception Notification (TS 24.581 6.2.4.5.6), for a transmitter that wants it.
+fn tell_transmitter(call: &CallState, out: &mut Outbox, receiver: MemberId, held: &Transmission) {
+    let control = call.roster.control(held.sender).filter(|_| held.sender.is_local());
+    if control.is_some_and(|it| it.dialect.reception_notifications) {
+        let user = call.roster.public_name(receiver.into());
+        tell(call, out, held.sender.member(), ReceptionNotice::Watched(user));
+    }
 }
 
 fn event(kind: EventKind, member: MemberId, held: &Transmission) -> Event {

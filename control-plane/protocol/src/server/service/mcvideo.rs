@@ -241,6 +241,10 @@ fn reception(call: &CallState, to: PartyId, notice: ReceptionNotice<'_>) -> (Kin
                 Fields { result: Some(false), reject_cause, ..about(stream) },
             )
         }
+        ReceptionNotice::Watched(user) => (
+            Kind::ReceptionNotification,
+            Fields { user: user.map(Into::into), ..Fields::default() },
+        ),
         ReceptionNotice::Revoke(stream) => (Kind::ReceptionEndRequest, about(stream)),
         ReceptionNotice::Overridden { lost, winner } => {
             let mut fields = about(lost);

@@ -56,6 +56,8 @@ pub(crate) enum ReceptionNotice<'a> {
     },
     StreamEnded(&'a StreamName),
     Granted(&'a StreamName),
+    /// Its own stream has a new receiver: this user, unless it asked for privacy.
+    Watched(Option<&'a str>),
     Refused(&'a StreamName, ReceptionRefusal),
     /// It must stop receiving.
     Revoke(&'a StreamName),

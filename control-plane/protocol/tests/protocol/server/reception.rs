@@ -30,6 +30,20 @@ fn the_route_is_live_before_the_response() {
     assert_eq!(call.machines.receptions(LADDER), [ENGINE]);
 }
 
+/// 6.2.4.5.6.
+#[test]
+fn a_transmitter_that_wants_to_is_told_of_each_new_receiver_once() {
+    let mut call = Call::new(json!({}), &[LADDER]);
+    let mut curious = handset(ENGINE);
+    curious.control.as_mut().unwrap().dialect.reception_notifications = true;
+    call.join(ENGINE, curious);
+    call.request(ENGINE, 0);
+    call.accept(LADDER, ENGINE)
+        .with("to engine")
+        .are(["to engine: ReceptionNotification from=sip:ladder"]);
+    call.accept(LADDER, ENGINE).are([GRANTED]);
+}
+
 /// 6.3.6.4.8, 6.3.6.4.9.
 #[test]
 fn the_response_is_sent_three_times_and_then_stands() {
