@@ -59,6 +59,7 @@ fn summary(call: &Call) -> CallSummary {
             member: call.members().id_of(transmitter.member)?,
             user: transmitter.user.clone(),
             priority: transmitter.priority,
+            strength: transmitter.strength,
             audio_ssrc: transmitter.ssrcs.audio.0,
             video_ssrc: transmitter.ssrcs.video.0,
             receivers: transmitter.receivers,

@@ -56,6 +56,9 @@ pub(crate) struct TransmitterView {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub user: Option<String>,
     pub priority: u8,
+    /// Orders the call's transmitters, and greater is stronger: by a declared emergency or imminent
+    /// peril, then an override, then priority.
+    pub strength: u32,
     pub audio_ssrc: u32,
     pub video_ssrc: u32,
     /// How many members receive it.
