@@ -1,5 +1,6 @@
 //! Who else has the floor, as far as a participant can tell.
 
+use super::Notice;
 use crate::Ssrc;
 
 #[derive(Clone, Debug, Default)]
@@ -8,6 +9,8 @@ pub(super) struct Arbitrator {
     current: Option<Ssrc>,
     /// Whom it has granted the floor, until that one is heard.
     candidate: Option<Ssrc>,
+    /// The same by name, if the grant told no SSRC.
+    unnumbered: Option<String>,
     /// The talker that the user was last told of.
     announced: Option<Ssrc>,
 }
@@ -17,9 +20,13 @@ impl Arbitrator {
         self.current == Some(sender)
     }
 
+    pub(super) fn is_successor(&self, sender: Ssrc) -> bool {
+        self.candidate == Some(sender)
+    }
+
     /// Whether `sender` is the arbitrator or its successor.
     pub(super) fn is_known(&self, sender: Ssrc) -> bool {
-        self.is(sender) || self.candidate == Some(sender)
+        self.is(sender) || self.is_successor(sender)
     }
 
     /// The same, or it might be for all we know.
@@ -29,14 +36,22 @@ impl Arbitrator {
 
     /// A packet that its sender's own grant overtook must not win the floor back.
     pub(super) fn may_talk(&self, source: Ssrc) -> bool {
-        self.candidate.or(self.current).is_none_or(|talker| talker == source)
+        self.unnumbered.is_some()
+            || self.candidate.or(self.current).is_none_or(|talker| talker == source)
     }
 
-    /// Tells whether that is news to the user.
-    pub(super) fn follow(&mut self, talker: Ssrc) -> bool {
+    /// Gives the notice for the user, if that is news.
+    pub(super) fn follow(&mut self, talker: Ssrc, user: Option<String>) -> Option<Notice> {
+        let awaited = self.unnumbered.take_if(|_| self.current != Some(talker));
         self.current = Some(talker);
         self.candidate = None;
-        self.announced.replace(talker) != Some(talker)
+        let is_news = self.announced.replace(talker) != Some(talker);
+        is_news.then(|| Notice::Talker { ssrc: talker, user: user.or(awaited) })
+    }
+
+    /// The arbitrator has granted the floor to this user, who is whoever else is heard next.
+    pub(super) fn await_unnumbered(&mut self, user: Option<String>) {
+        self.unnumbered = user;
     }
 
     /// The talker just followed has only been granted the floor, by `granter`.
@@ -52,7 +67,6 @@ impl Arbitrator {
     }
 
     pub(super) fn lose(&mut self) {
-        self.current = None;
-        self.candidate = None;
+        *self = Self { announced: self.announced, ..Self::default() };
     }
 }

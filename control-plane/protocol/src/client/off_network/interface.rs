@@ -20,9 +20,12 @@ pub struct Settings {
     pub is_private: bool,
     /// How many may wait while it talks. With zero it neither keeps a queue nor waits in one.
     pub queue_capacity: u8,
+    /// The group's `priority-hierarchy`: no request has a higher priority.
+    pub max_priority: u8,
     /// T201 and C201: Floor Request. After the last, it takes the floor.
     pub request: Retry,
-    /// T203: this long without media, the talker is taken to be gone.
+    /// T203: this long without media, the talker is taken to be gone. Its own burst ends after
+    /// seven eighths of it, so that the floor moves on before those who wait give up on it.
     pub end_of_media: Duration,
     /// T204 and C204: Floor Queue Position Request.
     pub position_request: Retry,
@@ -51,6 +54,7 @@ impl Settings {
             call_type: CallType::Normal,
             is_private: false,
             queue_capacity: 16,
+            max_priority: u8::MAX,
             request: retry(40, 3),
             end_of_media: Duration::from_secs(4),
             position_request: retry(80, 3),
@@ -61,6 +65,29 @@ impl Settings {
             confirm_within: Duration::from_secs(3),
             conflict: Some(ConflictSettings::default()),
         }
+    }
+
+    /// Each limit of TS 24.380 11.1.2 that its timers pass, in words. It runs with them all the same.
+    pub fn warnings(&self) -> Vec<&'static str> {
+        let seconds = Duration::from_secs;
+        let granting = self.grant.interval.saturating_mul(self.grant.sends.into());
+        let limits = [
+            (self.end_of_media > seconds(6), "T203 is above its maximum of 6s"),
+            (
+                self.conflict.is_some_and(|it| it.window > seconds(6)),
+                "T208 is above its maximum of 6s",
+            ),
+            (self.confirm_within > seconds(5), "T233 is above its maximum of 5s"),
+            (
+                !self.inactivity.is_zero() && self.inactivity <= self.end_of_media,
+                "T230 should be more than T203",
+            ),
+            (
+                granting.saturating_add(self.confirm_within) >= self.end_of_media,
+                "T205 * C205 + T233 should be less than T203",
+            ),
+        ];
+        limits.into_iter().filter(|&(is_passed, _)| is_passed).map(|(_, words)| words).collect()
     }
 }
 
@@ -107,6 +134,14 @@ pub enum Action {
     SetCallType(CallType),
     /// Leave the call without a word.
     Leave,
+    /// Make it an emergency or an imminent peril, and get the floor as soon as that can be: a
+    /// handover, ours or another's, delays the request and does not end it.
+    Declare {
+        /// The kind of call.
+        call_type: CallType,
+        /// What a new request is left with if the call becomes a normal one again.
+        priority: u8,
+    },
 }
 
 /// Why an [`Action`] did nothing.
@@ -183,6 +218,8 @@ pub enum Ending {
     Preempted,
     /// A stronger talker came within reach.
     ConflictLost,
+    /// It sent no media for so long that the group would take it to be gone.
+    Silence,
 }
 
 /// The states of TS 24.380 7.2.3.

@@ -5,6 +5,7 @@ mod arbitrator;
 mod conflict;
 mod interface;
 mod participant;
+mod standing;
 mod voice;
 mod waiting;
 

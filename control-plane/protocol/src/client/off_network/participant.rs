@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use super::arbitrator::Arbitrator;
 use super::conflict::RivalPackets;
+use super::standing::Standing;
 use super::voice::Voice;
 use super::waiting::{Claim, Waiting};
 use super::{
@@ -11,7 +12,7 @@ use super::{
 };
 use crate::codec::mcptt::cause::deny;
 use crate::codec::mcptt::{Feature, Fields, Kind, Message};
-use crate::types::{Expiry, Rank, Retry, Timers};
+use crate::types::{Expiry, Rank, Retry, Timers, Urgency};
 use crate::wire::{AppPacket, QueueInfo};
 use crate::{CallType, Discard, Ssrc};
 
@@ -28,6 +29,8 @@ pub struct Participant {
     waiting: Waiting,
     /// Whom we have granted the floor, in 'O: pending granted'.
     grantee: Option<Claim>,
+    /// Who has granted us the floor, until our first packet shows it that we took it.
+    granter: Option<Ssrc>,
     rival_packets: RivalPackets,
     timers: Timers<Timer>,
 }
@@ -41,6 +44,7 @@ impl Participant {
             arbitrator: Arbitrator::default(),
             waiting: Waiting::default(),
             grantee: None,
+            granter: None,
             rival_packets: RivalPackets::default(),
             timers: Timers::default(),
         }
@@ -51,25 +55,32 @@ impl Participant {
         use State::*;
         let is_broadcast = self.voice.settings.call_type == CallType::Broadcast;
         match (action, self.state) {
-            (Action::Originate { priority }, StartStop) => self.originate(priority),
+            (Action::Originate { priority }, StartStop) => self.originate(now, priority),
             (Action::Join, StartStop) => self.join(now),
             (Action::Originate { .. } | Action::Join, _) => return Err(Refusal::AlreadyInCall),
-            (Action::Request { .. } | Action::SetCallType(_), _) if is_broadcast => {
+            (Action::Request { .. } | Action::SetCallType(_) | Action::Declare { .. }, _)
+                if is_broadcast =>
+            {
                 return Err(Refusal::Broadcast);
             }
             (Action::Request { priority }, StartStop | Silence | NoPermission) => {
-                self.voice.priority = priority;
+                self.voice.standing = Standing::new(priority);
                 self.ask(now);
             }
-            (Action::Request { .. }, Queued) if self.is_offered() => self.take_floor(),
+            (Action::Request { .. }, Queued) if self.is_offered() => self.take_floor(now),
             (Action::Request { .. }, PendingGranted) => return Err(Refusal::HandingOver),
             (Action::Request { .. }, _) => return Err(Refusal::AlreadyRequested),
             (Action::Release, Permitted) => self.end_burst(now, Ending::Released),
             (Action::Release, PendingRequest | Queued) => self.withdraw(now),
+            (Action::Release, PendingGranted) if self.voice.standing.is_owed => {
+                self.voice.standing = Standing::default();
+                self.voice.tell(Notice::Ended(Ending::Released));
+            }
             (Action::Release, _) => return Err(Refusal::NothingToRelease),
             (Action::AskPosition, Queued) if !self.is_offered() => self.ask_position(now),
             (Action::AskPosition, _) => return Err(Refusal::NotQueued),
-            (Action::SetCallType(call_type), _) => self.voice.settings.call_type = call_type,
+            (Action::SetCallType(call_type), _) => self.set_call_type(now, call_type),
+            (Action::Declare { call_type, priority }, _) => self.declare(now, call_type, priority),
             (Action::Leave, _) => self.leave(),
         }
         Ok(())
@@ -79,20 +90,27 @@ impl Participant {
     pub fn handle_packet(&mut self, now: Instant, packet: AppPacket<'_>) -> Result<(), Discard> {
         let Message { kind, fields, .. } = Message::decode(packet)?;
         let heard = Heard { sender: packet.ssrc, kind, fields };
-        match self.state {
-            _ if heard.sender == self.voice.settings.ssrc => None,
+        if heard.sender == self.voice.settings.ssrc {
+            return Err(Discard::NoProcedure);
+        }
+        if self.state == State::Silence {
+            // Any message shows that the call is still in use (TS 24.380 11.1.2).
+            self.timers.start(Timer::Inactivity, now, self.voice.settings.inactivity);
+        }
+        let outcome = match self.state {
             State::StartStop | State::Silence | State::NoPermission => self.listen(now, heard),
             State::PendingRequest => self.hear_while_asking(now, heard),
             State::Queued => self.hear_while_queued(now, heard),
             State::Permitted => self.arbitrate(now, heard),
             State::PendingGranted => self.hear_while_granting(now, heard),
-        }
-        .ok_or(Discard::NoProcedure)
+        };
+        self.ask_if_owed(now);
+        outcome.ok_or(Discard::NoProcedure)
     }
 
     /// Notes an RTP packet from the group, and tells whether to play it. Our own are never played.
     pub fn handle_media(&mut self, now: Instant, source: Ssrc) -> bool {
-        match self.state {
+        let is_played = match self.state {
             _ if source == self.voice.settings.ssrc => false,
             State::Permitted => {
                 self.count_rival(now, source);
@@ -105,7 +123,9 @@ impl Participant {
                 self.hear_media(now, source)
             }
             _ => self.hear_media(now, source),
-        }
+        };
+        self.ask_if_owed(now);
+        is_played
     }
 
     /// Tells whether an RTP packet may be sent now, and takes it as sent. The first starts T206.
@@ -113,6 +133,10 @@ impl Participant {
         let is_permitted = self.state == State::Permitted;
         let awaits_warning = is_permitted && !self.timers.is_running(Timer::StopTalking);
         self.timers.run_while(awaits_warning, Timer::Warning, now, self.voice.settings.warn_after);
+        if is_permitted {
+            self.granter = None;
+            self.await_own_media(now);
+        }
         is_permitted
     }
 
@@ -121,7 +145,7 @@ impl Participant {
         while let Some((timer, expiry)) = self.timers.pop_due(now) {
             match (timer, expiry) {
                 (Timer::Request, Expiry::Repeat) => self.voice.send_request(),
-                (Timer::Request, Expiry::Final) => self.take_idle_floor(),
+                (Timer::Request, Expiry::Final) => self.take_idle_floor(now),
                 (Timer::PositionRequest, Expiry::Repeat) => self.voice.send_position_request(),
                 (Timer::Grant, Expiry::Repeat) => self.send_grant(),
                 (Timer::Grant, Expiry::Final) => self.await_grantee(now),
@@ -130,6 +154,9 @@ impl Participant {
                     self.fall_silent(now);
                 }
                 (Timer::UserAction, _) => self.pass_floor_on(now),
+                (Timer::EndOfMedia, _) if self.state == State::Permitted => {
+                    self.end_burst(now, Ending::Silence);
+                }
                 (Timer::EndOfMedia, _) => self.lose_arbitrator(now),
                 (Timer::Warning, _) => self.warn(now),
                 (Timer::StopTalking, _) => self.end_burst(now, Ending::TooLong),
@@ -141,6 +168,7 @@ impl Participant {
                 (Timer::PositionRequest | Timer::Conflict, _) => {}
             }
         }
+        self.ask_if_owed(now);
     }
 
     /// When [`handle_timeout`](Self::handle_timeout) is next due.
@@ -178,9 +206,13 @@ impl Participant {
         if !matches!(state, Permitted | PendingGranted) {
             self.waiting = Waiting::default();
         }
+        if state != Permitted {
+            self.granter = None;
+        }
     }
 
     fn leave(&mut self) {
+        self.voice.standing = Standing::default();
         self.enter(State::StartStop);
     }
 
@@ -225,8 +257,14 @@ impl Participant {
             return false;
         }
         match self.state {
-            State::Queued | State::NoPermission => {}
+            State::NoPermission => {}
+            // The queue that it was handed tells priorities, but not kinds of call.
+            State::Queued if self.voice.standing.is_declared => {
+                self.voice.standing.is_owed = self.arbitrator.is_successor(source);
+            }
+            State::Queued => {}
             State::PendingRequest => {
+                self.voice.standing.note_media(source);
                 self.timers.recount(Timer::Request, self.voice.settings.request.sends.into());
             }
             _ => self.enter(State::NoPermission),
@@ -236,8 +274,8 @@ impl Participant {
     }
 
     fn follow(&mut self, now: Instant, talker: Ssrc, user: Option<String>) {
-        if self.arbitrator.follow(talker) {
-            self.voice.tell(Notice::Talker { ssrc: talker, user });
+        if let Some(news) = self.arbitrator.follow(talker, user) {
+            self.voice.tell(news);
         }
         self.timers.start(Timer::EndOfMedia, now, self.voice.settings.end_of_media);
     }
@@ -247,8 +285,20 @@ impl Participant {
         if self.voice.is_me(heard.fields.user.as_ref()) || !self.arbitrator.trusts(heard.sender) {
             return None;
         }
-        self.follow(now, heard.fields.ssrc.unwrap_or(heard.sender), heard.fields.user.clone());
-        self.arbitrator.granted_by(heard.sender);
+        let user = heard.fields.user.clone();
+        // NIST's model writes 0 where it names no SSRC.
+        match heard.fields.ssrc.filter(|&ssrc| ssrc != Ssrc(0)) {
+            Some(grantee) => {
+                self.follow(now, grantee, user);
+                self.arbitrator.granted_by(heard.sender);
+            }
+            None if self.arbitrator.is(heard.sender) => {
+                self.follow(now, heard.sender, None);
+                self.arbitrator.await_unnumbered(user);
+            }
+            // One that has not talked before starts the call, and names itself.
+            None => self.follow(now, heard.sender, user),
+        }
         Some(())
     }
 
@@ -277,8 +327,42 @@ impl Participant {
 
     fn ask(&mut self, now: Instant) {
         self.enter(State::PendingRequest);
+        self.voice.standing.note_request();
         self.voice.send_request();
         self.repeat(Timer::Request, now, self.voice.settings.request);
+    }
+
+    fn ask_if_owed(&mut self, now: Instant) {
+        if self.voice.standing.is_owed && self.state != State::PendingGranted {
+            self.ask(now);
+        }
+    }
+
+    fn declare(&mut self, now: Instant, call_type: CallType, priority: u8) {
+        use State::*;
+        if !matches!(self.state, PendingRequest | Queued | Permitted) {
+            self.voice.standing = Standing::new(priority);
+        }
+        self.voice.settings.call_type = call_type;
+        self.voice.standing.is_declared = self.voice.urgency() != Urgency::Normal;
+        match self.state {
+            Permitted => self.yield_to_queue(now),
+            PendingGranted => self.voice.standing.is_owed = true,
+            Queued if self.is_offered() => self.take_floor(now),
+            _ => self.ask(now),
+        }
+    }
+
+    /// With the emergency ends the rank that declaring it gave.
+    fn set_call_type(&mut self, now: Instant, call_type: CallType) {
+        self.voice.settings.call_type = call_type;
+        let was_declared = self.voice.standing.is_declared;
+        self.voice.standing.is_declared &= self.voice.urgency() != Urgency::Normal;
+        match self.state {
+            State::Permitted => self.yield_to_queue(now),
+            State::Queued if was_declared && !self.is_offered() => self.ask(now),
+            _ => {}
+        }
     }
 
     fn ask_again(&mut self, now: Instant) {
@@ -309,11 +393,14 @@ impl Participant {
     fn take_answer(&mut self, now: Instant, heard: Heard) -> Option<()> {
         match heard.kind {
             Kind::Granted => {
-                self.keep_terms(heard.fields);
-                self.take_floor();
+                self.keep_terms(heard);
+                self.take_floor(now);
             }
             // "Queue lost" is about the request before this one.
             Kind::Deny if self.voice.is_queue_lost(&heard) => return None,
+            Kind::Deny if self.voice.standing.outlasts_denial(heard.sender) => {
+                self.timers.recount(Timer::Request, self.voice.settings.request.sends.into());
+            }
             Kind::Deny => self.take_denial(now, heard),
             _ => {
                 let info = heard.fields.queue_info.filter(is_queued)?;
@@ -328,7 +415,7 @@ impl Participant {
     fn hear_while_queued(&mut self, now: Instant, heard: Heard) -> Option<()> {
         let is_answer = self.arbitrator.trusts(heard.sender) && self.voice.is_addressed(&heard);
         match (heard.kind, is_answer) {
-            (Kind::Granted, true) => self.take_offer(now, heard.fields),
+            (Kind::Granted, true) => self.take_offer(now, heard),
             (Kind::Granted, false) => {
                 self.follow_grant(now, &heard)?;
                 if self.voice.is_left_out(&heard) {
@@ -336,6 +423,7 @@ impl Participant {
                 }
             }
             (Kind::Deny, true) if self.voice.is_queue_lost(&heard) => self.ask_again(now),
+            (Kind::Deny, true) if self.voice.standing.is_declared => self.ask(now),
             (Kind::Deny, true) => self.take_denial(now, heard),
             (Kind::QueuePositionInfo, true) if !self.is_offered() => {
                 let info = heard.fields.queue_info?;
@@ -357,7 +445,7 @@ impl Participant {
         self.voice.tell(Notice::Denied(heard.fields.reject_cause));
     }
 
-    fn take_offer(&mut self, now: Instant, grant: Fields) {
+    fn take_offer(&mut self, now: Instant, grant: Heard) {
         self.keep_terms(grant);
         if !self.is_offered() {
             // Nobody talks while the floor waits for us, and there is no position left to ask for.
@@ -367,9 +455,10 @@ impl Participant {
         }
     }
 
-    fn keep_terms(&mut self, grant: Fields) {
-        self.voice.priority = grant.priority.unwrap_or(self.voice.priority);
-        self.waiting = Waiting::adopt(grant.queue.unwrap_or_default(), self.voice.settings.ssrc);
+    fn keep_terms(&mut self, Heard { sender, fields, .. }: Heard) {
+        self.granter = Some(sender);
+        self.voice.standing.lower_to(fields.priority.unwrap_or(u8::MAX));
+        self.waiting = Waiting::adopt(fields.queue.unwrap_or_default(), self.voice.settings.ssrc);
     }
 
     /// In 'O: queued': whether a grant waits for the user.
@@ -391,24 +480,36 @@ impl Participant {
     // Having the floor and handing it on: 'O: has permission' and 'O: pending granted' (TS 24.380
     // 7.2.3.5, 7.2.3.7).
 
-    fn originate(&mut self, priority: u8) {
-        self.voice.priority = priority;
+    fn originate(&mut self, now: Instant, priority: u8) {
+        self.voice.standing = Standing::new(priority);
+        self.grant_to_self(now);
+    }
+
+    fn grant_to_self(&mut self, now: Instant) {
+        self.voice.standing.note_request();
         self.voice.send(Kind::Granted, self.voice.grant_fields(&self.voice.claim(), &self.waiting));
-        self.take_floor();
+        self.take_floor(now);
     }
 
     /// Nobody has answered our requests, so there is no arbitrator.
-    fn take_idle_floor(&mut self) {
+    fn take_idle_floor(&mut self, now: Instant) {
         self.voice.send(
             Kind::Taken,
             Fields { ssrc: Some(self.voice.settings.ssrc), ..self.voice.own_fields() },
         );
-        self.take_floor();
+        self.take_floor(now);
     }
 
-    fn take_floor(&mut self) {
+    fn take_floor(&mut self, now: Instant) {
         self.enter(State::Permitted);
+        self.await_own_media(now);
         self.voice.tell(Notice::Granted);
+    }
+
+    /// T206 starts only with media, so without this a silent holder would keep the floor for ever.
+    /// It is a little shorter than the T203 of those who wait, or they would leave the queue first.
+    fn await_own_media(&mut self, now: Instant) {
+        self.timers.start(Timer::EndOfMedia, now, self.voice.settings.end_of_media / 8 * 7);
     }
 
     fn arbitrate(&mut self, now: Instant, heard: Heard) -> Option<()> {
@@ -424,6 +525,14 @@ impl Participant {
                 self.voice.send_position(entry);
             }
             Kind::QueuePositionInfo => self.settle_conflict(now, heard)?,
+            // Our granter has heard nothing from us within T233, and has gone on down the queue.
+            Kind::Granted
+                if self.granter == Some(heard.sender) && !self.voice.is_addressed(&heard) =>
+            {
+                self.voice.tell(Notice::Ended(Ending::Silence));
+                self.enter(State::NoPermission);
+                self.follow_grant(now, &heard)?;
+            }
             _ => return None,
         }
         Some(())
@@ -447,6 +556,13 @@ impl Participant {
         }
     }
 
+    /// Once our call is less urgent, a request that had to wait may outrank us.
+    fn yield_to_queue(&mut self, now: Instant) {
+        if self.waiting.strongest() > Some(self.voice.claim().rank) {
+            self.end_burst(now, Ending::Preempted);
+        }
+    }
+
     /// T206 has expired.
     fn warn(&mut self, now: Instant) {
         self.timers.start(Timer::StopTalking, now, self.voice.settings.stop_after_warning);
@@ -459,6 +575,10 @@ impl Participant {
     }
 
     fn pass_floor_on(&mut self, now: Instant) {
+        // The floor is still ours to give, and our user has declared an emergency meanwhile.
+        if self.voice.standing.is_owed && self.waiting.strongest() < Some(self.voice.claim().rank) {
+            return self.grant_to_self(now);
+        }
         if let Some(next) = self.waiting.pop() {
             return self.grant(now, next);
         }
@@ -468,8 +588,9 @@ impl Participant {
 
     fn grant(&mut self, now: Instant, grantee: Claim) {
         self.enter(State::PendingGranted);
-        self.arbitrator.follow(grantee.ssrc);
-        self.voice.tell(Notice::Talker { ssrc: grantee.ssrc, user: Some(grantee.user.clone()) });
+        if let Some(news) = self.arbitrator.follow(grantee.ssrc, Some(grantee.user.clone())) {
+            self.voice.tell(news);
+        }
         self.grantee = Some(grantee);
         self.send_grant();
         self.repeat(Timer::Grant, now, self.voice.settings.grant);
@@ -493,6 +614,11 @@ impl Participant {
         match heard.kind {
             // To go on granting would have the group listen for a talker that is done.
             Kind::Release if self.arbitrator.is(heard.sender) => self.pass_floor_on(now),
+            // The grantee has taken the queue over, and passed the floor on without a word.
+            Kind::Granted if self.arbitrator.is(heard.sender) => {
+                self.follow_grant(now, &heard)?;
+                self.enter(State::NoPermission);
+            }
             Kind::Request if !self.arbitrator.is(heard.sender) => {
                 self.waiting.remove(heard.sender);
                 self.voice.deny(heard.fields.user?, deny::FLOOR_TAKEN);
@@ -519,15 +645,16 @@ impl Participant {
         }
     }
 
-    /// The answer to our probe (7.2.3.5.16 of the proposal). The kind of call does not count: both
-    /// sides must use the rule as it is written.
+    /// The answer to our probe (7.2.3.5.16 of the proposal). Both sides must use the rule as it is
+    /// written, so the kind of call counts only through the priority that each tells.
     fn settle_conflict(&mut self, now: Instant, answer: Heard) -> Option<()> {
         let conflict = self.voice.settings.conflict.filter(|_| self.voice.is_addressed(&answer))?;
         // With a position it is a late answer to our request, and the priority is our own.
         let priority = answer.fields.queue_info.filter(|info| !is_queued(info))?.priority;
         let user = answer.fields.user?;
         self.timers.stop(Timer::PositionRequest);
-        if (priority, answer.sender) < (self.voice.priority, self.voice.settings.ssrc) {
+        if (priority, answer.sender) < (self.voice.priority_in_conflict(), self.voice.settings.ssrc)
+        {
             return Some(());
         }
 

@@ -2,28 +2,49 @@
 
 use std::collections::VecDeque;
 
+use super::standing::Standing;
 use super::waiting::{Claim, Waiting};
 use super::{Heard, Notice, Output, Settings};
 use crate::Dialect;
 use crate::codec::mcptt::{Feature, Fields, Kind, Message, QueuedUser};
-use crate::types::Rank;
+use crate::types::{Rank, Urgency};
 use crate::wire::{Indicator, QueueInfo};
 
 #[derive(Clone, Debug)]
 pub(super) struct Voice {
     pub settings: Settings,
     /// Of our request, and then of our burst.
-    pub priority: u8,
+    pub standing: Standing,
     outputs: VecDeque<Output>,
 }
 
 impl Voice {
     pub(super) fn new(settings: Settings) -> Self {
-        Self { settings, priority: 0, outputs: VecDeque::new() }
+        Self { settings, standing: Standing::default(), outputs: VecDeque::new() }
     }
 
     pub(super) fn poll_output(&mut self) -> Option<Output> {
         self.outputs.pop_front()
+    }
+
+    pub(super) fn urgency(&self) -> Urgency {
+        self.settings.call_type.into()
+    }
+
+    /// Of our request, and then of our burst, within the group's limit (7.2.3.8.4).
+    fn priority(&self) -> u8 {
+        self.standing.priority(self.urgency()).min(self.settings.max_priority)
+    }
+
+    /// What we tell a rival, and so what we must hold against its answer. The group's limit does
+    /// not hold an urgent talker back.
+    pub(super) fn priority_in_conflict(&self) -> u8 {
+        match self.urgency() {
+            Urgency::Normal => {
+                self.standing.priority_in_conflict(Urgency::Normal).min(self.settings.max_priority)
+            }
+            urgency => self.standing.priority_in_conflict(urgency),
+        }
     }
 
     /// Our User ID and the Floor Indicator, which most messages carry.
@@ -50,7 +71,7 @@ impl Voice {
     }
 
     pub(super) fn send_request(&mut self) {
-        let priority = Some(self.priority).filter(|&priority| priority > 0);
+        let priority = Some(self.priority()).filter(|&priority| priority > 0);
         self.send(Kind::Request, Fields { priority, ..self.own_fields() });
     }
 
@@ -88,7 +109,7 @@ impl Voice {
         Claim {
             ssrc: self.settings.ssrc,
             user: self.settings.user.clone(),
-            rank: Rank { urgency: self.settings.call_type.into(), ..Rank::normal(self.priority) },
+            rank: Rank { urgency: self.urgency(), ..Rank::normal(self.priority()) },
         }
     }
 
@@ -121,7 +142,8 @@ impl Voice {
     /// For an asker that is not in our queue. The proposal leaves this answer out.
     pub(super) fn answer_probe(&self, probe: Heard) -> Option<QueuedUser> {
         self.settings.conflict?;
-        let info = QueueInfo { position: QueueInfo::NOT_QUEUED, priority: self.priority };
+        let info =
+            QueueInfo { position: QueueInfo::NOT_QUEUED, priority: self.priority_in_conflict() };
         Some(QueuedUser { ssrc: probe.sender, user: probe.fields.user?, info })
     }
 }

@@ -60,6 +60,11 @@ impl Waiting {
         self.remove(self.queue.waiting().first()?.party)
     }
 
+    /// Of the request that is next.
+    pub(super) fn strongest(&self) -> Option<Rank> {
+        self.queue.waiting().first().map(|request| request.rank)
+    }
+
     pub(super) fn len(&self) -> usize {
         self.users.len()
     }

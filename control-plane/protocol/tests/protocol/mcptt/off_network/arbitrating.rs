@@ -16,14 +16,34 @@ fn repeats<'a>(scene: &'a mut Scene, grant: &str) -> &'a mut Scene {
 #[test]
 fn a_burst_is_timed_from_its_first_packet() {
     let mut scene = Scene::at(Permitted);
-    for (wait, told) in [(60_000, false), (20_000, false), (7000, true)] {
-        scene.after(wait);
-        assert!(scene.machine.handle_own_media(scene.now));
-        if told {
-            scene.expect(["! StopSoon(3s)"]);
-        }
-    }
-    scene.after(3000).expect(["! Ended(TooLong)", "Release u5", "! Idle"]).is(Silence);
+    scene.after(3000).talks(27).expect(["! StopSoon(3s)"]);
+    scene.talks(3).expect(["! Ended(TooLong)", "Release u5", "! Idle"]).is(Silence);
+}
+
+#[test]
+fn a_holder_that_sends_nothing_passes_the_floor_on_before_t203() {
+    Scene::at(Permitted).after(3500).expect(["! Ended(Silence)", "Release u5", "! Idle"]);
+    let mut scene = Scene::with_queue(&[1]);
+    scene.talks(5).after(2500);
+    scene.expect(["! Ended(Silence)", "! Talker 1", "Granted u1 ssrc=1 priority=0"]);
+}
+
+#[test]
+fn a_holder_that_has_not_spoken_gives_way_when_its_granter_moves_on() {
+    let holding = || {
+        let mut scene = Scene::at(PendingRequest);
+        scene.hear(1, granted(ME, &[2])).skip().ignores(1, granted(ME, &[2]));
+        scene
+    };
+    holding().hear(1, granted(2, &[])).expect(["! Ended(Silence)", "! Talker 2"]).plays(2);
+    holding().ignores(3, granted(2, &[])).talks(1).ignores(1, granted(2, &[]));
+}
+
+#[test]
+fn a_grantee_that_hands_on_unheard_completes_the_handover() {
+    let mut scene = Scene::with_queue(&[1, 2]);
+    scene.act(Action::Release).skip().hear(1, granted(2, &[])).expect(["! Talker 2"]);
+    scene.is(NoPermission).after(3000).expect([]).plays(2);
 }
 
 #[test]

@@ -17,15 +17,24 @@ fn goes_unanswered(scene: &mut Scene) {
 fn three_unanswered_requests_take_the_floor() {
     let mut scene = Scene::at(PendingRequest);
     goes_unanswered(scene.refuses(PRESS, Refusal::AlreadyRequested));
-    assert_eq!(scene.machine.poll_timeout(), None);
+    scene.talks(10).expect([]);
 }
 
 #[test]
 fn a_grant_brings_the_floor_and_the_queue() {
     let mut scene = Scene::at(PendingRequest);
     scene.hear(1, granted(ME, &[2, 3])).expect(["! Granted"]).is(Permitted);
-    scene.after(10_000).act(Action::Release);
+    scene.talks(10).act(Action::Release);
     scene.expect(["! Ended(Released)", "! Talker 2", "Granted u2 ssrc=2 priority=0 u3@1/0"]);
+}
+
+#[test]
+fn no_request_exceeds_the_groups_priority_limit() {
+    const CAPPED: &str = "Request u5 priority=7";
+    let mut scene = Scene::tuned(NoPermission, |it| it.max_priority = 7);
+    scene.act(Action::Request { priority: 200 }).expect([CAPPED]).hear(1, position(1, ME, 1, 7));
+    scene.skip().hear(1, deny(ME, 8)).expect(["! QueueLost", CAPPED]);
+    scene.act(Action::Declare { call_type: CallType::Emergency, priority: 0 }).expect([CAPPED]);
 }
 
 #[test]

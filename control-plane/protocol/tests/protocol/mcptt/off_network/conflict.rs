@@ -17,8 +17,9 @@ fn probes_at_the_51st_packet(scene: &mut Scene) -> &mut Scene {
 
 #[test]
 fn t208_ends_a_count() {
-    probes_at_the_51st_packet(Scene::at(Permitted).mutes(9, 50).after(4000));
-    Scene::at(Permitted).mutes(9, 50).after(3999).mutes(9, 1).expect(["! Conflict", PROBE]);
+    probes_at_the_51st_packet(Scene::at(Permitted).mutes(9, 50).talks(4));
+    let mut scene = Scene::at(Permitted);
+    scene.mutes(9, 50).talks(3).after(999).mutes(9, 1).expect(["! Conflict", PROBE]);
 }
 
 #[test]
@@ -31,11 +32,30 @@ fn an_unanswered_probe_is_sent_three_times_and_both_go_on() {
 
 #[test]
 fn a_probe_is_answered_with_the_talkers_priority_even_if_the_rival_once_waited() {
-    let mut scene = Scene::new(|it| it.call_type = CallType::Emergency);
+    let mut scene = Scene::new(|it| it.call_type = CallType::System);
     scene.act(Action::Originate { priority: 7 }).hear(9, request(9, 3)).skip().mutes(9, 1);
     scene.hear(9, message(Kind::QueuePositionRequest, 9));
     scene.expect(["QueuePositionInfo u5 ssrc=9 u9@254/7"]);
-    assert_eq!(scene.sent.indicator, indicator(CallType::Emergency));
+    assert_eq!(scene.sent.indicator, indicator(CallType::System));
+}
+
+/// Each compares the rival's answer with its own, so a peer that knows only the rule agrees.
+#[test]
+fn a_graver_call_wins_by_the_priority_that_it_tells() {
+    for (call_type, asked, told) in [
+        (CallType::Emergency, 0, 255),
+        (CallType::ImminentPeril, 255, 254),
+        (CallType::Normal, 255, 253),
+    ] {
+        let mut scene = Scene::at(StartStop);
+        scene.act(Action::Originate { priority: asked }).act(Action::SetCallType(call_type));
+        scene.skip().hear(9, message(Kind::QueuePositionRequest, 9));
+        scene.expect([&format!("QueuePositionInfo u5 ssrc=9 u9@254/{told}")]);
+        scene.hear(9, answer(9, told - 1)).is(Permitted).hear(9, answer(9, told)).is(NoPermission);
+    }
+    let mut capped = Scene::tuned(Permitted, |it| it.max_priority = 3);
+    capped.act(Action::SetCallType(CallType::Emergency)).hear(9, answer(9, 200)).is(Permitted);
+    capped.act(Action::SetCallType(CallType::Normal)).hear(9, answer(9, 1)).is(NoPermission);
 }
 
 #[test]

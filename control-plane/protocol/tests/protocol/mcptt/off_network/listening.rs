@@ -15,6 +15,37 @@ fn the_originator_grants_itself_the_floor() {
 #[test]
 fn a_silent_call_ends_after_t230() {
     Scene::at(Silence).after(600_000).expect(["! Inactive"]).is(StartStop);
+    Scene::at(Silence).after(1000).ignores(2, request(2, 0)).after(600_000).expect(["! Inactive"]);
+}
+
+#[test]
+fn timers_past_the_standards_limits_bring_a_warning_each() {
+    let warnings = |tune: fn(&mut Settings)| Scene::new(tune).machine.settings().warnings();
+    assert_eq!(warnings(|it| it.end_of_media = Duration::from_secs(6)), [""; 0]);
+    let late = warnings(|it| {
+        it.end_of_media = Duration::from_millis(6001);
+        it.conflict.as_mut().unwrap().window = it.end_of_media;
+        (it.confirm_within, it.inactivity) = (Duration::from_millis(5700), it.end_of_media);
+    });
+    let timers: Vec<_> = late.iter().map(|words| &words[..4]).collect();
+    assert_eq!(timers, ["T203", "T208", "T233", "T230", "T205"]);
+}
+
+#[test]
+fn a_grant_with_an_ssrc_of_zero_or_none_is_followed() {
+    for ssrc in [Some(Ssrc(0)), None] {
+        let grant = |to| {
+            let mut grant = granted(to, &[]);
+            grant.fields.ssrc = ssrc;
+            grant
+        };
+        let mut scene = Scene::at(Silence);
+        scene.hear(1, grant(1)).expect(["! Talker 1"]).mutes(3, 1).plays(1);
+        scene.hear(1, grant(2)).plays(1).expect([]).plays(2);
+        let named = Notice::Talker { ssrc: Ssrc(2), user: Some(user(2)) };
+        assert_eq!(scene.machine.poll_output(), Some(Output::Notice(named)));
+        scene.mutes(1, 1).mutes(3, 1).plays(2);
+    }
 }
 
 #[test]

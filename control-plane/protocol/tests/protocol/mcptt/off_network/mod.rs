@@ -6,6 +6,7 @@ mod arbitrating;
 mod asking;
 mod conflict;
 mod listening;
+mod urgent;
 
 use std::time::{Duration, Instant};
 
@@ -102,6 +103,16 @@ impl Scene {
     #[track_caller]
     fn mutes(&mut self, source: u32, packets: usize) -> &mut Self {
         assert!((0..packets).all(|_| !self.machine.handle_media(self.now, Ssrc(source))));
+        self
+    }
+
+    /// The same as [`after`](Self::after), for a talker that sends a packet every second.
+    #[track_caller]
+    fn talks(&mut self, seconds: u64) -> &mut Self {
+        for _ in 0..seconds {
+            assert!(self.machine.handle_own_media(self.now));
+            self.after(1000);
+        }
         self
     }
 

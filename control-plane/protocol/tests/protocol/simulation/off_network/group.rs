@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use fastrand::Rng;
-use mcdist_protocol::Ssrc;
 use mcdist_protocol::mcptt::off_network::{Action, Notice, Output, Participant, Settings, State};
 use mcdist_protocol::wire::AppPackets;
+use mcdist_protocol::{CallType, Ssrc};
 
 use super::referee::{PACKET_TIME, Referee, SETTLING_TIME};
 use crate::simulation::clock::Clock;
@@ -15,6 +15,8 @@ use crate::simulation::link::Link;
 pub(super) struct Handset {
     pub machine: Participant,
     pub priority: u8,
+    /// Its microphone gives nothing, whether it has the floor or not.
+    pub is_mute: bool,
     /// Only those on the same side hear each other.
     pub side: u8,
     /// Whose packet it played last.
@@ -56,8 +58,8 @@ impl Group {
             settings.warn_after = Duration::ZERO;
             let mut machine = Participant::new(settings);
             machine.handle_action(clock.now, Action::Join).unwrap();
-            let priority = rng.choice([0, 0, 0, 0, 5, 200]).unwrap();
-            Handset { machine, priority, side: 0, hears: None, is_offered: false }
+            let priority = rng.choice([0, 0, 0, 0, 0, 0, 0, 0, 0, 1, 5, 200, 255]).unwrap();
+            Handset { machine, priority, is_mute: false, side: 0, hears: None, is_offered: false }
         };
         let handsets = (0..count).map(handset).collect();
         let referee = Referee::default();
@@ -75,7 +77,10 @@ impl Group {
     /// Scatters the handsets over this many sides.
     pub(super) fn arrange(&mut self, sides: u8, is_link_sound: bool) {
         let link = if is_link_sound { Link::SOUND } else { Link::random(&mut self.rng) };
-        self.handsets.iter_mut().for_each(|handset| handset.side = self.rng.u8(..sides));
+        for handset in &mut self.handsets {
+            handset.side = self.rng.u8(..sides);
+            handset.is_mute = !self.is_settling && self.rng.u8(..8) == 0;
+        }
         trace!("sides {:?}, {link:?}", self.handsets.iter().map(|it| it.side).collect::<Vec<_>>());
         self.link = link;
         self.arrangement += 1;
@@ -84,8 +89,8 @@ impl Group {
 
     /// Brings everybody together for good, and tells what happened in the whole run.
     pub(super) fn settle(mut self) -> BTreeSet<String> {
-        self.arrange(1, true);
         self.is_settling = true;
+        self.arrange(1, true);
         let had_talker = self.handsets.iter().any(|it| it.machine.state() == State::Permitted);
         self.run_for(SETTLING_TIME);
         self.referee.finish(&self.handsets, had_talker)
@@ -115,10 +120,13 @@ impl Group {
         for index in 0..self.handsets.len() {
             if let Some(action) = self.whim(index) {
                 trace!("{:?} {index}: {action:?}", self.clock.elapsed());
+                self.referee.see_action(self.clock.now, &self.handsets, index, action);
                 let _ = self.handsets[index].machine.handle_action(self.clock.now, action);
                 self.drain(index);
             }
-            if self.handsets[index].machine.handle_own_media(self.clock.now) {
+            let Handset { machine, is_mute, .. } = &mut self.handsets[index];
+            if !*is_mute && machine.handle_own_media(self.clock.now) {
+                self.referee.see_speech(self.clock.now, index);
                 self.multicast(index, None);
             }
         }
@@ -127,6 +135,9 @@ impl Group {
 
     /// What a user does in one packet time.
     fn whim(&mut self, index: usize) -> Option<Action> {
+        if let Some(change) = self.change_of_call(index) {
+            return Some(change);
+        }
         let handset = &self.handsets[index];
         let press = Action::Request { priority: handset.priority };
         let (action, one_in) = match handset.machine.state() {
@@ -138,6 +149,20 @@ impl Group {
             _ => (press, 100),
         };
         (self.rng.u32(..one_in) == 0).then_some(action)
+    }
+
+    /// A user declares an emergency or an imminent peril, or calls it off.
+    fn change_of_call(&mut self, index: usize) -> Option<Action> {
+        let Handset { machine, priority, .. } = &self.handsets[index];
+        let call_type = self.rng.choice([CallType::Emergency, CallType::ImminentPeril]).unwrap();
+        let declare = Action::Declare { call_type, priority: *priority };
+        let (action, one_in) = match (machine.settings().call_type, machine.state()) {
+            // A handover is short, and would seldom be hit.
+            (CallType::Normal, State::PendingGranted) => (declare, 300),
+            (CallType::Normal, _) => (declare, 4000),
+            _ => (Action::SetCallType(CallType::Normal), 300),
+        };
+        (!self.is_settling && self.rng.u32(..one_in) == 0).then_some(action)
     }
 
     fn deliver(&mut self, from: usize, to: usize, message: Option<Vec<u8>>) {

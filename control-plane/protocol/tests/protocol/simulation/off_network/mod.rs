@@ -2,6 +2,7 @@
 
 mod group;
 mod referee;
+mod urgency;
 
 use std::collections::BTreeSet;
 
@@ -22,6 +23,10 @@ const MUST_HAPPEN: &[(&str, u64)] = &[
     ("a loser's queued user asked again", 30),
     ("a queued grant was taken up", 30),
     ("a talker was pre-empted", 20),
+    ("an urgent talker won a conflict", 10),
+    ("an emergency was declared while talking", 10),
+    ("an emergency was declared in a handover", 5),
+    ("a silent holder lost the floor", 10),
 ];
 
 fn run(seed: u64) -> BTreeSet<String> {

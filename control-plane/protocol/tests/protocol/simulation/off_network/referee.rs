@@ -3,11 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
-use mcdist_protocol::mcptt::off_network::{Ending, Notice, Output, State};
+use mcdist_protocol::mcptt::off_network::{Action, Ending, Notice, Output, State};
 use mcdist_protocol::mcptt::{Kind, Message};
 use mcdist_protocol::wire::AppPackets;
 
 use super::group::Handset;
+use super::urgency::Urgencies;
 use crate::simulation::clock::ms;
 
 pub(super) const PACKET_TIME: Duration = ms(20);
@@ -22,6 +23,9 @@ const CONFLICT_TIME: Duration =
 /// A listener that missed the handover follows the winner only after T203.
 pub(super) const SETTLING_TIME: Duration = CONFLICT_TIME.saturating_add(ms(4100));
 
+/// T203: after this the group takes a silent holder to be gone, so it must have let go.
+const LONGEST_SILENCE: Duration = ms(4000);
+
 #[derive(Default)]
 pub(super) struct Referee {
     is_link_sound: bool,
@@ -33,6 +37,9 @@ pub(super) struct Referee {
     follows: BTreeMap<usize, usize>,
     /// Those who wait behind a loser, and when they must have asked again.
     orphans: BTreeMap<usize, Instant>,
+    /// When each last got the floor or spoke.
+    active_at: BTreeMap<usize, Instant>,
+    urgencies: Urgencies,
     happened: BTreeSet<&'static str>,
 }
 
@@ -41,13 +48,42 @@ impl Referee {
         self.is_link_sound = is_link_sound;
         self.conflicts.clear();
         self.orphans.clear();
+        self.urgencies.forget_waits();
+    }
+
+    pub(super) fn see_speech(&mut self, now: Instant, talker: usize) {
+        self.active_at.insert(talker, now);
+    }
+
+    pub(super) fn see_action(&mut self, now: Instant, handsets: &[Handset], by: usize, it: Action) {
+        let state = handsets[by].machine.state();
+        if self.urgencies.see_action(now, by, state, it) {
+            // What its rivals have been told no longer holds, so they need another count.
+            self.conflicts.retain(|&(one, other), _| one != by && other != by);
+        }
+        self.happened.extend(match (it, state) {
+            (Action::Declare { .. }, State::Permitted) => {
+                Some("an emergency was declared while talking")
+            }
+            (Action::Declare { .. }, State::PendingGranted) => {
+                Some("an emergency was declared in a handover")
+            }
+            _ => None,
+        });
     }
 
     pub(super) fn watch(&mut self, now: Instant, handsets: &[Handset]) {
+        let mut talkers = talkers(handsets);
+        for holder in &talkers {
+            let silence = now - self.active_at[holder];
+            assert!(silence < LONGEST_SILENCE, "{holder} holds the floor in silence");
+        }
         if !self.is_link_sound {
             return;
         }
-        let talkers = talkers(handsets);
+        self.urgencies.watch(now, handsets);
+        // Nobody can count the packets of one that sends none.
+        talkers.retain(|&it| !handsets[it].is_mute);
         let mut conflicts = BTreeMap::new();
         for &one in &talkers {
             let is_rival =
@@ -67,6 +103,12 @@ impl Referee {
 
     pub(super) fn see(&mut self, now: Instant, handsets: &[Handset], from: usize, output: &Output) {
         let owner = |ssrc| handsets.iter().position(|it| it.machine.settings().ssrc == ssrc);
+        if let Output::Notice(notice) = output {
+            self.urgencies.see_notice(from, notice);
+            if *notice == Notice::Ended(Ending::Silence) {
+                self.happened.insert("a silent holder lost the floor");
+            }
+        }
         match output {
             Output::Send(datagram) => {
                 let packet = AppPackets::parse(datagram).unwrap().next().unwrap();
@@ -90,6 +132,7 @@ impl Referee {
                 self.orphans.remove(&from);
             }
             Output::Notice(Notice::Granted) => {
+                self.active_at.insert(from, now);
                 if self.follows.remove(&from) == Some(from) {
                     self.happened.insert("a queued grant was taken up");
                 }
@@ -104,9 +147,17 @@ impl Referee {
     }
 
     fn see_handover(&mut self, now: Instant, handsets: &[Handset], loser: usize, winner: usize) {
-        let strength = |it: usize| (handsets[it].priority, handsets[it].machine.settings().ssrc);
-        assert!(strength(loser) < strength(winner), "{loser} gave way to the weaker {winner}");
-        self.happened.insert(if strength(loser).0 < strength(winner).0 {
+        // Between urgent talkers of one kind, priorities do not count.
+        let strength = |it: usize, gravity| {
+            let priority = if gravity == 0 { handsets[it].priority } else { 0 };
+            (gravity, priority, handsets[it].machine.settings().ssrc)
+        };
+        let lost = strength(loser, self.urgencies.of(loser));
+        let won = strength(winner, self.urgencies.lately_of(now, winner));
+        assert!(lost < won, "{loser} gave way to the weaker {winner}");
+        self.happened.insert(if lost.0 < won.0 {
+            "an urgent talker won a conflict"
+        } else if lost.1 < won.1 {
             "a conflict was lost on priority"
         } else {
             "a conflict was lost on SSRC"
