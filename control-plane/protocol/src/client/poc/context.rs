@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Instant;
 
+use super::talkers::Talkers;
 use super::{ClientSettings, Notice, Output, Terms, Timer};
 use crate::codec::poc::{Connect, Message};
 use crate::types::Timers;
@@ -14,6 +15,7 @@ pub(super) struct Context {
     /// The time of the input being handled.
     pub now: Instant,
     pub timers: Timers<Timer>,
+    pub talkers: Talkers,
     /// The last Idle or Taken that the user was told of.
     floor: Option<Notice>,
     /// What the user was told of the session that the pre-established one is in use for.
@@ -24,7 +26,8 @@ pub(super) struct Context {
 impl Context {
     pub(super) fn new(now: Instant, settings: ClientSettings, terms: Terms) -> Self {
         let (timers, outputs) = (Timers::default(), VecDeque::new());
-        Self { settings, terms, now, timers, floor: None, connect: None, outputs }
+        let talkers = Talkers::default();
+        Self { settings, terms, now, timers, talkers, floor: None, connect: None, outputs }
     }
 
     pub(super) fn poll_output(&mut self) -> Option<Output> {
@@ -61,10 +64,11 @@ impl Context {
         self.floor = None;
     }
 
-    /// So is the next Connect, and no timer runs.
+    /// So is the next Connect, no timer runs, and no talker is known.
     pub(super) fn forget_session(&mut self) {
         self.timers.stop_all();
         self.floor = None;
         self.connect = None;
+        self.talkers = Talkers::default();
     }
 }

@@ -70,6 +70,13 @@ impl Floor {
         }
     }
 
+    pub(super) fn restate_request(&mut self, cx: &mut Context, asked: Request) {
+        let is_waiting = matches!(self.state, State::PendingRequest | State::LimitedSegment);
+        if is_waiting && cx.terms.max_priority != priority::NONE {
+            self.send_request(cx, asked);
+        }
+    }
+
     /// The session no longer has RTP.
     pub(super) fn drop_media(&mut self) {
         self.buffer.clear();
@@ -149,8 +156,9 @@ impl Floor {
             self.question_permission(cx);
         }
         match self.state {
-            State::NotInUse | State::Permitted | State::LimitedSegment | State::Releasing => false,
-            State::NoFloor => true,
+            State::NotInUse | State::Permitted | State::Releasing => false,
+            // Only Taken ends a limited segment, but the talker's first packets may overtake that.
+            State::NoFloor | State::LimitedSegment => true,
             _ => {
                 self.on_other_talker(cx);
                 cx.terms.has_rtp
@@ -188,14 +196,18 @@ impl Floor {
         if cx.timers.is_running(Timer::RetryAfter) {
             return Err(Refusal::RetryAfter);
         }
+        self.send_request(cx, asked);
+        cx.timers.stop(Timer::EndOfMedia);
+        self.enter(cx, State::PendingRequest);
+        Ok(())
+    }
+
+    fn send_request(&mut self, cx: &mut Context, asked: Request) {
         self.request = Request {
             priority: asked.priority.map(|it| it.clamp(priority::NORMAL, cx.terms.max_priority)),
             timestamp: asked.timestamp.filter(|_| cx.terms.queueing && cx.terms.timestamps),
         };
         cx.send(&Message::Request(self.request));
-        cx.timers.stop(Timer::EndOfMedia);
-        self.enter(cx, State::PendingRequest);
-        Ok(())
     }
 
     /// Granted (PoC User Plane 6.2.8.3.1, 6.2.8.9.4, 6.2.12.7.3, 6.2.13.3.1).
@@ -311,7 +323,8 @@ impl Floor {
 
     /// Taken (PoC User Plane 6.2.8.2.2, 6.2.8.3.2, 6.2.8.5.4, 6.2.8.6.3, 6.2.12.3.2, 6.2.12.7.2,
     /// 6.2.13.2.1).
-    fn on_taken(&mut self, cx: &mut Context, taken: Taken) {
+    fn on_taken(&mut self, cx: &mut Context, mut taken: Taken) {
+        cx.talkers.name(&mut taken);
         if taken.wants_ack {
             cx.send(&Message::TakenAck);
         }
@@ -329,6 +342,8 @@ impl Floor {
             State::PendingRequest | State::LimitedSegment if !cx.terms.queueing => {
                 self.give_up(cx, Notice::RequestLost);
             }
+            // A client that can queue goes on asking, as in 6.2.12.3.2.
+            State::LimitedSegment => self.enter(cx, State::PendingRequest),
             State::PendingRevoke | State::PendingRelease => self.give_up(cx, Notice::Released),
             _ => {}
         }

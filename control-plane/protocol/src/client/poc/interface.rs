@@ -107,6 +107,8 @@ pub enum Action {
     },
     /// A REFER with BYE ends that session (6.2.9.3.4).
     Leave,
+    /// Answer each Connect of a pre-established session like this from now on (6.2.9.2.1).
+    SetAcceptance(Acceptance),
 }
 
 /// Why an [`Action`] did nothing.

@@ -12,6 +12,7 @@ mod floor;
 mod interface;
 mod pre_established;
 mod simultaneous;
+mod talkers;
 
 use std::time::Instant;
 
@@ -19,7 +20,7 @@ use self::context::Context;
 use self::floor::Floor;
 pub use self::interface::{Action, ClientSettings, Notice, Output, Refusal, State, Terms};
 pub use self::simultaneous::{Focus, Sessions};
-use crate::codec::poc::Message;
+use crate::codec::poc::{Message, Request, Taken};
 use crate::wire::AppPacket;
 use crate::{Discard, Ssrc};
 
@@ -60,6 +61,12 @@ impl Client {
         self.floor.originate(&mut self.cx, granted, preload);
     }
 
+    /// An INVITE names no priority. If that request still waits, this makes it again with one.
+    pub fn restate_request(&mut self, now: Instant, request: Request) {
+        self.cx.now = now;
+        self.floor.restate_request(&mut self.cx, request);
+    }
+
     /// Takes the outcome of a session modification (6.2.4A). `None` ends the floor control entity,
     /// or is the refusal of a new one.
     pub fn modify(&mut self, now: Instant, terms: Option<Terms>) {
@@ -92,6 +99,9 @@ impl Client {
         cx.now = now;
         match action {
             Action::SetLifetime(seconds) => cx.settings.media_lifetime = seconds,
+            Action::SetAcceptance(acceptance) if cx.settings.pre_established.is_some() => {
+                cx.settings.pre_established = Some(acceptance);
+            }
             Action::Refer { requests } if floor.state() == State::NotInUse => floor.begin(requests),
             Action::Leave if pre_established::is_in_use(cx, floor) => {
                 floor.stop(cx, State::NotInUse)
@@ -174,6 +184,11 @@ impl Client {
     /// Its state. MSRP content may be sent only while that is [`State::Permitted`] (6.2.13.4.1).
     pub fn state(&self) -> State {
         self.floor.state()
+    }
+
+    /// The Taken that last put a name to media with this SSRC (6.2.8.2.3).
+    pub fn talker(&self, ssrc: Ssrc) -> Option<&Taken> {
+        self.cx.talkers.find(ssrc)
     }
 
     /// The SSRC of its messages and media.

@@ -140,6 +140,7 @@ fn each_message_leads_each_state_where_the_text_says() {
         (basic, ending, [ending, NO, ending, NO, ending, ending, NO]),
         (basic, flushing, [flushing, NO, flushing, NO, flushing, flushing, NO]),
         (basic, limited, [Permitted, NO, NO, limited, ending, limited, limited]),
+        (queueing(), limited, [Permitted, asking, NO, limited, ending, Queued, limited]),
         (queueing(), asking, [Permitted, asking, NO, asking, asking, Queued, asking]),
         (queueing(), Queued, [Permitted, Queued, NO, Queued, Queued, Queued, Queued]),
         (msrp(), asking, [Permitted, NO, NO, asking, asking, asking, NO]),
@@ -278,6 +279,37 @@ fn a_limited_segment_goes_ahead_and_the_rest_waits_for_the_grant() {
     assert!(alone.media().is_empty());
 }
 
+#[test]
+fn a_limited_segment_asks_with_its_priority_and_ends_when_another_talks() {
+    let high = request(Some(priority::HIGH), None);
+    let mut phone = Phone::in_state(queueing(), LimitedSegment);
+    phone.client.restate_request(phone.now, high);
+    assert_eq!([phone.sent(), phone.wait(1)].concat(), vec![Message::Request(high); 2]);
+    assert!(phone.client.handle_media(phone.now), "it may overtake the Taken");
+    phone.hear(&taken());
+    assert_eq!((phone.speak(1..=1), phone.media()), (1, vec![]));
+    assert!(phone.client.handle_media(phone.now));
+    assert_eq!(phone.wait(1), [Message::Request(high)]);
+}
+
+/// 6.2.8.2.2, 6.2.8.2.3, 6.2.8.5.4.
+#[test]
+fn taken_puts_a_name_to_an_ssrc() {
+    let by = |ssrc, user: Option<&str>| {
+        built(|it: &mut Taken| (it.ssrc, it.user) = (Ssrc(ssrc), user.map(Into::into)))
+    };
+    let mut phone = Phone::with(Terms::default(), None);
+    for taken in [by(7, Some("sip:a")), by(8, Some("sip:b")), by(u32::MAX, Some("sip:c"))] {
+        phone.hear(&Message::Taken(taken));
+    }
+    let user = |ssrc| phone.client.talker(Ssrc(ssrc)).and_then(|it| it.user.as_deref());
+    assert_eq!([7, 8, 9, u32::MAX].map(user), [Some("sip:a"), Some("sip:b"), None, None]);
+    phone.hear(&Message::Taken(by(7, None)));
+    assert!(
+        matches!(phone.notices.last(), Some(Notice::Taken(it)) if it.user == by(7, Some("sip:a")).user)
+    );
+}
+
 /// 6.2.8.1.1, 6.2.8.2.5, 6.2.13.3.3.
 #[test]
 fn an_invite_is_a_request_and_silence_is_an_idle_floor() {
@@ -364,6 +396,11 @@ fn sessions_come_and_go_over_a_pre_established_one() {
     let mut busy = Phone::with(Terms::default(), Some(Acceptance::Busy));
     assert_eq!(busy.hear(&invitation), [Message::ConnectAck(Acceptance::Busy)]);
     assert!(!busy.client.handle_media(busy.now) && busy.client.state() == NotInUse);
+    for (answer, state) in [(Acceptance::NotAccepted, NotInUse), (accepted, NoPermission)] {
+        busy.act(Action::SetAcceptance(answer));
+        assert_eq!(busy.hear(&invitation), [Message::ConnectAck(answer)]);
+        assert_eq!(busy.client.state(), state);
+    }
 }
 
 /// 6.2.4A.
