@@ -11,6 +11,8 @@ pub mod reason_code {
     pub const ACCEPTED: u16 = 0;
     /// The client is busy.
     pub const BUSY: u16 = 1;
+    /// The client declines the call.
+    pub const NOT_ACCEPTED: u16 = 2;
 }
 
 message_table! {

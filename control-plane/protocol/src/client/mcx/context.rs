@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::{ClientSettings, Notice, Output, Question, Timer};
 use crate::codec::{mcptt, mcvideo};
-use crate::types::{Retry, Timers};
+use crate::types::{Retry, StreamName, Timers};
 use crate::wire::Indicator;
 use crate::{CallType, Service};
 
@@ -70,6 +70,24 @@ impl Context {
         }
     }
 
+    /// The indicator of an End Response (TS 24.581 6.2.4.6.4). Its B bit is told even if it is no
+    /// news, and its A bit says that the call was not set up as a broadcast.
+    pub(super) fn note_call_type_at_end(&mut self, indicator: Indicator) {
+        let is_new_broadcast =
+            indicator.call_type() == CallType::Broadcast && self.call_type != CallType::Broadcast;
+        self.note_call_type(Some(indicator));
+        if indicator.shows(CallType::Broadcast) && !is_new_broadcast {
+            self.tell(Notice::CallType(CallType::Broadcast));
+        }
+        if indicator.shows(CallType::Normal) {
+            self.settings.call_type = CallType::Normal;
+        }
+    }
+
+    pub(super) fn call_type(&self) -> CallType {
+        self.call_type
+    }
+
     /// A call that only became a broadcast later outlives its transmission (6.2.4.6.4).
     pub(super) fn finish_broadcast(&mut self) {
         if self.settings.call_type == CallType::Broadcast && self.call_type == CallType::Broadcast {
@@ -86,8 +104,7 @@ impl Context {
         (self.call_type != CallType::Normal).then_some(indicator)
     }
 
-    /// Sends a request, a release or a Queue Position Request. A member has one transmission at
-    /// most, so it needs no name.
+    /// Sends a request, a release or a Queue Position Request.
     pub(super) fn ask(&mut self, question: Question, priority: u8) {
         let priority = if priority == 0 { None } else { Some(priority) };
         if self.is_mcptt() {
@@ -125,7 +142,10 @@ impl Context {
         use mcvideo::Kind;
         let mut fields = mcvideo::Fields::default();
         let kind = match question {
-            Question::Release => Kind::TransmissionEndRequest,
+            Question::Release => {
+                fields = StreamName::new(self.settings.user.clone(), None, None).into();
+                Kind::TransmissionEndRequest
+            }
             Question::Position => Kind::QueuePositionRequest,
             _ => {
                 fields.priority = priority;

@@ -1,5 +1,6 @@
 //! What goes into a [`Client`](super::Client), and what comes out.
 
+use std::num::NonZeroU8;
 use std::time::Duration;
 
 use crate::codec::mcpc;
@@ -22,6 +23,14 @@ pub struct ClientSettings {
     pub call_type: CallType,
     /// How to write messages.
     pub dialect: Dialect,
+    /// MCVideo: its user's URI, by which an End Request says whose transmission it ends (9.2.20).
+    pub user: Option<String>,
+    /// MCVideo: how many streams it may receive at once. If it knows, a stronger stream takes the
+    /// place of its weakest reception (4.1.1.2).
+    pub max_streams: Option<NonZeroU8>,
+    /// MCVideo: weigh a stream only at an [`Action::RankStreams`]. Otherwise its notification ranks
+    /// it, which tells the kind of call and not who declared that.
+    pub ranks_by_signalling: bool,
     /// The role in which its user asks to transmit.
     pub functional_alias: Option<String>,
     /// MCPTT: where its user is, for the others to be told.
@@ -62,6 +71,9 @@ impl ClientSettings {
             ssrcs,
             call_type: CallType::Normal,
             dialect: Dialect::default(),
+            user: None,
+            max_streams: None,
+            ranks_by_signalling: false,
             functional_alias: None,
             location: None,
             pre_established: None,
@@ -115,6 +127,12 @@ pub enum Action {
     CancelQueued(Vec<String>),
     /// MCPTT, for a moderator: have the floor taken from this user.
     Revoke(String),
+    /// MCVideo: the [`strength`](crate::TransmitterStatus::strength) of streams, as signalling
+    /// knows it. See [`Client::awaits_ranks`](super::Client::awaits_ranks).
+    RankStreams(Vec<(StreamName, u32)>),
+    /// MCPTT: answer each Connect of a pre-established session with this
+    /// [`reason_code`](mcpc::reason_code) from now on.
+    AnswerCalls(u16),
 }
 
 /// A request that the server is to answer.
@@ -218,7 +236,7 @@ pub enum Notice {
     ReceptionEnded(StreamName),
     /// The server never answered this request.
     NoAnswer(Question),
-    /// The kind of call has changed.
+    /// The kind of call has changed, or an End Response says that it is a broadcast.
     CallType(CallType),
     /// The one transmission of a broadcast call is over for us, and signalling is to release the
     /// call (TS 24.581 6.2.4.6.4, 6.2.5.8.1).
@@ -230,6 +248,16 @@ pub enum Notice {
     Connected(Box<mcpc::Fields>),
     /// That call is over, and with it any transmission and reception.
     Disconnected,
+    /// This stream is on offer, but we receive all that we may and none of those is weaker. The
+    /// user can end one and accept it.
+    StreamLimit(StreamName),
+    /// We receive all that we may, and end one reception for a stronger stream.
+    GivingWay {
+        /// The stream that goes.
+        lost: StreamName,
+        /// The one that is asked for in its place.
+        winner: StreamName,
+    },
 }
 
 /// The terms of a permission to transmit.

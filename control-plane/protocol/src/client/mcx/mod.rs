@@ -24,12 +24,13 @@ pub use self::interface::{
     TransmissionState,
 };
 use self::mcptt::McPtt;
+use self::mcvideo::crowding::{self, Contest};
 use self::mcvideo::{McVideo, Receiver};
 use self::streams::{Stream, Streams};
 use self::transmission::Transmission;
 use crate::types::StreamName;
 use crate::wire::AppPacket;
-use crate::{Discard, ImplicitOutcome, Service, Ssrc, Ssrcs, StreamId};
+use crate::{CallType, Discard, ImplicitOutcome, Service, Ssrc, Ssrcs, StreamId};
 
 /// Numbered as in MCVideo, unless only MCPTT has them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -121,6 +122,10 @@ impl Client {
         if transmission.state() == TransmissionState::Releasing {
             return Err(Refusal::Released);
         }
+        if let (Action::AnswerCalls(reply), Some(_)) = (&action, cx.settings.pre_established) {
+            cx.settings.pre_established = Some(*reply);
+            return Ok(());
+        }
         if mcptt.awaits_call(cx) {
             return Err(Refusal::NoCall);
         }
@@ -133,6 +138,11 @@ impl Client {
                 Receiver::new(cx, streams).accept(&stream, priority)
             }
             Action::EndReception(stream) => Receiver::new(cx, streams).end_reception(&stream),
+            Action::RankStreams(strengths) => {
+                crowding::rank(cx, streams, &strengths);
+                crowding::settle(cx, streams);
+                Ok(())
+            }
             _ => Err(Refusal::OtherService),
         }
     }
@@ -144,7 +154,11 @@ impl Client {
         match transmission.state() {
             TransmissionState::Releasing => Err(Discard::NoProcedure),
             _ if cx.is_mcptt() => mcptt.on_packet(cx, transmission, streams, packet),
-            _ => mcvideo.on_packet(cx, transmission, streams, packet),
+            _ => {
+                mcvideo.on_packet(cx, transmission, streams, packet)?;
+                crowding::settle(cx, streams);
+                Ok(())
+            }
         }
     }
 
@@ -170,6 +184,7 @@ impl Client {
                 Timer::Listen => mcptt.repeat_flow_control(cx, expiry),
             }
         }
+        crowding::settle(cx, streams);
     }
 
     /// Release step 1 (6.2.4.7, 6.2.5.7): stops media, messages and timers for good. Step 2, once
@@ -203,6 +218,22 @@ impl Client {
     /// The other members' streams, oldest first, and where it stands with each.
     pub fn streams(&self) -> impl Iterator<Item = (&StreamName, ReceptionState)> {
         self.streams.iter().map(|(_, stream)| (&stream.name, stream.state))
+    }
+
+    /// Whether a stream has found it at its limit, and waits for an [`Action::RankStreams`].
+    pub fn awaits_ranks(&self) -> bool {
+        self.streams.iter().any(|(_, stream)| stream.contest == Contest::Entered)
+    }
+
+    /// Whether it receives all the streams that it may, and another is on offer.
+    pub fn is_crowded(&self) -> bool {
+        crowding::is_at_limit(&self.cx, &self.streams)
+            && self.streams().any(|(_, state)| state == ReceptionState::Available)
+    }
+
+    /// The kind of call, as the server last indicated it.
+    pub fn call_type(&self) -> CallType {
+        self.cx.call_type()
     }
 
     /// Its service.

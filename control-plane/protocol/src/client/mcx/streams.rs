@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 use super::ReceptionState::{self, Available, Receiving};
+use super::mcvideo::crowding::Contest;
 use super::{Context, Notice, Timer};
 use crate::types::StreamName;
 use crate::{Reception, StreamId};
@@ -33,6 +34,11 @@ pub(super) struct Stream {
     pub end_is_news: bool,
     /// The user accepted anew while pending end. That request must not overtake the End Request.
     pub request_follows: bool,
+    /// How it ranks among the streams. Greater is stronger.
+    pub strength: u32,
+    pub contest: Contest,
+    /// The user has been told that the limit keeps it out.
+    pub is_passed_over: bool,
 }
 
 impl Streams {
@@ -92,6 +98,9 @@ impl Streams {
             priority: 0,
             end_is_news: false,
             request_follows: false,
+            strength: 0,
+            contest: Contest::None,
+            is_passed_over: false,
         };
         self.known.insert(id, stream);
         cx.tell(Notice::StreamStarted { stream: name, functional_alias, mode });
@@ -127,6 +136,7 @@ impl Streams {
         cx.timers.stop(Timer::ReceptionEndRequest(id));
         cx.timers.stop(Timer::EndOfMedia(id));
         self.get(id).state = state;
+        self.get(id).contest = Contest::None;
         self.name(id)
     }
 }

@@ -1,5 +1,6 @@
 //! What a client makes of MCVideo's messages (TS 24.581 6.2.4, 6.2.5).
 
+pub(super) mod crowding;
 mod reception;
 #[cfg(test)]
 mod tests;
@@ -8,6 +9,7 @@ use std::time::{Duration, Instant};
 
 pub(super) use self::reception::Receiver;
 use crate::Discard;
+use crate::client::mcx::TransmissionState::PendingEnd;
 use crate::client::mcx::{Context, Notice, Streams, Transmission};
 use crate::codec::mcvideo::{Fields, Kind, Message, cause};
 use crate::wire::{AppPacket, Source};
@@ -65,7 +67,12 @@ impl McVideo {
             Kind::TransmissionEndRequest => {
                 transmission.on_end_request(cx, cause, fields.stream_name().into());
             }
-            Kind::TransmissionEndResponse => transmission.on_end_response(cx),
+            Kind::TransmissionEndResponse => {
+                if let (Some(indicator), PendingEnd) = (fields.indicator, transmission.state()) {
+                    cx.note_call_type_at_end(indicator);
+                }
+                transmission.on_end_response(cx);
+            }
             // Somebody receives our stream (TS 24.581 6.2.4.5.6).
             Kind::ReceptionNotification if transmission.permission().is_some() => {
                 cx.tell(Notice::Watched(fields.user.clone()));

@@ -1,8 +1,9 @@
 //! Reception control (TS 24.581 6.2.5): a machine for each stream on offer.
 
+use super::crowding::{self, Contest};
 use crate::client::mcx::ReceptionState::{Available, PendingEnd, PendingRequest, Receiving};
 use crate::client::mcx::{Context, Notice, Question, Refusal, Stream, Streams, Timer};
-use crate::codec::mcvideo::{Fields, Kind};
+use crate::codec::mcvideo::{Fields, Kind, cause};
 use crate::types::{Expiry, StreamName};
 use crate::{Reception, StreamId};
 
@@ -27,7 +28,13 @@ impl<'a> Receiver<'a> {
                 if let Some((id, _)) = predecessor {
                     self.streams.remove(self.cx, id);
                 }
-                (self.streams.add(self.cx, name, fields.functional_alias.clone(), mode), Available)
+                let id = self.streams.add(self.cx, name, fields.functional_alias.clone(), mode);
+                self.streams.get(id).strength =
+                    crowding::announced_strength(self.cx, fields.priority);
+                if crowding::is_at_limit(self.cx, self.streams) {
+                    self.streams.get(id).contest = Contest::Entered;
+                }
+                (id, Available)
             }
         };
         self.streams.get(id).announced_at = self.cx.now;
@@ -59,17 +66,22 @@ impl<'a> Receiver<'a> {
     ) -> Result<(), Refusal> {
         let (id, state) = self.streams.find(name).ok_or(Refusal::NoSuchStream)?;
         let stream = self.streams.get(id);
-        if matches!(state, PendingRequest | Receiving) || stream.request_follows {
+        let is_next = stream.request_follows || stream.contest == Contest::Won;
+        if matches!(state, PendingRequest | Receiving) || is_next {
             return Err(Refusal::AlreadyAccepted);
         }
         stream.priority = priority;
         if state == PendingEnd {
             stream.request_follows = true;
         } else {
-            self.streams.enter(self.cx, id, PendingRequest);
-            self.request_reception(id);
+            self.start_asking(id);
         }
         Ok(())
+    }
+
+    pub(super) fn start_asking(&mut self, id: StreamId) {
+        self.streams.enter(self.cx, id, PendingRequest);
+        self.request_reception(id);
     }
 
     /// Also while receiving, to make sure of it: the server grants a repeated request again.
@@ -113,6 +125,10 @@ impl<'a> Receiver<'a> {
             (PendingRequest, false) => {
                 let name = self.streams.enter(self.cx, id, Available);
                 self.cx.tell(Notice::ReceptionRefused(name, fields.reject_cause.clone()));
+                let cause = fields.reject_cause.as_ref().map(|it| it.cause);
+                if cause == Some(cause::reception::STREAM_LIMIT) {
+                    crowding::on_refused(self.cx, self.streams, id);
+                }
             }
             (Receiving, false) if was_asking => self.finish_reception(id),
             // Too late for its request. Unless we give it back, it takes up the downlink.
@@ -145,7 +161,7 @@ impl<'a> Receiver<'a> {
         }
     }
 
-    fn start_ending_reception(&mut self, id: StreamId) {
+    pub(super) fn start_ending_reception(&mut self, id: StreamId) {
         let stream = self.streams.get(id);
         stream.end_is_news = stream.state != Available;
         let name = self.streams.enter(self.cx, id, PendingEnd);

@@ -193,3 +193,76 @@ fn an_idle_from_a_restarted_server_counts_though_its_number_has_come_before() {
     scene.pass(Duration::from_secs(4));
     assert_eq!(scene.idle(4), [Told(Notice::StreamEnded(stream(1))), Told(Notice::Idle)]);
 }
+
+// At the limit of streams (4.1.1.2).
+
+fn with_room_for(streams: u8, ranks_by_signalling: bool) -> Scene {
+    Scene::with(|settings| {
+        settings.max_streams = streams.try_into().ok();
+        settings.ranks_by_signalling = ranks_by_signalling;
+    })
+}
+
+fn gives_way(lost: u32, winner: u32) -> [Seen; 2] {
+    let notice = Notice::GivingWay { lost: stream(lost), winner: stream(winner) };
+    [Told(notice), Sent(ReceptionEndRequest)]
+}
+
+impl Scene {
+    /// Gives what follows the notice of the stream itself.
+    fn announce_emergency(&mut self, number: u32) -> Vec<Seen> {
+        let indicator = Some(CallType::Emergency.into());
+        let mut seen =
+            self.hear(TransmissionNotification, Fields { indicator, ..stream(number).into() });
+        seen.split_off(seen.iter().position(|it| *it == started(number, Manual)).unwrap() + 1)
+    }
+
+    fn rank(&mut self, strengths: &[u32]) -> Vec<Seen> {
+        self.act(Action::RankStreams((1..).map(stream).zip(strengths.iter().copied()).collect()))
+    }
+}
+
+#[test]
+fn an_emergency_takes_the_place_of_the_newest_of_the_weakest_once_that_has_ended() {
+    let mut scene = with_room_for(2, false).receiving(1).receiving(2);
+    assert_eq!(scene.announce_emergency(3), gives_way(2, 3));
+    assert_eq!(scene.refusal(accept(3)), Refusal::AlreadyAccepted);
+    let seen = scene.hear(ReceptionEndResponse, stream(2).into());
+    assert_eq!(seen, [Told(Notice::ReceptionEnded(stream(2))), Sent(ReceiveMediaRequest)]);
+    assert_eq!(scene.last_sent().fields.stream_name(), stream(3));
+    assert_eq!(scene.respond(3, true), [Told(Notice::ReceptionStarted(stream(3)))]);
+
+    assert_eq!(scene.announce_emergency(4), gives_way(1, 4));
+    assert_eq!(scene.announce_emergency(5), [Told(Notice::StreamLimit(stream(5)))]);
+    assert_eq!(scene.pass(3 * SECOND).last(), Some(&Sent(ReceiveMediaRequest)), "after T104");
+}
+
+#[test]
+fn a_stream_that_is_no_stronger_is_left_to_the_user() {
+    let mut scene = with_room_for(1, false).receiving(1);
+    let told = [started(2, Manual), Told(Notice::StreamLimit(stream(2)))];
+    assert_eq!(scene.announce(2, Manual), told);
+    scene.act(Action::EndReception(stream(1)));
+    scene.hear(ReceptionEndResponse, stream(1).into());
+    assert_eq!(scene.act(accept(2)), [Sent(ReceiveMediaRequest)]);
+    assert_eq!(with_room_for(2, false).receiving(1).announce_emergency(2), [], "there is room");
+}
+
+#[test]
+fn a_refusal_shows_a_limit_that_was_lowered() {
+    let mut scene = with_room_for(4, false).receiving(1);
+    scene.announce_emergency(2);
+    scene.act(accept(2));
+    assert_eq!(scene.respond(2, false)[1..], gives_way(1, 2));
+}
+
+#[test]
+fn signallings_ranks_count_before_the_indicator_and_a_later_emergency_contends_anew() {
+    const EMERGENCY: u32 = 2 << 16;
+    let mut scene = with_room_for(2, true).receiving(1).receiving(2);
+    assert_eq!((scene.announce_emergency(3), scene.client.awaits_ranks()), (vec![], true));
+    assert_eq!(scene.rank(&[5, 9, 5]), [Told(Notice::StreamLimit(stream(3)))]);
+    assert!(scene.client.is_crowded() && !scene.client.awaits_ranks());
+    assert_eq!(scene.rank(&[5, 9, 5]), []);
+    assert_eq!(scene.rank(&[5, 9, EMERGENCY]), gives_way(1, 3));
+}

@@ -262,3 +262,37 @@ fn an_upgrade_that_crosses_a_revocation_is_asked_again_after_the_end() {
         assert_eq!(asks_again(scene.hear_bare(TransmissionEndRequest)), !is_confirmed);
     }
 }
+
+/// 6.2.4.6.4.
+#[test]
+fn an_end_responses_b_bit_is_told_and_its_a_bit_keeps_the_call() {
+    let told =
+        [Notice::CallType(CallType::Broadcast), Notice::Released, Notice::BroadcastOver].map(Told);
+    for (set_up_as, indicated, notices) in [
+        (CallType::Normal, 0x4000, 2),
+        (CallType::Broadcast, 0x4000, 3),
+        (CallType::Broadcast, 0xc000, 2),
+    ] {
+        let mut scene = Scene::with(|settings| settings.call_type = set_up_as);
+        scene.act(REQUEST);
+        scene.hear(TransmissionGranted, Fields { indicator: Some(set_up_as.into()), ..granted() });
+        scene.act(Action::Release);
+        let response = Fields { indicator: Some(Indicator(indicated)), ..Fields::default() };
+        assert_eq!(scene.hear(TransmissionEndResponse, response.clone()), told[..notices]);
+        assert_eq!(scene.hear(TransmissionEndResponse, response), [], "a copy");
+    }
+}
+
+/// 9.2.20.
+#[test]
+fn an_end_request_names_its_user_in_the_field_of_its_release() {
+    for release_16 in [false, true] {
+        let scene = Scene::with(|it| {
+            (it.user, it.dialect.release_16) = (Some("sip:me".to_owned()), release_16);
+        });
+        let mut scene = scene.transmitting();
+        scene.act(Action::Release);
+        let Fields { user, transmitting_user, .. } = scene.last_sent().fields;
+        assert_eq!(if release_16 { user } else { transmitting_user }.as_deref(), Some("sip:me"));
+    }
+}
