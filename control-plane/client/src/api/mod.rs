@@ -154,10 +154,15 @@ impl Api {
         Ok(MemberView { json, ..member })
     }
 
-    /// Puts a pre-established session into a call under its own id, and asks for the floor.
-    pub(crate) fn connect_session(&self, session: &str, call: &str) -> Result<(), ApiError> {
+    /// Puts a pre-established session into a call under its own id. That may be a request for the floor.
+    pub(crate) fn connect_session(
+        &self,
+        session: &str,
+        call: &str,
+        requests: bool,
+    ) -> Result<(), ApiError> {
         let request =
-            serde_json::json!({"session": session, "connect": {"implicit_request": true}});
+            serde_json::json!({"session": session, "connect": {"implicit_request": requests}});
         self.put(&Self::member_path(call, session), &request).map(drop)
     }
 

@@ -126,6 +126,12 @@ pub struct PartyView {
     pub member: String,
     /// How many members receive it.
     pub receivers: usize,
+    /// Its effective priority.
+    pub priority: u8,
+    /// Orders the transmitters, and greater is stronger. An earlier release does not tell it.
+    pub strength: Option<u32>,
+    /// The SSRC that a transmitter was granted for its audio.
+    pub audio_ssrc: Option<u32>,
 }
 
 /// A member as it is now. What the reply leaves out is empty.

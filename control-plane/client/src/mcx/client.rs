@@ -1,5 +1,6 @@
 //! The client machines of MCVideo and MCPTT in a handset.
 
+use std::num::NonZeroU8;
 use std::time::Instant;
 
 use mcdist_protocol::client::{Action, Client, ClientSettings, Notice, Output, Refusal};
@@ -8,7 +9,7 @@ use mcdist_protocol::wire::AppPacket;
 use mcdist_protocol::{CallType, Discard, ImplicitOutcome, Service, Ssrc, Ssrcs};
 
 use super::machine::{Drive, Machine};
-use crate::transport::RtpHeader;
+use crate::transport::{Join, RtpHeader};
 
 impl Machine for Client {
     type Settings = ClientSettings;
@@ -30,6 +31,14 @@ impl Machine for Client {
         settings.service = service;
         settings.call_type = call_type;
         settings
+    }
+
+    fn identify(settings: &mut ClientSettings, join: &Join, max_streams: NonZeroU8) {
+        settings.dialect = join.dialect.unwrap_or_default();
+        if settings.service == Service::McVideo {
+            settings.user = Some(join.user.clone());
+            settings.max_streams = Some(max_streams);
+        }
     }
 
     fn await_calls(settings: &mut ClientSettings) {

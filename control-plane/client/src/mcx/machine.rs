@@ -1,11 +1,12 @@
 //! What a handset needs from the client machines of a service.
 
+use std::num::NonZeroU8;
 use std::time::Instant;
 
 use mcdist_protocol::wire::AppPacket;
 use mcdist_protocol::{CallType, Discard, ImplicitOutcome, Service, Ssrc, Ssrcs};
 
-use crate::transport::RtpHeader;
+use crate::transport::{Join, RtpHeader};
 
 /// The client machines of a service, such as [`mcdist_protocol::client::Client`].
 #[expect(private_bounds, reason = "sealed, so that it can grow")]
@@ -28,6 +29,9 @@ pub trait Machine: Drive {
         ssrcs: Ssrcs,
         call_type: CallType,
     ) -> Self::Settings;
+    /// Adds who joins, and how many streams the call lets it receive.
+    #[doc(hidden)]
+    fn identify(settings: &mut Self::Settings, join: &Join, max_streams: NonZeroU8);
     /// Makes them those of a pre-established session that takes every call.
     #[doc(hidden)]
     fn await_calls(settings: &mut Self::Settings);

@@ -9,8 +9,8 @@ use std::io;
 use std::os::fd::BorrowedFd;
 use std::time::Instant;
 
-use mcdist_protocol::CallType;
 use mcdist_protocol::sdp::{Codecs, ControlParameters, Local};
+use mcdist_protocol::{CallType, Dialect};
 
 use self::answer::Answer;
 pub use self::machine::Machine;
@@ -29,6 +29,7 @@ pub struct Handset<M: Machine> {
     dialog: Dialog,
     transport: Unicast,
     queueing: bool,
+    dialect: Option<Dialect>,
     events: VecDeque<Event<M::Notice>>,
 }
 
@@ -47,12 +48,13 @@ impl<M: Machine> Handset<M> {
         let is_urgent = matches!(dialog.call_type(), CallType::Emergency | CallType::ImminentPeril);
         let is_implicit = join.request == Some(0) && !is_urgent;
         // Messages that overtake the answer wait in the socket (TS 24.581 6.2.4.2.2).
-        let answer = offer(&mut dialog, local, join.queueing, is_implicit)?;
+        let answer = offer(&mut dialog, local, join.queueing, join.dialect, is_implicit)?;
         transport.connect(&answer.terms)?;
 
         let header_ssrc = answer.control.header_ssrc.unwrap_or(local.header_ssrc);
         let mut settings =
             M::settings(dialog.service(), header_ssrc, local.ssrcs, dialog.call_type());
+        M::identify(&mut settings, join, dialog.max_streams());
         if join.pre_established.is_some() {
             M::await_calls(&mut settings);
         }
@@ -62,6 +64,7 @@ impl<M: Machine> Handset<M> {
             dialog,
             transport,
             queueing: join.queueing,
+            dialect: join.dialect,
             events: VecDeque::new(),
         };
         if let Some(priority) = join.request {
@@ -86,7 +89,8 @@ impl<M: Machine> Handset<M> {
     /// That request outranks every ordinary one.
     pub fn upgrade(&mut self, call_type: CallType) -> Result<(), Error> {
         self.set_call_type(call_type)?;
-        let answer = offer(&mut self.dialog, self.transport.local(), self.queueing, true)?;
+        let answer =
+            offer(&mut self.dialog, self.transport.local(), self.queueing, self.dialect, true)?;
         self.take_answer(&answer, u8::MAX);
         Ok(())
     }
@@ -187,6 +191,7 @@ fn offer(
     dialog: &mut Dialog,
     local: Local,
     queueing: bool,
+    dialect: Option<Dialect>,
     implicit_request: bool,
 ) -> Result<Answer, Error> {
     let mut control = ControlParameters::default();
@@ -195,7 +200,7 @@ fn offer(
     control.reception_priority = u8::MAX;
     control.implicit_request = implicit_request;
     control.granted = implicit_request;
-    let answer = Answer::read(dialog.offer(local, &control, None)?)?;
+    let answer = Answer::read(dialog.offer(local, &control, dialect)?)?;
     dialog.settle_codecs(&answer.terms);
     Ok(answer)
 }

@@ -153,7 +153,7 @@ impl Phone {
     /// Adds or removes media or the floor with a re-INVITE (PoC User Plane 6.2.4A).
     pub fn modify(&mut self, id: SessionId, media: Media) -> Result<(), Error> {
         let Some(session) = self.sessions.get_mut(&id) else { return Ok(()) };
-        session.offer(media, session.preference())
+        session.set_media(media)
     }
 
     /// Sends a re-INVITE in each session whose rank the change alters.
@@ -168,20 +168,21 @@ impl Phone {
             let locked = changed.locked() == Some(id);
             let preference = Preference::new(primary, locked);
             if preference != session.preference() {
-                session.offer(session.media(), preference)?;
+                session.set_preference(preference)?;
             }
         }
         self.simultaneous = changed;
         Ok(())
     }
 
-    /// The next thing that has happened, if any. It waits only if a grant ends a lock, to tell the
-    /// node so.
+    /// The next thing that has happened, if any. It waits only to tell the node that a grant has
+    /// ended a lock, or that a call has ended.
     pub fn next_event(&mut self) -> io::Result<Option<(SessionId, Event)>> {
         if self.events.is_empty() {
             for (&id, session) in &mut self.sessions {
                 self.events.extend(session.receive()?.map(|event| (id, event)));
             }
+            self.release_ended_calls();
         }
         while let Some((id, event)) = self.events.pop_front() {
             match event {
@@ -197,6 +198,22 @@ impl Phone {
             return Ok(Some((id, event)));
         }
         Ok(None)
+    }
+
+    /// A call's lock and rank end with it (PoC User Plane 6.2.10.2.5, 6.2.10.4.1 to 6.2.10.4.3).
+    fn release_ended_calls(&mut self) {
+        for (&id, session) in &mut self.sessions {
+            if !session.take_end() {
+                continue;
+            }
+            self.simultaneous.release(id);
+            if session.is_pre_established() {
+                self.simultaneous.establish(id);
+            }
+            if let Err(error) = session.finish_call() {
+                tracing::warn!(%error, "cannot tell the node that a call has ended");
+            }
+        }
     }
 
     /// What to wait on for the next event.

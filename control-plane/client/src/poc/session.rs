@@ -6,13 +6,13 @@ use std::io;
 use std::os::fd::BorrowedFd;
 use std::time::Instant;
 
-use mcdist_protocol::Service;
 use mcdist_protocol::msrp::{self, Content, Endpoint, Status};
 use mcdist_protocol::poc::{
-    Acceptance, Action, Client, ClientSettings, Output, Preference, Refusal, Request, State, Terms,
-    priority,
+    Acceptance, Action, Client, ClientSettings, Output, Preference, Refusal, Request, State, Taken,
+    Terms, priority,
 };
 use mcdist_protocol::sdp::{Agreement, Codecs, ControlParameters, MessageEnd};
+use mcdist_protocol::{Service, Ssrc};
 
 use super::msrp_connection::MsrpConnection;
 use super::{Event, Media, Setup};
@@ -46,6 +46,17 @@ struct Outbox {
     releases: bool,
 }
 
+/// What an offer is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Purpose {
+    /// To join, and in that to ask for the floor.
+    Originate,
+    /// To join, or to change the session's terms.
+    Negotiate,
+    /// To rank the call. Over a pre-established session, that is the one that it is in use for.
+    Rank,
+}
+
 /// One of a [`Phone`](super::Phone)'s sessions.
 #[derive(Debug)]
 pub struct PocSession {
@@ -59,6 +70,11 @@ pub struct PocSession {
     setup: Setup,
     queueing: bool,
     preference: Preference,
+    /// Some offer since its last call ended has made it primary or locked it in.
+    was_ranked: bool,
+    is_in_call: bool,
+    /// Its call has ended, and its phone has yet to take that in.
+    has_ended: bool,
     outbox: Option<Outbox>,
     events: Vec<Event>,
 }
@@ -84,17 +100,29 @@ impl PocSession {
             setup,
             queueing: join.queueing,
             preference: Preference::default(),
+            was_ranked: false,
+            is_in_call: false,
+            has_ended: false,
             outbox: None,
             events: Vec::new(),
         };
-        // An INVITE names no priority, so a higher one must follow as a message.
-        let originates = join.request.is_some_and(|level| level <= priority::NORMAL);
+        // An INVITE names no priority, so a higher one must follow as a message. Only for a limited
+        // segment, which no message can ask for, is the INVITE a request as well.
+        let is_high = join.request.is_some_and(|level| level > priority::NORMAL);
+        let originates = match join.request {
+            Some(_) if is_high => setup.preload > 0 && !session.dialog.has_company()?,
+            request => request.is_some(),
+        };
+        let purpose = if originates { Purpose::Originate } else { Purpose::Negotiate };
         // Messages that overtake the answer wait in the socket (6.2.8.1.1).
-        let terms = session.exchange(setup.media, Preference::default(), originates)?;
+        let terms = session.exchange(setup.media, Preference::default(), purpose)?;
         match (terms.control, join.request) {
-            (Some(control), _) if originates => {
+            (Some(control), Some(level)) if originates => {
                 let ControlParameters { granted, preload, .. } = control.parameters;
                 session.machine.originate(Instant::now(), granted, preload);
+                if is_high {
+                    session.machine.restate_request(Instant::now(), super::request(level));
+                }
             }
             // One that may only listen is in the session all the same.
             (_, Some(level)) => _ = session.act(Action::Request(super::request(level))),
@@ -109,10 +137,40 @@ impl PocSession {
         self.preference
     }
 
-    /// A re-INVITE.
-    pub(super) fn offer(&mut self, media: Media, preference: Preference) -> Result<(), Error> {
-        self.exchange(media, preference, false)?;
-        self.flush();
+    /// A re-INVITE that changes what it has.
+    pub(super) fn set_media(&mut self, media: Media) -> Result<(), Error> {
+        self.offer(media, self.preference, Purpose::Negotiate)
+    }
+
+    /// A re-INVITE that changes its rank.
+    pub(super) fn set_preference(&mut self, preference: Preference) -> Result<(), Error> {
+        self.was_ranked |= preference != Preference::default();
+        self.offer(self.media(), preference, Purpose::Rank)
+    }
+
+    /// Tells, once, that a Disconnect or the user has ended its call.
+    pub(super) fn take_end(&mut self) -> bool {
+        std::mem::take(&mut self.has_ended)
+    }
+
+    /// The part of the control plane in that end (6.2.8.7.1). A pre-established session stays, and
+    /// its next call must not inherit the rank.
+    pub(super) fn finish_call(&mut self) -> Result<(), Error> {
+        self.preference = Preference::default();
+        if !self.is_pre_established() {
+            self.dialog.leave()?;
+        } else if std::mem::take(&mut self.was_ranked) {
+            self.set_preference(Preference::default())?;
+        }
+        Ok(())
+    }
+
+    fn offer(&mut self, media: Media, rank: Preference, purpose: Purpose) -> Result<(), Error> {
+        // It has left the call, and an offer would bring it back.
+        if self.state() != State::Releasing {
+            self.exchange(media, rank, purpose)?;
+            self.flush();
+        }
         Ok(())
     }
 
@@ -120,8 +178,9 @@ impl PocSession {
         &mut self,
         media: Media,
         preference: Preference,
-        originates: bool,
+        purpose: Purpose,
     ) -> Result<Agreement, Error> {
+        let originates = purpose == Purpose::Originate;
         let mut control = ControlParameters::default();
         control.queueing = self.queueing;
         control.timestamps = self.queueing;
@@ -151,7 +210,12 @@ impl PocSession {
             offered_end.port = 0;
         }
         local.message = Some(offered_end);
-        let terms = self.dialog.offer(local, &control, Some(self.setup.dialect))?;
+        let dialect = Some(self.setup.dialect);
+        let terms = if purpose == Purpose::Rank && self.is_pre_established() {
+            self.dialog.offer_in_call(local, &control, dialect)?
+        } else {
+            self.dialog.offer(local, &control, dialect)?
+        };
         self.preference = preference;
         self.adopt(&terms, end)?;
         Ok(terms)
@@ -187,9 +251,18 @@ impl PocSession {
 
     /// Starts a call over this pre-established session, and asks for its floor (6.2.9.2.3).
     pub fn refer(&mut self, call: &str) -> Result<(), Error> {
-        self.dialog.refer(call)?;
+        self.send_refer(call, true)
+    }
+
+    /// The same without asking for the floor: for a chat, or a call that it rejoins (6.2.4).
+    pub fn refer_to_chat(&mut self, call: &str) -> Result<(), Error> {
+        self.send_refer(call, false)
+    }
+
+    fn send_refer(&mut self, call: &str, requests: bool) -> Result<(), Error> {
+        self.dialog.refer(call, requests)?;
         // The node has refused it unless the session was free. The Connect waits in the socket.
-        let _ = self.act(Action::Refer { requests: true });
+        let _ = self.act(Action::Refer { requests });
         Ok(())
     }
 
@@ -330,6 +403,9 @@ impl PocSession {
                 _ => {}
             }
         }
+        let was_in_call = self.is_in_call;
+        self.is_in_call = !matches!(self.state(), State::NotInUse | State::Releasing);
+        self.has_ended |= was_in_call && !self.is_in_call;
     }
 
     pub(super) fn sockets(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
@@ -337,7 +413,7 @@ impl PocSession {
     }
 
     pub(super) fn deadline(&self) -> Option<Instant> {
-        let waiting = self.events.first().map(|_| Instant::now());
+        let waiting = (self.has_ended || !self.events.is_empty()).then(Instant::now);
         let of_connection = self.connection.as_ref().and_then(MsrpConnection::deadline);
         [waiting, of_connection, self.machine.poll_timeout()].into_iter().flatten().min()
     }
@@ -345,6 +421,16 @@ impl PocSession {
     /// The state of its floor. It is ahead of any events not yet taken.
     pub fn state(&self) -> State {
         self.machine.state()
+    }
+
+    /// Whether calls come and go over it.
+    pub fn is_pre_established(&self) -> bool {
+        self.dialog.is_pre_established()
+    }
+
+    /// The Taken that put a name to the speech with this SSRC.
+    pub fn talker(&self, ssrc: Ssrc) -> Option<&Taken> {
+        self.machine.talker(ssrc)
     }
 
     /// What it has at present.

@@ -1,5 +1,7 @@
 //! What SIP would do for a handset, done through the node's API.
 
+use std::num::NonZeroU8;
+
 use mcdist_protocol::sdp::{
     self, Agreement, Codecs, ControlParameters, Description, Direction, Local,
 };
@@ -41,6 +43,8 @@ pub(crate) struct Dialog {
     service: Service,
     /// As it was when the dialogue opened.
     call_type: CallType,
+    /// Likewise, how many streams a member may receive at once.
+    max_streams: NonZeroU8,
     codecs: Codecs,
     /// The version of the latest offer's SDP.
     version: u64,
@@ -72,6 +76,7 @@ impl Dialog {
             join: join.clone(),
             service,
             call_type: settings.call_type,
+            max_streams: settings.limits.streams_per_member,
             codecs: Codecs::new(audio, video),
             version: 0,
             is_joined: false,
@@ -90,6 +95,25 @@ impl Dialog {
         self.call_type
     }
 
+    pub(crate) fn max_streams(&self) -> NonZeroU8 {
+        self.max_streams
+    }
+
+    pub(crate) fn is_pre_established(&self) -> bool {
+        self.join.pre_established.is_some()
+    }
+
+    /// Whether anybody has joined the call, and not only been invited to it.
+    pub(crate) fn has_company(&self) -> Result<bool, ApiError> {
+        let (api, call) = (&self.membership.api, &self.join.call);
+        for id in api.call(call)?.map(|view| view.members).unwrap_or_default() {
+            if api.member(call, &id)?.is_some_and(|member| member.state == "joined") {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
     /// What it offers.
     pub(crate) fn codecs(&self) -> &Codecs {
         &self.codecs
@@ -103,10 +127,40 @@ impl Dialog {
     /// An INVITE, or a re-INVITE. Gives the terms of the answer.
     pub(crate) fn offer(
         &mut self,
-        mut local: Local,
+        local: Local,
         control: &ControlParameters,
         dialect: Option<Dialect>,
     ) -> Result<Agreement, Error> {
+        let request = self.next_offer(local, control, dialect);
+        let request = MemberRequest { service: self.join.pre_established, ..request };
+        let member = self.membership.api.put_member_at(&self.membership.path, &request)?;
+        self.membership.origin = origin_in(&member);
+        self.is_joined = true;
+        self.terms_of(member)
+    }
+
+    /// A re-INVITE in the call that a pre-established session is in use for, whose terms end with
+    /// that call. Without such a call it is an ordinary one.
+    pub(crate) fn offer_in_call(
+        &mut self,
+        local: Local,
+        control: &ControlParameters,
+        dialect: Option<Dialect>,
+    ) -> Result<Agreement, Error> {
+        let session = self.membership.api.member_at(&self.membership.path)?;
+        let Some((call, member)) = session.and_then(|it| it.call.zip(it.member)) else {
+            return self.offer(local, control, dialect);
+        };
+        let request = self.next_offer(local, control, dialect);
+        self.terms_of(self.membership.api.put_member(&call, &member, &request)?)
+    }
+
+    fn next_offer(
+        &mut self,
+        mut local: Local,
+        control: &ControlParameters,
+        dialect: Option<Dialect>,
+    ) -> MemberRequest {
         self.version += 1;
         local.version = self.version;
         let mut codecs = self.codecs.clone();
@@ -114,24 +168,22 @@ impl Dialog {
         codecs.video = codecs.video.map(|codec| codec.with_parameter_sets_of(own_video));
         let offer =
             sdp::handset(self.service, &local, &codecs, Direction::SendReceive, Some(control));
-        let request = MemberRequest {
+        MemberRequest {
             srtcp: self.join.srtcp.clone(),
             dialect,
-            service: self.join.pre_established,
             ..MemberRequest::new(self.join.user.clone(), offer)
-        };
+        }
+    }
 
-        let member = self.membership.api.put_member_at(&self.membership.path, &request)?;
-        self.membership.origin = origin_in(&member);
-        self.is_joined = true;
+    fn terms_of(&self, member: MemberView) -> Result<Agreement, Error> {
         let text = member.answer.unwrap_or_default();
         let terms = Description::parse(&text, self.service).and_then(|answer| answer.terms());
         terms.map_err(|error| Error::Reply(format!("its SDP answer: {error}")))
     }
 
-    /// A REFER over a pre-established session, which is also a request for the floor.
-    pub(crate) fn refer(&self, call: &str) -> Result<(), ApiError> {
-        self.membership.api.connect_session(&self.join.member, call)
+    /// A REFER over a pre-established session, which may also be a request for the floor.
+    pub(crate) fn refer(&self, call: &str, requests: bool) -> Result<(), ApiError> {
+        self.membership.api.connect_session(&self.join.member, call, requests)
     }
 
     /// A REFER with BYE, which ends the call that a pre-established session is in.

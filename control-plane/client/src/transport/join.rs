@@ -2,9 +2,9 @@
 
 use std::net::IpAddr;
 
-use mcdist_protocol::Service;
 use mcdist_protocol::sdp::{Codec, Codecs};
 use mcdist_protocol::srtcp::MasterKey;
+use mcdist_protocol::{Dialect, Service};
 
 /// Who joins which call, and on what terms.
 #[derive(Clone, Debug)]
@@ -28,6 +28,8 @@ pub struct Join {
     pub srtcp: Option<MasterKey>,
     /// Join no call, but set up a pre-established session of this service, whose id is `member`.
     pub pre_established: Option<Service>,
+    /// MCVideo and MCPTT: how it and the node write to each other. PoC has its own, in its `Setup`.
+    pub dialect: Option<Dialect>,
 }
 
 impl Join {
@@ -46,6 +48,7 @@ impl Join {
             request: None,
             srtcp: None,
             pre_established: None,
+            dialect: None,
         }
     }
 }

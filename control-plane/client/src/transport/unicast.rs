@@ -47,7 +47,8 @@ impl Unicast {
         let video = RtpPort::bind(any_port)?;
         let audio = RtpPort::bind(any_port)?;
         let control = Port::bind(any_port)?;
-        let random = || Ssrc(fastrand::u32(1..));
+        // PoC keeps all ones for a talker that is not known (PoC User Plane 6.2.4).
+        let random = || Ssrc(fastrand::u32(1..u32::MAX));
         let ssrcs = Ssrcs { audio: random(), video: random() };
         let local = Local::new(address, ssrcs, random(), fastrand::u32(..).into());
         Ok(Self {

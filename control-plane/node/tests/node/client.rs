@@ -153,6 +153,85 @@ fn a_broadcast_ends_its_clients() {
 }
 
 #[test]
+fn an_imminent_peril_outranks_any_priority_and_cannot_end_an_emergency() {
+    let node = node_with_call(json!({}));
+    let _other = Member::handset().join(&node, "scene", "other");
+    let mut first = Client::join(&node, "scene first --request --priority 255");
+    first.expect("granted");
+    let mut second = Client::join(&node, "scene second --imminent-peril");
+    first.expect("revoked: pre-empted");
+    second.expect("granted");
+    assert_eq!(node.get("/v1/calls/scene")["type"], "imminent_peril");
+    first.type_in("emergency").expect("granted");
+    second.type_in("peril").expect("cannot do that: the call is an emergency");
+}
+
+#[test]
+fn at_its_limit_of_streams_it_drops_the_weakest_for_a_stronger_one() {
+    let node = node_with_call(json!({"max_transmitters": 5, "limits": {"streams_per_member": 2}}));
+    let mut viewer = Client::join(&node, "scene viewer --accept");
+    let transmit = |flags: &str| Client::join(&node, &format!("scene {flags}"));
+    let _middle = transmit("middle --request --priority 5");
+    viewer.expect("receiving middle");
+    let _low = transmit("low --request --priority 2");
+    viewer.expect("receiving low");
+    let mut lowest = transmit("lowest --request --priority 1");
+    viewer.expect("no room for lowest");
+    let _high = transmit("high --request --priority 255");
+    viewer.expect("dropping low to make room for high");
+    viewer.expect("receiving high");
+    let _urgent = transmit("urgent --emergency");
+    viewer.expect("dropping middle to make room for urgent");
+    viewer.expect("receiving urgent");
+    // No message tells the viewer of this one.
+    lowest.type_in("emergency");
+    viewer.expect("dropping high to make room for lowest");
+    viewer.expect("receiving lowest");
+    assert_eq!(
+        node.get("/v1/calls/scene/members/viewer")["receiving"],
+        json!(["lowest", "urgent"])
+    );
+}
+
+#[test]
+fn an_end_response_tells_that_the_call_has_become_a_broadcast() {
+    let node = node_with_call(json!({}));
+    let mut client = Client::join(&node, "scene engine --request");
+    client.expect("granted");
+    let timers = json!({"silence": "0s", "unwatched": "0s"});
+    node.put_call("scene", json!({"type": "broadcast", "timers": timers}));
+    client.type_in("release").expect("this is now a broadcast call");
+    client.expect("released");
+}
+
+#[test]
+fn it_speaks_release_16_and_hears_who_watches() {
+    let node = node_with_call(json!({}));
+    let mut viewer = Client::join(&node, "scene viewer --accept --release-16");
+    let mut engine = Client::join(&node, "scene engine --request --release-16 --show-viewers");
+    viewer.expect("receiving engine");
+    engine.expect("received by viewer");
+    engine.type_in("release").expect("released");
+    viewer.expect("engine has stopped");
+    assert_eq!(node.get("/v1/calls/scene/members/viewer")["dialect"]["release_16"], true);
+}
+
+#[test]
+fn each_timer_and_counter_can_be_set_by_its_name() {
+    let node = node_with_call(json!({}));
+    let flags = "scene engine --timer T100=1ms --counter c100=2";
+    let mut client = Client::join(&node, flags);
+    // With the usual 10 s and 3 tries, this would outlast the test's patience.
+    node.signal(Signal::SIGSTOP);
+    client.type_in("request").expect("no answer to the request to transmit");
+    node.signal(Signal::SIGCONT);
+
+    let output = Client::command(&node, "scene --timer T103=2s").output().unwrap();
+    let said = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success() && said.contains("T103 * C103 should be less"), "{said}");
+}
+
+#[test]
 fn create_sets_a_call_up_once() {
     let node = Node::start(&[]);
     assert!(error_of(&mut Client::command(&node, "scene")).contains("--create sets it up"));
@@ -182,6 +261,8 @@ fn mistakes_are_explained_and_leave_no_member_behind() {
     for (arguments, explanation) in [
         ("scene no/slash", "member"),
         ("scene --leave-after 5", "with its unit"),
+        ("scene --timer T203=1s", "it has T100, T101"),
+        ("scene --counter C100", "NAME=N"),
         ("scene --camera 5004 --screen 5006", "must not overlap"),
         ("scene --screen 5004 --sdp /dev/null/screen.sdp", "see --sdp"),
         ("scene --address 0.0.0.0", "cannot open ports on 0.0.0.0"),

@@ -40,12 +40,17 @@ impl Field {
         self.switch.run("ip link set radio1 master air");
     }
 
-    fn join(&self, side: usize, arguments: &str) -> Client {
+    fn command(&self, side: usize, arguments: &str) -> Command {
         let mut command = mcdist();
         command.args(["client", "--off-network", self.group, "--interface"]);
         command.arg(format!("radio{side}")).args(arguments.split(' '));
         // On a busy host the usual 120 ms may not see an answer.
         command.env("MCDIST_RETRY_AFTER", "700ms");
+        command
+    }
+
+    fn join(&self, side: usize, arguments: &str) -> Client {
+        let mut command = self.command(side, arguments);
         self.hosts[side].enter(|| Client::join_command(&mut command))
     }
 
@@ -71,6 +76,14 @@ impl Field {
         let socket = self.hosts[side].enter(|| UdpSocket::bind(("127.0.0.1", port)).unwrap());
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         socket
+    }
+
+    /// A bare socket that sends to the IPv4 group.
+    fn radio(&self, side: usize) -> UdpSocket {
+        let socket = self.hosts[side].enter(|| Socket::new(Domain::IPV4, Type::DGRAM, None));
+        let socket = socket.unwrap();
+        socket.set_multicast_if_v4(&Ipv4Addr::new(10, 7, 0, side as u8 + 1)).unwrap();
+        socket.into()
     }
 
     /// Collects the floor control messages that reach the west, as a hex dump, while `work` runs.
@@ -186,6 +199,100 @@ fn one_talker_remains_when_an_ipv4_partition_heals_and_tshark_reads_the_messages
 }
 
 #[test]
+fn a_talker_that_has_declared_an_emergency_outlasts_any_priority() {
+    if !need_namespaces() {
+        return;
+    }
+    for (command, priority) in [("emergency", 1), ("peril", 255)] {
+        let field = Field::new(IPV4);
+        let flags = "--counter C20x=5 --timer T201=1ms,T203=6s";
+        let (mut engine, _microphone) = field.talker(WEST, &format!("engine-7 {flags}"), b'e');
+        let arguments = format!("chief {flags} --priority {priority}");
+        let (mut chief, _microphone) = field.talker(EAST, &arguments, b'c');
+        chief.expect("granted");
+        engine.expect("granted");
+        engine.type_in(command).expect("declared an");
+        field.heal();
+        chief.expect("revoked: a stronger talker came within reach");
+        let said = engine.quit();
+        assert!(!said.iter().any(|line| line.starts_with("revoked")), "{said:#?}");
+    }
+}
+
+#[test]
+fn an_emergency_during_its_own_handover_is_asked_for_when_it_can_be() {
+    if !need_namespaces() {
+        return;
+    }
+    let field = Field::new(IPV4);
+    let mut ladder = field.join(WEST, "ladder-2 --confirm-within 1h --timer T203=2h,T230=3h");
+    let mut command = field.command(WEST, "engine-7 --request --timer T201=1ms,T205=1m,T203=5m");
+    let mut engine = field.hosts[WEST].enter(|| Client::join_at_terminal(&mut command));
+    engine.expect("granted");
+    ladder.type_in("request").expect("queued at position 1");
+    engine.type_in("release\nemergency").expect("declared an emergency");
+    ladder.expect("next in line");
+    ladder.type_in("release");
+    engine.expect("granted");
+}
+
+#[test]
+fn a_holder_that_sends_no_speech_passes_the_floor_on() {
+    if !need_namespaces() {
+        return;
+    }
+    let field = Field::new(IPV4);
+    let mut ladder = field.join(WEST, "ladder-2");
+    let mut engine = field.join(WEST, "engine-7 --request --timer T201=1ms");
+    engine.expect("granted");
+    ladder.type_in("request").expect("granted");
+    engine.expect("revoked: no speech was sent");
+}
+
+#[test]
+fn a_call_is_heard_whose_floor_granted_has_an_ssrc_of_zero() {
+    if !need_namespaces() {
+        return;
+    }
+    let (field, folder) = (Field::new(IPV4), Folder::new());
+    field.heal();
+    let (player, sdp) = (field.bind(WEST, 7002), folder.path().join("screen.sdp"));
+    let flags = format!("dispatch --timer T203=6s --screen 7000 --sdp {}", sdp.display());
+    let mut dispatch = field.join(WEST, &flags);
+    dispatch.expect("screen 1");
+    let radio = field.radio(WEST);
+    let granted = b"\x81\xcc\0\x05\0\0\0\x09MCPT\x06\x02u9\x0e\x06\0\0\0\0\0\0";
+    radio.send_to(granted, IPV4).unwrap();
+    dispatch.expect("u9 transmits");
+    radio.send_to(&[0x80, 97, 0, 1, 0, 0, 0, 0, 0, 0, 0, 9, b'n'], IPV4).unwrap();
+    hear(&player, b'n');
+}
+
+#[test]
+fn flags_set_the_timers_the_limit_of_priority_and_the_kind_of_call() {
+    if !need_namespaces() {
+        return;
+    }
+    let field = Field::new(IPV4);
+    let dump = field.overhear(|| {
+        let flags = "--imminent-peril --max-priority 7 --counter C201=2 \
+                     --timer T201=1ms,T206=10ms,T207=20ms,T230=30ms";
+        let (mut engine, _microphone) = field.talker(WEST, flags, b'e');
+        engine.expect("20ms left");
+        engine.expect("revoked: it went on too long");
+        engine.expect("nobody has transmitted for a long time");
+    });
+    let requests: Vec<&str> = dump.lines().filter(|it| it.starts_with("000000 80")).collect();
+    let is_as_set = |it: &&str| it.contains("00 02 07 00") && it.ends_with("0d 02 0c 00");
+    assert!(requests.len() == 2 && requests.iter().all(is_as_set), "{dump}");
+
+    let mut command = field.command(WEST, "--timer T203=7s,T208=7s,T233=6s");
+    let output = field.hosts[WEST].enter(|| command.output()).unwrap();
+    let said = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success() && said.matches("above its maximum").count() == 3, "{said}");
+}
+
+#[test]
 fn a_broadcast_has_one_talker_and_ends_with_its_burst() {
     if !need_namespaces() {
         return;
@@ -210,6 +317,8 @@ fn a_group_that_cannot_be_joined_is_named() {
         ("239.255.7.1:5000", "--interface"),
         ("239.255.7.1:5000 --interface radio9", "No such device"),
         ("239.255.7.1:5000 --queue-lost-cause 1", "8..255"),
+        ("239.255.7.1:5000 --timer T100=1s", "it has T201, T203"),
+        ("239.255.7.1:5000 --counter C205=256", "at most 255"),
     ] {
         let mut command = mcdist();
         command.args(["client", "--off-network"]).args(flags.split(' '));

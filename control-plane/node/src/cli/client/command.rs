@@ -3,7 +3,9 @@
 use std::str::FromStr;
 use std::time::Duration;
 
-use super::options::parse_time;
+use clap::ValueEnum;
+
+use super::options::{Answer, parse_time};
 
 pub(super) const HELP: &str = "  \
   r, request [PRIORITY]  ask to transmit, or confirm a queued grant
@@ -14,7 +16,9 @@ pub(super) const HELP: &str = "  \
   c, cancel [WHO...]     MCPTT moderator: cancel queued requests, or all
   k, revoke WHO          MCPTT moderator: take the floor from a talker
   !, emergency           declare an emergency, and ask to transmit ahead of everybody
+  i, peril               declare an imminent peril, and ask to transmit ahead of all but that
   n, normal              make it a normal call again
+  y, answer HOW          pre-established session: accept, busy or decline for the calls to come
   w, wait TIME           read no command for that long
   q, quit                leave the call";
 
@@ -28,7 +32,9 @@ pub(crate) enum Command {
     Cancel(Vec<String>),
     Revoke(String),
     Emergency,
+    Peril,
     Normal,
+    Answer(Answer),
     Wait(Duration),
     Help,
     Quit,
@@ -57,7 +63,12 @@ impl FromStr for Command {
             }
             ("k" | "revoke", Some(who)) => Self::Revoke(who.to_owned()),
             ("!" | "emergency", None) => Self::Emergency,
+            ("i" | "peril", None) => Self::Peril,
             ("n" | "normal", None) => Self::Normal,
+            ("y" | "answer", how) => {
+                let answer = Answer::from_str(how.unwrap_or_default(), false);
+                Self::Answer(answer.map_err(|_| "an answer is accept, busy or decline")?)
+            }
             ("w" | "wait", time) => Self::Wait(parse_time(time.unwrap_or_default())?),
             ("?" | "h" | "help", None) => Self::Help,
             ("q" | "quit", None) => Self::Quit,
@@ -74,7 +85,11 @@ mod tests {
     fn the_help_names_each_command_both_ways() {
         for line in HELP.lines() {
             let words: Vec<&str> = line.split([' ', ',']).filter(|it| !it.is_empty()).collect();
-            let argument = if matches!(words[2], "TIME" | "WHO") { "1s" } else { "" };
+            let argument = match words[2] {
+                "TIME" | "WHO" => "1s",
+                "HOW" => "busy",
+                _ => "",
+            };
             let parse = |word| format!("{word} {argument}").parse::<Command>().unwrap();
             assert_eq!(parse(words[0]), parse(words[1]));
         }
@@ -83,7 +98,9 @@ mod tests {
     #[test]
     fn arguments_are_checked() {
         assert_eq!(" request  200 \r\n".parse(), Ok(Command::Request(Some(200))));
-        for line in ["request 256", "wait", "wait 5", "quit now", "transmit"] {
+        for line in
+            ["request 256", "wait", "wait 5", "quit now", "answer", "answer maybe", "transmit"]
+        {
             assert!(line.parse::<Command>().is_err(), "{line}");
         }
     }

@@ -118,6 +118,9 @@ impl<O: Operator> EventLoop<O> {
 
     fn serve(&mut self) -> anyhow::Result<()> {
         loop {
+            for membership in self.operator.take_new_memberships() {
+                self.inbox.watch(membership)?;
+            }
             self.inbox.clear_readiness();
             // Before anything that may release: the camera's packets came first, so they go first.
             let took_commands = self.takes_commands();

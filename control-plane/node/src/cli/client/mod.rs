@@ -12,6 +12,7 @@ mod operator;
 mod options;
 mod poc;
 mod screen;
+mod tuning;
 
 use std::path::Path;
 
@@ -60,7 +61,6 @@ fn take_part(options: &Options) -> anyhow::Result<()> {
     let calls: Vec<&str> = options.call.split(',').collect();
     let sets_up = options.create || options.pre_established;
     ensure!(sets_up || options.service.is_none(), "--service needs --create or --pre-established");
-    ensure!(calls.len() == 1 || !options.pre_established, "--pre-established takes one id");
     for call in &calls {
         if options.create && create_call(&api, call, options)? {
             terminal.say(format_args!("set up call {call}"));
@@ -68,7 +68,7 @@ fn take_part(options: &Options) -> anyhow::Result<()> {
     }
 
     let member = match &options.member {
-        _ if options.pre_established => options.call.clone(),
+        _ if options.pre_established => calls[0].to_owned(),
         Some(member) => member.clone(),
         None => format!("client-{}", std::process::id()),
     };
@@ -76,18 +76,20 @@ fn take_part(options: &Options) -> anyhow::Result<()> {
     join.user = options.user.clone().unwrap_or(join.user);
     join.address = options.address;
     join.srtcp = srtcp;
+    join.dialect = options.dialect();
     let mut place = options.call.as_str();
     if options.pre_established {
         join.pre_established = Some(options.service.unwrap_or(Service::McPtt));
         place = "the node, to wait for calls,";
     }
-    if is_poc(&api, &join, calls[0])? {
-        let operator =
-            PocOperator::join(&api, join, &calls, &options.conduct, &options.poc, terminal);
-        let operator = operator.map_err(explain)?;
-        for membership in operator.memberships() {
-            peripherals.inbox.watch(membership)?;
-        }
+    let service = service_of(&api, &join, calls[0])?;
+    ensure!(
+        service == Service::McVideo || join.dialect.is_none(),
+        "--release-16 and --show-viewers are for MCVideo, and {} is not",
+        calls[0]
+    );
+    if service == Service::Poc {
+        let operator = PocOperator::join(&api, join, &calls, options, terminal).map_err(explain)?;
         return event_loop::run(options, place, &member, operator, peripherals);
     }
     ensure!(calls.len() == 1, "only a PoC client joins several calls");
@@ -96,17 +98,17 @@ fn take_part(options: &Options) -> anyhow::Result<()> {
         "{} is no PoC call, and takes no PoC flag",
         calls[0]
     );
-    let operator = McxOperator::join(&api, join, &options.conduct, terminal);
-    let operator = operator.map_err(|error| explain(error.into()))?;
+    let operator = McxOperator::join(&api, join, service, options, terminal).map_err(explain)?;
     peripherals.inbox.watch(operator.membership().clone())?;
     event_loop::run(options, place, &member, operator, peripherals)
 }
 
-fn is_poc(api: &Api, join: &Join, call: &str) -> anyhow::Result<bool> {
-    match join.pre_established {
-        Some(service) => Ok(service == Service::Poc),
-        None => Ok(api.call(call)?.with_context(|| no_such_call(call))?.service == "poc"),
+fn service_of(api: &Api, join: &Join, call: &str) -> anyhow::Result<Service> {
+    if let Some(service) = join.pre_established {
+        return Ok(service);
     }
+    let name = api.call(call)?.with_context(|| no_such_call(call))?.service;
+    options::parse_service(&name).with_context(|| format!("this client does not speak {name}"))
 }
 
 fn no_such_call(call: &str) -> String {

@@ -4,7 +4,7 @@ use std::io;
 use std::os::fd::BorrowedFd;
 use std::time::Instant;
 
-use mcdist_client::{Event, Medium};
+use mcdist_client::{Event, Medium, Membership};
 use mcdist_protocol::Service;
 use mcdist_protocol::sdp::Codecs;
 
@@ -33,6 +33,10 @@ pub(super) trait Operator {
     /// Whether a request is on its way. The machines' timers bound how long that lasts.
     fn awaits_answer(&self) -> bool;
     fn is_call_over(&self) -> bool;
+    /// The calls that it has joined since it was last asked, whose end is to be watched for.
+    fn take_new_memberships(&mut self) -> Vec<Membership> {
+        Vec::new()
+    }
     /// One of its memberships has ended. Tells whether that was the last.
     fn is_out_of_all_calls(&mut self) -> bool {
         true

@@ -6,10 +6,11 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::builder::{ArgPredicate, BoolishValueParser};
-use clap::{Args, value_parser};
-use mcdist_protocol::Service;
+use clap::{Args, ValueEnum, value_parser};
+use mcdist_protocol::{CallType, Dialect, Service};
 
 use super::off_network::OffNetworkOptions;
+use super::tuning::Tuning;
 use super::{command, poc};
 use crate::ApiOptions;
 
@@ -29,10 +30,14 @@ pub(crate) struct Options {
     pub api: ApiOptions,
 
     /// Set up a pre-established session with the id CALL, in MCPTT or with --service poc, and take
-    /// each call connected to it
+    /// each call connected to it. In PoC, several with commas between them
     #[arg(long, env = "MCDIST_PRE_ESTABLISHED", value_parser = BoolishValueParser::new())]
-    #[arg(conflicts_with_all = ["member", "create", "request", "emergency"])]
+    #[arg(conflicts_with_all = ["member", "create", "request", "emergency", "imminent_peril"])]
     pub pre_established: bool,
+
+    /// With --pre-established: what to say to each call that is connected [default: accept]
+    #[arg(long, env = "MCDIST_ANSWER", value_name = "HOW", requires = "pre_established")]
+    pub answer: Option<Answer>,
 
     /// Set the call up if the node does not have it
     #[arg(long, env = "MCDIST_CREATE", value_parser = BoolishValueParser::new())]
@@ -59,8 +64,21 @@ pub(crate) struct Options {
     #[arg(long, env = "MCDIST_SRTCP_KEY_FILE", value_name = "FILE")]
     pub srtcp_key_file: Option<PathBuf>,
 
+    /// MCVideo: write messages as a handset from before Release 18, and have the node do so too
+    #[arg(long, env = "MCDIST_RELEASE_16", value_parser = BoolishValueParser::new())]
+    #[arg(conflicts_with = "off_network")]
+    pub release_16: bool,
+
+    /// MCVideo: have the node tell who accepts this client's stream
+    #[arg(long, env = "MCDIST_SHOW_VIEWERS", value_parser = BoolishValueParser::new())]
+    #[arg(conflicts_with = "off_network")]
+    pub show_viewers: bool,
+
     #[command(flatten)]
     pub conduct: Conduct,
+
+    #[command(flatten)]
+    pub tuning: Tuning,
 
     #[command(flatten)]
     pub bridge: Bridge,
@@ -70,6 +88,25 @@ pub(crate) struct Options {
 
     #[command(flatten)]
     pub off_network: OffNetworkOptions,
+}
+
+/// What a pre-established session says to a Connect.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
+pub(crate) enum Answer {
+    #[default]
+    Accept,
+    Busy,
+    Decline,
+}
+
+impl Answer {
+    pub(super) fn describe(self) -> &'static str {
+        match self {
+            Self::Accept => "calls are accepted",
+            Self::Busy => "calls are refused: busy",
+            Self::Decline => "calls are refused: not accepted",
+        }
+    }
 }
 
 /// What the client does without being told again.
@@ -83,6 +120,10 @@ pub(crate) struct Conduct {
     /// Declare an emergency on joining, and ask to transmit ahead of everybody
     #[arg(long, env = "MCDIST_EMERGENCY", value_parser = BoolishValueParser::new())]
     pub emergency: bool,
+
+    /// Declare an imminent peril on joining, and ask to transmit ahead of all but an emergency
+    #[arg(long, env = "MCDIST_IMMINENT_PERIL", value_parser = BoolishValueParser::new())]
+    pub imminent_peril: bool,
 
     /// The priority of requests to transmit, 0 to 255
     #[arg(long, env = "MCDIST_PRIORITY", value_name = "N", default_value_t = 0)]
@@ -155,16 +196,33 @@ pub(crate) struct Bridge {
     pub sdp: Option<PathBuf>,
 }
 
-impl Options {
-    /// Whether it has a job that outlasts its standard input.
-    pub(super) fn is_driven_by_flags(&self) -> bool {
-        let Conduct { request, emergency, accept, leave_after, .. } = self.conduct;
-        let bridges = self.bridge.camera.or(self.bridge.screen).is_some();
-        self.pre_established || request || emergency || accept || leave_after.is_some() || bridges
+impl Conduct {
+    /// What it declares on joining.
+    pub(super) fn declared(&self) -> Option<CallType> {
+        let peril = self.imminent_peril.then_some(CallType::ImminentPeril);
+        self.emergency.then_some(CallType::Emergency).or(peril)
     }
 }
 
-fn parse_service(name: &str) -> serde_json::Result<Service> {
+impl Options {
+    /// `None` leaves the node's own, and so works with a node of any release.
+    pub(super) fn dialect(&self) -> Option<Dialect> {
+        let mut dialect = Dialect::default();
+        dialect.release_16 = self.release_16;
+        dialect.reception_notifications = self.show_viewers;
+        Some(dialect).filter(|&dialect| dialect != Dialect::default())
+    }
+
+    /// Whether it has a job that outlasts its standard input.
+    pub(super) fn is_driven_by_flags(&self) -> bool {
+        let Conduct { request, accept, leave_after, .. } = self.conduct;
+        let asks = request || self.conduct.declared().is_some();
+        let bridges = self.bridge.camera.or(self.bridge.screen).is_some();
+        self.pre_established || asks || accept || leave_after.is_some() || bridges
+    }
+}
+
+pub(super) fn parse_service(name: &str) -> serde_json::Result<Service> {
     serde_json::from_value(name.into())
 }
 

@@ -1,7 +1,9 @@
 //! `mcdist client` as a child process, and what it needs to have a screen.
 
+use std::fs::File;
 use std::io::{BufRead, BufReader, Write};
 use std::net::{SocketAddr, TcpListener};
+use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::mpsc::{self, Receiver};
@@ -36,6 +38,7 @@ impl Drop for Process {
 
 pub(crate) struct Client {
     process: Process,
+    keyboard: Option<File>,
     lines: Receiver<String>,
     /// What it has said so far, without the times.
     said: Vec<String>,
@@ -59,6 +62,20 @@ impl Client {
     #[track_caller]
     pub(crate) fn join_command(command: &mut Command) -> Self {
         let mut process = Process::spawn(command.stdin(Stdio::piped()).stdout(Stdio::piped()));
+        let keyboard = process.0.stdin.take().unwrap();
+        Self::watch(process, keyboard.into())
+    }
+
+    /// Typed at a terminal, a command does not wait for the answer to the last.
+    #[track_caller]
+    pub(crate) fn join_at_terminal(command: &mut Command) -> Self {
+        let terminal = nix::pty::openpty(None, None).unwrap();
+        let process = Process::spawn(command.stdin(terminal.slave).stdout(Stdio::piped()));
+        Self::watch(process, terminal.master)
+    }
+
+    #[track_caller]
+    fn watch(mut process: Process, keyboard: OwnedFd) -> Self {
         let output = BufReader::new(process.0.stdout.take().unwrap());
         let (sender, lines) = mpsc::channel();
         std::thread::spawn(move || {
@@ -67,18 +84,18 @@ impl Client {
                 let _ = sender.send(text.to_owned());
             }
         });
-        let mut client = Self { process, lines, said: Vec::new() };
+        let mut client = Self { process, keyboard: Some(keyboard.into()), lines, said: Vec::new() };
         client.expect("joined ");
         client
     }
 
     pub(crate) fn type_in(&mut self, lines: &str) -> &mut Self {
-        writeln!(self.process.0.stdin.as_ref().unwrap(), "{lines}").unwrap();
+        writeln!(self.keyboard.as_ref().unwrap(), "{lines}").unwrap();
         self
     }
 
     pub(crate) fn close_input(&mut self) {
-        self.process.0.stdin = None;
+        self.keyboard = None;
     }
 
     pub(crate) fn signal(&self, signal: Signal) {

@@ -79,6 +79,37 @@ fn the_client_preloads_talks_and_releases_with_a_lifetime() {
 }
 
 #[test]
+fn the_client_preloads_at_its_priority_and_plays_whoever_takes_the_floor_from_its_segment() {
+    let node = Node::start(&[]);
+    let audio = json!({"payload_type": 97, "rtpmap": "AMR/8000"});
+    put_call(&node, "ops", json!({"audio": audio}));
+    // One that has only been invited has not answered.
+    node.ok("PUT", "/v1/calls/ops/members/invited", &json!({"user": "sip:a@b"}));
+    let flags = "ops engine-7 --request --preload 2 --priority 2 --camera 0";
+    let mut client = Client::join(&node, flags);
+    let microphone = client.expect("camera: send audio to rtp://");
+    let source = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+    (1..=4).for_each(|sequence| _ = source.send_to(&rtp(7, sequence), &microphone).unwrap());
+    let counters = || node.get("/v1/calls/ops/members/engine-7")["counters"].clone();
+    eventually("the segment has arrived", || counters()["packets_received"] == 2);
+    eventually("it has its priority", || {
+        node.get("/v1/calls/ops")["transmitters"][0]["priority"] == 2
+    });
+
+    // The node ends this segment for its silence, and says only Idle.
+    put_call(&node, "north", json!({"audio": audio, "timers": {"silence": "10ms"}}));
+    let mut events = node.events(None);
+    let mut client = Client::join(&node, "north engine-8 --request --preload 2");
+    events.find_type("transmission_ended");
+    put_call(&node, "north", json!({"audio": audio}));
+    let talker = Radio::join(&node, "north", "dispatch");
+    talker.take_floor();
+    client.expect("north: taken by");
+    talker.speak(1);
+    client.expect("north: speech of sip:dispatch@");
+}
+
+#[test]
 fn a_client_that_was_granted_in_the_answer_is_alerted() {
     let node = node_with_call(&[]);
     put_call(&node, "ops", json!({"timers": {"alert_margin": "3599s"}}));

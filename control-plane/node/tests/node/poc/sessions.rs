@@ -145,3 +145,49 @@ fn a_waiting_burst_is_heard_after_the_hold_time_or_when_the_other_call_ends() {
     scene.client.expect("south: hearing this session");
     scene.client.quit();
 }
+
+#[test]
+fn it_joins_a_session_later_and_names_each_talker_by_its_ssrc() {
+    let node = node_with_call(&[]);
+    put_call(&node, "north", json!({}));
+    let [first, second] = ["ops", "north"].map(|call| Radio::join(&node, call, call));
+    let mut client = Client::join(&node, "ops chief");
+    client.type_in("join south").expect("cannot do that: the node has no call");
+    client.type_in("join ops").expect("cannot do that: already in call ops");
+    client.type_in("join north request").expect("north: granted");
+    client.type_in("release").expect("north: released");
+    second.take_floor();
+    client.expect("north: taken by");
+    second.speak(1);
+    assert_eq!(client.expect("north: speech of "), "sip:north@fire.example");
+
+    node.delete("/v1/calls/north");
+    client.expect("north: this session is over");
+    first.take_floor();
+    client.expect("ops: taken by");
+    first.speak(1);
+    assert_eq!(client.expect("ops: speech of "), "sip:ops@fire.example");
+    client.quit();
+}
+
+/// A node sends Disconnect only over a pre-established session, so the test takes its place at the
+/// address that it advertises.
+#[test]
+fn a_disconnect_makes_it_leave_that_session_and_keep_the_others() {
+    let node = node_with_call(&["--advertise", "127.0.0.2"]);
+    put_call(&node, "north", json!({}));
+    let mut client = Client::join(&node, "ops,north chief --lock ops");
+    let member = node.get("/v1/calls/ops/members/chief");
+    let control = Member::address_in(member["answer"].as_str().unwrap(), "application");
+    let server = UdpSocket::bind(control).unwrap();
+    server.set_read_timeout(Some(PATIENCE)).unwrap();
+    client.type_in("request");
+    let (_, handset) = server.recv_from(&mut [0; 2048]).unwrap();
+    let disconnect = Message::Disconnect.encode(Default::default(), Default::default());
+    server.send_to(&disconnect, handset).unwrap();
+    client.expect("ops: disconnected");
+    let members =
+        ["ops", "north"].map(|it| node.get(&format!("/v1/calls/{it}"))["members"].clone());
+    assert_eq!(members, [json!([]), json!(["chief"])]);
+    client.quit();
+}

@@ -1,28 +1,35 @@
 //! What commands and flags mean in an MCVideo or MCPTT call, and what to do about its notices.
 
 pub(crate) mod notices;
+mod ranks;
+mod settings;
 
 use std::io;
 use std::os::fd::BorrowedFd;
 use std::time::Instant;
 
+use anyhow::ensure;
 use mcdist_client::{Api, Event, Handset, Join, Medium, Membership};
 use mcdist_protocol::client::{
-    Action, Client, Notice, ReceptionState, Retry, StreamName, TransmissionState,
+    Action, Client, Notice, ReceptionState, StreamName, TransmissionState,
 };
 use mcdist_protocol::sdp::Codecs;
 use mcdist_protocol::{CallType, Reception, Service};
 
+use self::ranks::Ranks;
 use super::command::Command;
 use super::counts::Counts;
 use super::operator::Operator;
-use super::options::Conduct;
+use super::options::{Answer, Conduct, Options};
 use super::screen::{Announced, Screens};
 use crate::cli::terminal::Terminal;
 
 /// Works a handset for the user.
 pub(super) struct McxOperator {
     handset: Handset<Client>,
+    api: Api,
+    join: Join,
+    ranks: Ranks,
     conduct: Conduct,
     terminal: Terminal,
     /// What the flags have it do later.
@@ -34,41 +41,67 @@ impl McxOperator {
     pub(super) fn join(
         api: &Api,
         mut join: Join,
-        conduct: &Conduct,
+        service: Service,
+        options: &Options,
         terminal: Terminal,
-    ) -> Result<Self, mcdist_client::Error> {
+    ) -> anyhow::Result<Self> {
+        let conduct = &options.conduct;
+        settings::check(service, options)?;
         join.queueing = !conduct.no_queue;
-        if conduct.request && !conduct.emergency {
+        if conduct.request && conduct.declared().is_none() {
             join.request = Some(conduct.priority);
         }
-        let mut handset = Handset::<Client>::join(api, &join, |settings| {
-            settings.set_retries(Retry::new(conduct.retry_after, conduct.tries.get()));
-            settings.queue_refresh = conduct.position_every;
-            settings.confirm_within = conduct.confirm_within;
-        })?;
-        if conduct.emergency {
-            handset.upgrade(CallType::Emergency)?;
-        }
-        Ok(Self {
+        let mut tuned = Ok(());
+        let handset =
+            Handset::<Client>::join(api, &join, |it| tuned = settings::tune(it, options))?;
+        tuned?;
+        let mut operator = Self {
             handset,
+            api: api.clone(),
+            ranks: Ranks::new(api, &join.call),
+            join,
             conduct: conduct.clone(),
             terminal,
             planned: Vec::new(),
             is_call_over: false,
-        })
+        };
+        if let Some(call_type) = conduct.declared() {
+            operator.set_call_type(call_type)?;
+        }
+        Ok(operator)
     }
 
     pub(super) fn membership(&self) -> &Membership {
         self.handset.membership()
     }
 
+    fn set_call_type(&mut self, call_type: CallType) -> anyhow::Result<()> {
+        if call_type == CallType::ImminentPeril {
+            // The type is the whole call's, so this would end another member's emergency.
+            let call = self.api.call(&self.join.call)?;
+            let is_emergency = call.is_some_and(|call| call.call_type == "emergency");
+            ensure!(!is_emergency, "the call is an emergency, which outranks an imminent peril");
+        }
+        match call_type {
+            CallType::Normal => self.handset.set_call_type(call_type)?,
+            _ => self.handset.upgrade(call_type)?,
+        }
+        Ok(())
+    }
+
     fn change_call(&mut self, call_type: CallType) -> Result<(), String> {
-        let (result, done) = match call_type {
-            CallType::Normal => (self.handset.set_call_type(call_type), "made it a normal call"),
-            _ => (self.handset.upgrade(call_type), "declared an emergency"),
-        };
-        result.map_err(|error| error.to_string())?;
-        self.terminal.say(done);
+        self.set_call_type(call_type).map_err(|error| error.to_string())?;
+        self.terminal.say(notices::declared(call_type));
+        Ok(())
+    }
+
+    fn answer_calls(&mut self, answer: Answer) -> Result<(), String> {
+        if self.join.pre_established.is_none() {
+            return Err("that needs --pre-established".to_owned());
+        }
+        let action = Action::AnswerCalls(settings::reason_code_of(answer));
+        self.handset.act(action).map_err(|refusal| refusal.to_string())?;
+        self.terminal.say(answer.describe());
         Ok(())
     }
 
@@ -194,7 +227,9 @@ impl Operator for McxOperator {
                 streams.into_iter().map(Action::EndReception).collect()
             }
             Command::Emergency => return self.change_call(CallType::Emergency),
+            Command::Peril => return self.change_call(CallType::ImminentPeril),
             Command::Normal => return self.change_call(CallType::Normal),
+            Command::Answer(answer) => return self.answer_calls(*answer),
             Command::Wait(_) | Command::Help | Command::Quit => Vec::new(),
         };
         for action in actions {
@@ -234,10 +269,15 @@ impl Operator for McxOperator {
     }
 
     fn deadline(&self) -> Option<Instant> {
-        self.planned.iter().map(|&(at, _)| at).chain(self.handset.deadline()).min()
+        let planned = self.planned.iter().map(|&(at, _)| at);
+        planned.chain(self.handset.deadline()).chain(self.ranks.deadline()).min()
     }
 
     fn handle_timeout(&mut self, now: Instant) {
+        if let Some(ranks) = self.ranks.poll(now, self.handset.machine()) {
+            // It is refused if the call is over.
+            let _ = self.handset.act(ranks);
+        }
         for (_, action) in self.planned.extract_if(.., |(at, _)| *at <= now) {
             // The user or the node may have got there first.
             let _ = self.handset.act(action);

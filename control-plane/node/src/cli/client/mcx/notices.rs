@@ -101,7 +101,22 @@ pub(crate) fn describe(notice: &Notice, service: Service) -> String {
             format!("connected to {}", call.session.as_ref().map_or("a call", |it| &it.uri))
         }
         Notice::Disconnected => "disconnected".to_owned(),
+        Notice::StreamLimit(stream) => {
+            format!("no room for {}: `end` another stream, and `accept` this one", sender(stream))
+        }
+        Notice::GivingWay { lost, winner } => {
+            format!("dropping {} to make room for {}", sender(lost), sender(winner))
+        }
         other => format!("{other:?}"),
+    }
+}
+
+/// What the user has done in making it this type of call.
+pub(crate) fn declared(call_type: CallType) -> &'static str {
+    match call_type {
+        CallType::Emergency => "declared an emergency",
+        CallType::ImminentPeril => "declared an imminent peril",
+        _ => "made it a normal call",
     }
 }
 

@@ -10,7 +10,9 @@ use std::time::Instant;
 
 use anyhow::Context;
 use mcdist_client::{Event, Join, Medium, OffNetworkHandset, RtpHeader};
-use mcdist_protocol::mcptt::off_network::{Action, Notice, Refusal, Settings, State};
+use mcdist_protocol::mcptt::off_network::{
+    Action, ConflictSettings, Notice, Refusal, Settings, State,
+};
 use mcdist_protocol::sdp::Codecs;
 use mcdist_protocol::{CallType, Service, Ssrc};
 
@@ -19,9 +21,11 @@ pub(super) use self::options::OffNetworkOptions;
 use super::command::Command;
 use super::counts::Counts;
 use super::event_loop::{self, Peripherals};
+use super::mcx::notices::declared;
 use super::operator::Operator;
 use super::options::{Conduct, Options};
 use super::screen::Screens;
+use super::tuning::{Dials, warn};
 use crate::cli::terminal::Terminal;
 
 pub(super) fn take_part(
@@ -66,7 +70,7 @@ impl OffNetworkOperator {
         terminal: Terminal,
     ) -> anyhow::Result<Self> {
         let OffNetworkOptions { interface, call_kind, .. } = &options.off_network;
-        let settings = settings(user, options);
+        let settings = settings(user, options)?;
         let handset = OffNetworkHandset::open(group, interface.as_deref(), settings)
             .with_context(|| format!("cannot join {group} (see --off-network and --interface)"))?;
         let mut operator = Self {
@@ -79,15 +83,17 @@ impl OffNetworkOperator {
             ask_position_at: None,
             is_call_over: false,
         };
-        let Conduct { request, emergency, priority, .. } = options.conduct;
-        let originates = request && !emergency && *call_kind != CallKind::Group;
+        let Conduct { request, priority, .. } = options.conduct;
+        let declared = options.conduct.declared();
+        let has_originator = matches!(call_kind, CallKind::Private | CallKind::Broadcast);
+        let originates = request && declared.is_none() && has_originator;
         operator.handset.act(if originates {
             Action::Originate { priority }
         } else {
             Action::Join
         })?;
-        if emergency {
-            operator.declare_emergency()?;
+        if let Some(call_type) = declared {
+            operator.handset.act(Action::Declare { call_type, priority })?;
         } else if request && !originates {
             operator.handset.act(Action::Request { priority })?;
         }
@@ -98,15 +104,12 @@ impl OffNetworkOperator {
         self.handset.machine().state()
     }
 
-    /// With the highest priority, because a conflict is settled by priority alone.
-    fn declare_emergency(&mut self) -> Result<(), Refusal> {
-        self.handset.act(Action::SetCallType(CallType::Emergency))?;
-        if matches!(self.state(), State::PendingRequest | State::Queued) {
-            self.handset.act(Action::Release)?;
-        }
-        if self.state() != State::Permitted {
-            self.handset.act(Action::Request { priority: u8::MAX })?;
-        }
+    fn change_call(&mut self, call_type: CallType) -> Result<(), Refusal> {
+        self.handset.act(match call_type {
+            CallType::Normal => Action::SetCallType(call_type),
+            _ => Action::Declare { call_type, priority: self.conduct.priority },
+        })?;
+        self.terminal.say(declared(call_type));
         Ok(())
     }
 
@@ -157,17 +160,9 @@ impl Operator for OffNetworkOperator {
             }
             Command::Release => self.handset.act(Action::Release),
             Command::Position => self.handset.act(Action::AskPosition),
-            Command::Emergency => {
-                self.declare_emergency().map_err(|refusal| refusal.to_string())?;
-                self.terminal.say("declared an emergency");
-                Ok(())
-            }
-            Command::Normal => {
-                let normal = Action::SetCallType(CallType::Normal);
-                self.handset.act(normal).map_err(|refusal| refusal.to_string())?;
-                self.terminal.say("made it a normal call");
-                Ok(())
-            }
+            Command::Emergency => self.change_call(CallType::Emergency),
+            Command::Peril => self.change_call(CallType::ImminentPeril),
+            Command::Normal => self.change_call(CallType::Normal),
             _ => return Err("there is no such thing off the network".to_owned()),
         };
         result.map_err(|refusal| refusal.to_string())
@@ -239,13 +234,15 @@ impl Operator for OffNetworkOperator {
     }
 }
 
-fn settings(user: &str, options: &Options) -> Settings {
+fn settings(user: &str, options: &Options) -> anyhow::Result<Settings> {
     let (flags, conduct) = (&options.off_network, &options.conduct);
     let mut settings = Settings::new(user, Ssrc(fastrand::u32(1..)));
     settings.is_private = flags.call_kind == CallKind::Private;
-    if flags.call_kind == CallKind::Broadcast {
-        settings.call_type = CallType::Broadcast;
-    }
+    settings.call_type = match flags.call_kind {
+        CallKind::Broadcast => CallType::Broadcast,
+        CallKind::System => CallType::System,
+        CallKind::Group | CallKind::Private => CallType::Normal,
+    };
     if conduct.no_queue {
         settings.queue_capacity = 0;
     }
@@ -255,11 +252,22 @@ fn settings(user: &str, options: &Options) -> Settings {
     settings.request.interval = conduct.retry_after;
     // T204 is two radio periods to T201's one (TS 24.380 11.1.2).
     settings.position_request.interval = 2 * conduct.retry_after;
-    if flags.no_conflict_procedure {
-        settings.conflict = None;
-    }
-    if let Some(conflict) = &mut settings.conflict {
-        conflict.queue_lost_cause = flags.queue_lost_cause;
-    }
-    settings
+    settings.max_priority = flags.max_priority.unwrap_or(settings.max_priority);
+    let mut conflict = ConflictSettings::default();
+    conflict.queue_lost_cause = flags.queue_lost_cause;
+    let dials = Dials::default()
+        .retry(201, &mut settings.request)
+        .timer(203, &mut settings.end_of_media)
+        .retry(204, &mut settings.position_request)
+        .retry(205, &mut settings.grant)
+        .timer(206, &mut settings.warn_after)
+        .timer(207, &mut settings.stop_after_warning)
+        .timer(208, &mut conflict.window)
+        .packets("C20x", &mut conflict.packets)
+        .timer(230, &mut settings.inactivity)
+        .timer(233, &mut settings.confirm_within);
+    options.tuning.apply(dials)?;
+    settings.conflict = Some(conflict).filter(|_| !flags.no_conflict_procedure);
+    settings.warnings().into_iter().for_each(warn);
+    Ok(settings)
 }

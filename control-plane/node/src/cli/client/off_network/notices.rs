@@ -18,6 +18,7 @@ pub(super) fn describe(notice: &Notice) -> String {
         Notice::Ended(Ending::TooLong) => "revoked: it went on too long",
         Notice::Ended(Ending::Preempted) => "revoked: pre-empted by another request",
         Notice::Ended(Ending::ConflictLost) => "revoked: a stronger talker came within reach",
+        Notice::Ended(Ending::Silence) => "revoked: no speech was sent",
         Notice::Talker { user: Some(user), .. } => &format!("{} transmits", short(user)),
         Notice::Talker { ssrc, .. } => &format!("anonymous-{ssrc} transmits"),
         Notice::Idle => "nobody transmits",

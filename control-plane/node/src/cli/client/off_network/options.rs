@@ -23,6 +23,10 @@ pub(crate) struct OffNetworkOptions {
     #[arg(default_value = "group")]
     pub call_kind: CallKind,
 
+    /// The highest priority of any request in the group: its priority-hierarchy [default: 255]
+    #[arg(long, env = "MCDIST_MAX_PRIORITY", value_name = "N", requires = "off_network")]
+    pub max_priority: Option<u8>,
+
     /// Go on talking when another talker comes within reach, as the published standard does
     #[arg(long, env = "MCDIST_NO_CONFLICT_PROCEDURE", requires = "off_network")]
     #[arg(value_parser = BoolishValueParser::new())]
@@ -40,4 +44,5 @@ pub(crate) enum CallKind {
     Group,
     Private,
     Broadcast,
+    System,
 }

@@ -1,6 +1,7 @@
 //! What commands and flags mean in PoC sessions, and what to do about their events.
 
 mod files;
+mod joining;
 mod notices;
 mod options;
 
@@ -10,21 +11,21 @@ use std::path::Path;
 use std::time::Instant;
 use std::{fmt, io};
 
-use anyhow::{Context, ensure};
-use mcdist_client::poc::{Event, Phone, PocSession, SessionId, Setup, request};
+use anyhow::{Context, bail, ensure};
+use mcdist_client::poc::{Event, Phone, PocSession, SessionId, request};
 use mcdist_client::{Api, Event as Heard, Join, Medium, Membership, RtpHeader};
-use mcdist_protocol::client::Retry;
 use mcdist_protocol::msrp::Content;
-use mcdist_protocol::poc::{Action, Focus, Notice, State};
+use mcdist_protocol::poc::{Action, Focus, Granted, Notice, State};
 use mcdist_protocol::sdp::Codecs;
 use mcdist_protocol::{Service, Ssrc};
 
+use self::joining::Joining;
 use self::options::{Command as PocCommand, Part};
 pub(super) use self::options::{HELP, Options};
 use super::command::Command;
 use super::counts::Counts;
 use super::operator::Operator;
-use super::options::Conduct;
+use super::options::{Answer, Conduct};
 use super::screen::Screens;
 use crate::cli::terminal::Terminal;
 
@@ -38,14 +39,17 @@ struct SessionRecord {
 /// Works a phone for the user.
 pub(super) struct PocOperator {
     phone: Phone,
+    joining: Joining,
     records: BTreeMap<SessionId, SessionRecord>,
+    new_memberships: Vec<Membership>,
     /// The session that commands are for.
     chosen: SessionId,
     /// Whose audio was played last.
     heard: Option<(SessionId, Ssrc)>,
+    /// Whose speech the user was told of last in this burst, and whether by name.
+    named: Option<(SessionId, Ssrc, bool)>,
     /// Of the microphone and the player: the first session's.
     codecs: Codecs,
-    is_pre_established: bool,
     conduct: Conduct,
     options: Options,
     terminal: Terminal,
@@ -55,53 +59,40 @@ impl PocOperator {
     /// `--request` is for the first of `calls`.
     pub(super) fn join(
         api: &Api,
-        mut join: Join,
+        join: Join,
         calls: &[&str],
-        conduct: &Conduct,
-        options: &Options,
+        options: &super::Options,
         terminal: Terminal,
     ) -> anyhow::Result<Self> {
-        check(calls, conduct, options)?;
-        let mut setup = Setup::default();
-        setup.media.audio = !options.no_audio;
-        setup.preload = options.preload.unwrap_or(0);
-        if let Some((alert_margin, media_lifetime)) = options.item_codes {
-            setup.dialect.alert_margin_item = Some(alert_margin);
-            setup.dialect.media_lifetime_item = Some(media_lifetime);
-        }
-        join.queueing = !conduct.no_queue;
-        join.request = conduct.request.then_some(conduct.priority);
-        let (mut phone, mut records) = (Phone::default(), BTreeMap::new());
+        joining::check(calls, options)?;
+        let joining = Joining::new(api, join, options)?;
+        let mut phone = Phone::default();
+        let mut request = options.conduct.request.then_some(options.conduct.priority);
+        let mut joined = Vec::new();
         for &call in calls {
-            call.clone_into(&mut join.call);
-            let id = phone.join(api, &join, setup, |settings| {
-                let retry = Retry::new(conduct.retry_after, conduct.tries.get());
-                settings.request = retry;
-                settings.release = retry;
-                settings.limited_segment = retry;
-                settings.queue_refresh = conduct.position_every;
-                settings.media_lifetime = options.lifetime;
-            })?;
-            records.insert(
-                id,
-                SessionRecord { call: call.to_owned(), packets_heard: 0, release_at: None },
-            );
-            join.request = None;
+            joined.push(match options.pre_established {
+                true => joining.session(&mut phone, call)?,
+                false => joining.call(&mut phone, call, request.take())?,
+            });
         }
         let (chosen, first) = phone.sessions().next().context("no call is named")?;
         let codecs = first.codecs().clone();
         let mut operator = Self {
             phone,
-            records,
+            joining,
+            records: BTreeMap::new(),
+            new_memberships: Vec::new(),
             chosen,
             heard: None,
+            named: None,
             codecs,
-            is_pre_established: join.pre_established.is_some(),
-            conduct: conduct.clone(),
-            options: options.clone(),
+            conduct: options.conduct.clone(),
+            options: options.poc.clone(),
             terminal,
         };
-        operator.check_codecs()?;
+        for (id, call) in joined.into_iter().zip(calls) {
+            operator.admit(id, call)?;
+        }
         let Options { primary, lock, .. } = &operator.options;
         let [primary, lock] = [primary, lock].map(|call| operator.find(call.as_deref()?));
         operator.phone.set_primary(primary)?;
@@ -109,19 +100,26 @@ impl PocOperator {
         Ok(operator)
     }
 
-    /// There is one microphone and one player, and nothing is transcoded.
-    fn check_codecs(&self) -> anyhow::Result<()> {
+    /// Keeps a session that was just joined, unless its codec is another: there is one microphone
+    /// and one player, and nothing is transcoded.
+    fn admit(&mut self, id: SessionId, call: &str) -> anyhow::Result<()> {
+        let Some(session) = self.phone.session(id) else { return Ok(()) };
         let rtpmap = |codecs: &Codecs| codecs.audio.as_ref().map(|it| it.rtpmap.to_lowercase());
-        for (id, session) in self.phone.sessions().filter(|(_, it)| it.media().audio) {
-            let call = &self.records[&id].call;
-            let is_alike = rtpmap(session.codecs()) == rtpmap(&self.codecs);
-            ensure!(is_alike, "call {call} has another audio codec than the first call");
+        if session.media().audio && rtpmap(session.codecs()) != rtpmap(&self.codecs) {
+            self.phone.leave(id)?;
+            bail!("call {call} has another audio codec than the first call");
         }
+        self.new_memberships.push(session.membership().clone());
+        let record = SessionRecord { call: call.to_owned(), packets_heard: 0, release_at: None };
+        self.records.insert(id, record);
         Ok(())
     }
 
-    pub(super) fn memberships(&self) -> Vec<Membership> {
-        self.phone.sessions().map(|(_, session)| session.membership().clone()).collect()
+    fn join_another(&mut self, call: &str, asks: bool) -> anyhow::Result<SessionId> {
+        ensure!(self.find(call).is_none(), "already in call {call}");
+        let id = self.joining.call(&mut self.phone, call, asks.then_some(self.conduct.priority))?;
+        self.admit(id, call)?;
+        Ok(id)
     }
 
     fn find(&self, call: &str) -> Option<SessionId> {
@@ -137,12 +135,18 @@ impl PocOperator {
     }
 
     fn obey_own(&mut self, command: PocCommand<'_>) -> anyhow::Result<()> {
-        if let PocCommand::Use(call) = command {
-            self.chosen = self.find(call).with_context(|| format!("not in a call \"{call}\""))?;
-        }
+        self.chosen = match command {
+            PocCommand::Use(call) => {
+                self.find(call).with_context(|| format!("not in a call \"{call}\""))?
+            }
+            PocCommand::Join { call, asks } => self.join_another(call, asks)?,
+            _ => self.chosen,
+        };
+        let is_pre_established = self.chosen()?.is_pre_established();
         let (id, mut media) = (self.chosen, self.chosen()?.media());
         let done = match command {
             PocCommand::Use(_) => "commands are for this session",
+            PocCommand::Join { .. } => "joined, and commands are for this session",
             PocCommand::Text(words) => return self.send(files::text(words)),
             PocCommand::File(path) => {
                 let content = files::read(Path::new(path));
@@ -170,12 +174,17 @@ impl PocOperator {
                 self.phone.modify(id, media)?;
                 if is_on { "added" } else { "removed" }
             }
-            PocCommand::Refer(call) => {
-                ensure!(self.is_pre_established, "that needs --pre-established");
-                self.chosen()?.refer(call)?;
+            PocCommand::Refer { call, asks } => {
+                ensure!(is_pre_established, "that needs --pre-established");
+                let session = self.chosen()?;
+                if asks {
+                    session.refer(call)?
+                } else {
+                    session.refer_to_chat(call)?
+                }
                 "calling"
             }
-            PocCommand::Leave if self.is_pre_established => {
+            PocCommand::Leave if is_pre_established => {
                 self.chosen()?.hang_up()?;
                 "in no call"
             }
@@ -185,6 +194,14 @@ impl PocOperator {
             }
         };
         self.say(id, done);
+        Ok(())
+    }
+
+    fn answer_calls(&mut self, answer: Answer) -> anyhow::Result<()> {
+        let session = self.chosen()?;
+        ensure!(session.is_pre_established(), "that needs --pre-established");
+        session.act(Action::SetAcceptance(joining::acceptance_of(answer)))?;
+        self.say(self.chosen, answer.describe());
         Ok(())
     }
 
@@ -205,9 +222,26 @@ impl PocOperator {
             _ => return,
         };
         self.say(id, line);
+        match event {
+            Event::Floor(Notice::Granted(Granted { participants: Some(count @ 1..), .. })) => {
+                self.say(id, format_args!("{count} in the session"));
+            }
+            Event::Floor(Notice::Idle) => _ = self.named.take_if(|(session, ..)| *session == id),
+            _ => {}
+        }
         if let (Event::Floor(Notice::Granted(_)), Some(record)) = (event, self.records.get_mut(&id))
         {
             record.release_at = self.conduct.release_after.map(|time| Instant::now() + time);
+        }
+    }
+
+    /// Says whose speech this is. Its first packets may overtake the Taken that tells.
+    fn name_talker(&mut self, id: SessionId, ssrc: Ssrc) {
+        let talker = self.phone.session(id).and_then(|session| session.talker(ssrc));
+        let named = Some((id, ssrc, talker.is_some()));
+        if std::mem::replace(&mut self.named, named) != named {
+            let name = talker.map_or_else(|| format!("anonymous-{ssrc}"), notices::name);
+            self.say(id, format_args!("speech of {name}"));
         }
     }
 
@@ -221,6 +255,7 @@ impl PocOperator {
         if before.is_none_or(|(session, _)| session != id) {
             self.say(id, "hearing this session");
         }
+        self.name_talker(id, header.ssrc);
         let (Some(screens), Some(codec)) = (screens, &self.codecs.audio) else { return };
         if before != self.heard {
             if let Some((_, ssrc)) = before {
@@ -253,19 +288,6 @@ impl PocOperator {
             let _ = session.act(Action::Release);
         }
     }
-}
-
-fn check(calls: &[&str], conduct: &Conduct, options: &Options) -> anyhow::Result<()> {
-    ensure!(!conduct.emergency, "PoC has no --emergency: --priority 3 pre-empts");
-    for (place, call) in calls.iter().enumerate() {
-        ensure!(!calls[..place].contains(call), "call {call} is named twice");
-    }
-    for (flag, call) in [("--primary", &options.primary), ("--lock", &options.lock)] {
-        let is_joined = call.as_deref().is_none_or(|call| calls.contains(&call));
-        ensure!(is_joined, "{flag} must name one of the calls to join");
-    }
-    ensure!(options.save.as_deref().is_none_or(Path::is_dir), "--save must name a folder");
-    Ok(())
 }
 
 impl Operator for PocOperator {
@@ -313,6 +335,9 @@ impl Operator for PocOperator {
             }
             Command::Release => Action::Release,
             Command::Position => Action::AskPosition,
+            Command::Answer(answer) => {
+                return self.answer_calls(*answer).map_err(|error| error.to_string());
+            }
             _ => return Err("PoC has no such procedure".to_owned()),
         };
         self.chosen().and_then(|it| Ok(it.act(action)?)).map_err(|error| error.to_string())
@@ -329,6 +354,10 @@ impl Operator for PocOperator {
         self.phone.sessions().all(|(_, session)| session.state() == State::Releasing)
     }
 
+    fn take_new_memberships(&mut self) -> Vec<Membership> {
+        std::mem::take(&mut self.new_memberships)
+    }
+
     fn is_out_of_all_calls(&mut self) -> bool {
         for id in self.ids() {
             let Some(session) = self.phone.session(id) else { continue };
@@ -338,7 +367,7 @@ impl Operator for PocOperator {
                 let _ = self.phone.leave(id);
             }
         }
-        self.phone.focus().is_none()
+        self.phone.sessions().next().is_none()
     }
 
     fn handle_timeout(&mut self, now: Instant) {

@@ -1,6 +1,6 @@
 //! A PoC floor's notices, for people.
 
-use mcdist_protocol::poc::{Granted, Notice, deny, revoke};
+use mcdist_protocol::poc::{Granted, Notice, Taken, deny, revoke};
 
 pub(super) fn describe(notice: &Notice) -> String {
     match notice {
@@ -16,7 +16,7 @@ pub(super) fn describe(notice: &Notice) -> String {
             format!("revoked: {}; ask again in {retry_after} s", revocation(*reason))
         }
         Notice::Released => "released".into(),
-        Notice::Taken(taken) => format!("taken by {}", taken.user.as_deref().unwrap_or("somebody")),
+        Notice::Taken(taken) => format!("taken by {}", name(taken)),
         Notice::Idle => "idle".into(),
         Notice::Connected(connect) => match &connect.session {
             Some(session) => format!("connected to {session}"),
@@ -24,6 +24,14 @@ pub(super) fn describe(notice: &Notice) -> String {
         },
         Notice::Disconnected => "disconnected".into(),
         other => format!("{other:?}"),
+    }
+}
+
+/// A talker's address, nick name, or both.
+pub(super) fn name(taken: &Taken) -> String {
+    match [&taken.user, &taken.name].map(|it| it.as_deref().filter(|it| !it.is_empty())) {
+        [Some(user), Some(nick)] => format!("{user} ({nick})"),
+        [user, nick] => user.or(nick).unwrap_or("somebody").to_owned(),
     }
 }
 

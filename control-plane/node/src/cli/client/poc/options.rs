@@ -10,6 +10,7 @@ use mcdist_protocol::poc::ItemCode;
 use crate::cli::client::options::parse_time;
 
 pub(crate) const HELP: &str = "  \
+  join CALL [request]    PoC: join one more session, and ask to talk or not
   use CALL               PoC: the session that the commands below, r, s and p are for
   lock, unlock           PoC: hear only that session, or any again
   primary, secondary     PoC: let its bursts interrupt the others, or have no such session
@@ -18,7 +19,7 @@ pub(crate) const HELP: &str = "  \
   lifetime TIME          PoC: how long a PoC Box is to keep its bursts
   add PART, remove PART  PoC: change the session's audio, messages or floor
   leave                  PoC: leave that session, or the call over a pre-established one
-  refer CALL             PoC: start a call over a pre-established session, and ask to talk";
+  refer CALL [chat]      PoC: call over a pre-established session, and ask to talk unless a chat";
 
 #[derive(Clone, Debug, Default, PartialEq, Args)]
 #[group(skip)]
@@ -84,7 +85,8 @@ pub(super) enum Command<'a> {
     Lifetime(u32),
     Modify(Part, bool),
     Leave,
-    Refer(&'a str),
+    Join { call: &'a str, asks: bool },
+    Refer { call: &'a str, asks: bool },
 }
 
 impl<'a> Command<'a> {
@@ -93,11 +95,19 @@ impl<'a> Command<'a> {
         let line = line.trim();
         let (word, rest) = line.split_once(char::is_whitespace).unwrap_or((line, ""));
         Some(Ok(match (word, rest.trim_start()) {
-            ("use" | "refer" | "text" | "file", "") => {
+            ("use" | "join" | "refer" | "text" | "file", "") => {
                 return Some(Err("something must follow; ? says what"));
             }
             ("use", call) => Self::Use(call),
-            ("refer", call) => Self::Refer(call),
+            ("join" | "refer", words) => {
+                match (word, &words.split_whitespace().collect::<Vec<_>>()[..]) {
+                    ("join", &[call]) => Self::Join { call, asks: false },
+                    ("join", &[call, "request"]) => Self::Join { call, asks: true },
+                    ("refer", &[call]) => Self::Refer { call, asks: true },
+                    ("refer", &[call, "chat"]) => Self::Refer { call, asks: false },
+                    _ => return Some(Err("expected `join CALL [request]` or `refer CALL [chat]`")),
+                }
+            }
             ("text", words) => Self::Text(words),
             ("file", path) => Self::File(path),
             ("lock" | "unlock", "") => Self::Lock(word == "lock"),
