@@ -175,11 +175,11 @@ fn it_joins_a_session_later_and_names_each_talker_by_its_ssrc() {
 #[test]
 fn a_disconnect_makes_it_leave_that_session_and_keep_the_others() {
     let node = node_with_call(&["--advertise", "127.0.0.2"]);
-    put_call(&node, "north", json!({}));
+    put_call(&node, "north", json!({"audio": {"payload_type": 97, "rtpmap": "AMR/8000"}}));
+    let other = Radio::join(&node, "ops", "dispatch");
+    let _messages = std::net::TcpListener::bind(other.msrp_address()).unwrap();
+    let server = UdpSocket::bind(other.terms.control.unwrap().remote.unwrap()).unwrap();
     let mut client = Client::join(&node, "ops,north chief --lock ops");
-    let member = node.get("/v1/calls/ops/members/chief");
-    let control = Member::address_in(member["answer"].as_str().unwrap(), "application");
-    let server = UdpSocket::bind(control).unwrap();
     server.set_read_timeout(Some(PATIENCE)).unwrap();
     client.type_in("request");
     let (_, handset) = server.recv_from(&mut [0; 2048]).unwrap();
@@ -188,6 +188,6 @@ fn a_disconnect_makes_it_leave_that_session_and_keep_the_others() {
     client.expect("ops: disconnected");
     let members =
         ["ops", "north"].map(|it| node.get(&format!("/v1/calls/{it}"))["members"].clone());
-    assert_eq!(members, [json!([]), json!(["chief"])]);
+    assert_eq!(members, [json!(["dispatch"]), json!(["chief"])]);
     client.quit();
 }
