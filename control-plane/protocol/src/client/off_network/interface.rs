@@ -67,10 +67,14 @@ impl Settings {
         }
     }
 
+    /// How long a Floor Granted is repeated.
+    pub(super) fn granting_time(&self) -> Duration {
+        self.grant.interval.saturating_mul(self.grant.sends.into())
+    }
+
     /// Each limit of TS 24.380 11.1.2 that its timers pass, in words. It runs with them all the same.
     pub fn warnings(&self) -> Vec<&'static str> {
         let seconds = Duration::from_secs;
-        let granting = self.grant.interval.saturating_mul(self.grant.sends.into());
         let limits = [
             (self.end_of_media > seconds(6), "T203 is above its maximum of 6s"),
             (
@@ -83,7 +87,7 @@ impl Settings {
                 "T230 should be more than T203",
             ),
             (
-                granting.saturating_add(self.confirm_within) >= self.end_of_media,
+                self.granting_time().saturating_add(self.confirm_within) >= self.end_of_media,
                 "T205 * C205 + T233 should be less than T203",
             ),
         ];

@@ -36,6 +36,8 @@ enum Timer {
     Inactivity,
     /// T233.
     UserAction,
+    /// Our own: after a denial, the time in which another arbitrator may still grant the request.
+    SecondAnswer,
 }
 
 /// A message, and the SSRC in its header.

@@ -166,6 +166,7 @@ impl Participant {
                 }
                 // An unanswered probe or a passing conflict: the next packet starts a new count.
                 (Timer::PositionRequest | Timer::Conflict, _) => {}
+                (Timer::SecondAnswer, _) => {}
             }
         }
         self.ask_if_owed(now);
@@ -236,6 +237,15 @@ impl Participant {
         match (heard.kind, self.state) {
             // Also from a stranger: the arbitrator left its requests unanswered, so is likely gone.
             (Kind::Taken, _) => self.follow(now, heard.sender, heard.fields.user),
+            // Where groups merge, one may deny a request for which another has stopped talking.
+            (Kind::Granted, _)
+                if self.voice.is_addressed(&heard)
+                    && self.timers.is_running(Timer::SecondAnswer) =>
+            {
+                self.enter(State::Queued);
+                self.take_offer(now, heard);
+                return Some(());
+            }
             (Kind::Granted, _) => self.follow_grant(now, &heard)?,
             (Kind::Release, State::NoPermission) if self.arbitrator.is_known(heard.sender) => {
                 self.fall_silent(now);
@@ -442,6 +452,9 @@ impl Participant {
     fn take_denial(&mut self, now: Instant, heard: Heard) {
         self.arbitrator.denied_by(heard.sender);
         self.await_media(now);
+        if self.voice.settings.conflict.is_some() {
+            self.timers.start(Timer::SecondAnswer, now, self.voice.settings.granting_time());
+        }
         self.voice.tell(Notice::Denied(heard.fields.reject_cause));
     }
 

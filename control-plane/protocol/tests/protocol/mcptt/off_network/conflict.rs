@@ -117,6 +117,22 @@ fn a_stalled_handover_gives_way_to_another_talker() {
 }
 
 #[test]
+fn a_grant_just_after_anothers_denial_is_offered_to_the_user() {
+    let denied = || {
+        let mut scene = Scene::at(PendingRequest);
+        scene.hear(2, deny(ME, 1)).expect(["! Denied 1"]);
+        scene
+    };
+    denied()
+        .after(319)
+        .hear(1, granted(ME, &[]))
+        .expect(["! GrantOffered"])
+        .act(PRESS)
+        .is(Permitted);
+    denied().after(320).ignores(1, granted(ME, &[]));
+}
+
+#[test]
 fn the_cause_number_can_be_chosen() {
     let tune = |it: &mut Settings| it.conflict.as_mut().unwrap().queue_lost_cause = 200;
     Scene::tuned(Queued, tune).hear(1, deny(ME, 8)).expect(["! Denied 8"]);

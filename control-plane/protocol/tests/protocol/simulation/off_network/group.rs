@@ -89,9 +89,10 @@ impl Group {
 
     /// Brings everybody together for good, and tells what happened in the whole run.
     pub(super) fn settle(mut self) -> BTreeSet<String> {
+        let talks = |it: &Handset| it.machine.state() == State::Permitted && !it.is_mute;
+        let had_talker = self.handsets.iter().any(talks);
         self.is_settling = true;
         self.arrange(1, true);
-        let had_talker = self.handsets.iter().any(|it| it.machine.state() == State::Permitted);
         self.run_for(SETTLING_TIME);
         self.referee.finish(&self.handsets, had_talker)
     }
