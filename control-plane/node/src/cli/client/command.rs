@@ -16,7 +16,7 @@ pub(super) const HELP: &str = "  \
   c, cancel [WHO...]     MCPTT moderator: cancel queued requests, or all
   k, revoke WHO          MCPTT moderator: take the floor from a talker
   !, emergency           declare an emergency, and ask to transmit ahead of everybody
-  i, peril               declare an imminent peril, and ask to transmit ahead of all but that
+  i, peril               the same for an imminent peril, which ranks below an emergency
   n, normal              make it a normal call again
   y, answer HOW          pre-established session: accept, busy or decline for the calls to come
   w, wait TIME           read no command for that long
