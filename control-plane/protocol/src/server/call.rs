@@ -165,6 +165,10 @@ impl CallControl for Call {
         self.server.call.role
     }
 
+    fn is_urgent(&self) -> bool {
+        self.server.call.is_urgent()
+    }
+
     fn handle_timeout(&mut self, now: Instant) {
         self.server.call.now = now;
         while let Some((timer, expiry)) = self.server.out.timers.pop_due(now) {

@@ -2,6 +2,7 @@
 //! and going of members, and no sharing among them, can repeat a nonce.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::fmt;
 
 use super::cipher::{Cipher, Fingerprint, fingerprint};
@@ -71,15 +72,39 @@ impl Keyring {
     /// peer keeps its replay list. Only when the indexes run out does a new key start afresh.
     pub fn add_after(&mut self, before: Option<&Key>, master: &MasterKey, side: Side) -> Key {
         let id = KeyId(fingerprint(master), side);
-        let reached = before.map(|key| self.spent(key));
-        let reached = reached.filter(|&spent| spent <= INDEXES_PER_SIDE - LEAST_ROOM).unwrap_or(0);
-        let spent = self.forgotten.get(&bucket(id)).copied().unwrap_or(self.start).max(reached);
-        let (ledger, turn) =
-            self.ledgers.entry(id).or_insert_with(|| (Ledger::new(side, spent), 0));
-        ledger.skip_to(reached);
+        let ledger = self.ledger_after(before, id);
+        let (ledger, turn) = match self.ledgers.entry(id) {
+            Entry::Vacant(place) => place.insert((ledger, 0)),
+            Entry::Occupied(known) => {
+                let known = known.into_mut();
+                known.0.skip_to(ledger.spent);
+                known
+            }
+        };
         self.retired.remove(turn);
         ledger.users += 1;
         Key { id, cipher: Box::new(Cipher::new(master)) }
+    }
+
+    /// The [`bound`](Self::bound) that a key would have after [`add_after`](Self::add_after).
+    pub fn bound_after(&self, before: Option<&Key>, master: &MasterKey, side: Side) -> u32 {
+        self.ledger_after(before, KeyId(fingerprint(master), side)).bound
+    }
+
+    /// Where a key would go on, in the place of `before`.
+    fn ledger_after(&self, before: Option<&Key>, id: KeyId) -> Ledger {
+        let reached = before.map(|key| self.spent(key));
+        let reached = reached.filter(|&spent| spent <= INDEXES_PER_SIDE - LEAST_ROOM).unwrap_or(0);
+        if let Some((known, _)) = self.ledgers.get(&id) {
+            let mut ledger = Ledger::new(id.1, known.spent);
+            ledger.bound = known.bound;
+            ledger.skip_to(reached);
+            return ledger;
+        }
+        let forgotten = self.forgotten.get(&bucket(id)).copied();
+        let mut ledger = Ledger::new(id.1, forgotten.unwrap_or(self.start).max(reached));
+        ledger.is_new = forgotten.is_none() && before.is_none();
+        ledger
     }
 
     /// Gives a key back.
@@ -121,7 +146,19 @@ impl Keyring {
         if let Ok(ledger) = self.ledger(key) {
             ledger.skip_to(spent);
             ledger.safe_bound = 0;
+            ledger.is_new = false;
         }
+    }
+
+    /// Like [`skip_to`](Self::skip_to), for a caller that knows no later index to have been used. A
+    /// key that is new to the ring goes on from there, and not from the ring's random place.
+    pub fn resume_at(&mut self, key: &Key, spent: u32) {
+        if let Ok(ledger) = self.ledger(key)
+            && ledger.is_new
+        {
+            (ledger.spent, ledger.bound) = (0, 0);
+        }
+        self.skip_to(key, spent);
     }
 
     /// How much further this ring should skip if others may take a key over at the same bound.

@@ -43,6 +43,8 @@ pub(super) struct Ledger {
     pub bound: u32,
     /// No store would resume the key below this.
     pub safe_bound: u32,
+    /// `spent` is where the ring starts any key, and says nothing of this one.
+    pub is_new: bool,
     /// How many [`Key`](super::Key)s are out.
     pub users: usize,
     windows: BTreeMap<Ssrc, Window>,
@@ -67,6 +69,7 @@ impl Ledger {
             spent,
             bound,
             safe_bound: bound,
+            is_new: false,
             users: 0,
             windows: BTreeMap::new(),
             accepted: 0,
@@ -84,6 +87,7 @@ impl Ledger {
         if self.spent >= INDEXES_PER_SIDE {
             return Err(SrtcpError::Exhausted);
         }
+        self.is_new = false;
         self.skip_to(self.spent + 1);
         Ok(self.spent - 1 + if self.side == Side::Server { INDEXES_PER_SIDE } else { 0 })
     }

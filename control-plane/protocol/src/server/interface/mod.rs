@@ -71,6 +71,9 @@ pub trait CallControl: Sealed + Send {
     /// Who arbitrates.
     fn role(&self) -> Role;
 
+    /// Whether the call, or the tree that it is part of, is an emergency or an imminent peril.
+    fn is_urgent(&self) -> bool;
+
     /// Runs the timers that are due.
     fn handle_timeout(&mut self, now: Instant);
 

@@ -33,6 +33,22 @@ pub struct SavedFloor {
     pub(crate) link_sequences: Vec<(u32, u16)>,
 }
 
+impl SavedFloor {
+    /// The same with a request from a member that neither transmits nor waits. A call that is
+    /// restored from it grants the request, or has it wait.
+    #[must_use]
+    pub fn with_request(mut self, MemberId(member): MemberId, priority: u8) -> Self {
+        self.queue.push(SavedRequest { member, priority, ..SavedRequest::default() });
+        self
+    }
+
+    /// The same with a merge begun, unless there is one.
+    #[must_use]
+    pub fn with_merge(self) -> Self {
+        Self { merge: self.merge.or(Some(Merge::Begun)), ..self }
+    }
+}
+
 /// How far control has gone to the call upstream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
