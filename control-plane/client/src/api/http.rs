@@ -2,6 +2,8 @@
 
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use serde_json::Value;
@@ -16,6 +18,8 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 pub(super) struct Http {
     agent: ureq::Agent,
     url: String,
+    /// Counts the replies with `Mcdist-Stored: false`.
+    unstored: Arc<AtomicU64>,
 }
 
 impl Http {
@@ -46,7 +50,7 @@ impl Http {
             .timeout_send_body(Some(TIMEOUT))
             .timeout_recv_response(Some(TIMEOUT))
             .timeout_recv_body(Some(TIMEOUT));
-        Ok(Self { agent: config.build().into(), url })
+        Ok(Self { agent: config.build().into(), url, unstored: Arc::default() })
     }
 
     pub(super) fn url(&self) -> &str {
@@ -70,6 +74,10 @@ impl Http {
         Ok(socket.local_addr()?.ip())
     }
 
+    pub(super) fn unstored(&self) -> u64 {
+        self.unstored.load(Relaxed)
+    }
+
     /// Gives the body of a reply that tells of success.
     pub(super) fn exchange(
         &self,
@@ -91,6 +99,9 @@ impl Http {
         let reply =
             response.body_mut().read_to_string().map_err(|error| self.unreachable(error))?;
         if response.status().is_success() {
+            if response.headers().get("mcdist-stored").is_some_and(|stored| stored == "false") {
+                self.unstored.fetch_add(1, Relaxed);
+            }
             return Ok(reply);
         }
         let detail = describe_problem(&reply)

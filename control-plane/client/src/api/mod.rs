@@ -53,6 +53,12 @@ impl Api {
         self.http.local_address()
     }
 
+    /// How many changes, of this client and its clones, were put in force while the node could not
+    /// store them. Each counts as a success, and is lost only if the node dies before its store is back.
+    pub fn unstored_changes(&self) -> u64 {
+        self.http.unstored()
+    }
+
     /// The node's state, load and counters.
     pub fn node(&self) -> Result<NodeView, ApiError> {
         self.read("/v1/node")
