@@ -4,11 +4,12 @@ use std::time::{Duration, Instant};
 
 use axum::Json;
 use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
 use mcdist_protocol::Role;
 
 use super::extract::Ids;
 use super::requester::wrong_reply;
-use super::{Problem, Refused, Requester};
+use super::{Problem, Refused, Requester, unstored};
 use crate::model::{CallAction, CallView, Reply};
 
 /// How long a reply waits for the other call to answer.
@@ -25,8 +26,10 @@ const LOOK_INTERVAL: Duration = Duration::from_millis(5);
 pub(super) async fn merge_call(
     engine: Requester,
     Ids([call]): Ids<1>,
-) -> Result<(StatusCode, Json<Box<CallView>>), Problem> {
+) -> Result<Response, Problem> {
     let mut reply = engine.call(call.clone(), CallAction::Merge).await?;
+    // It does not wait for the other call as well, so that it comes within a second.
+    let is_unstored = matches!(reply, Reply::Unstored(_));
     let deadline = Instant::now() + PATIENCE;
     while matches!(reply, Reply::Role(Role::Merging)) && Instant::now() < deadline {
         tokio::time::sleep(LOOK_INTERVAL).await;
@@ -36,8 +39,11 @@ pub(super) async fn merge_call(
         return Err(wrong_reply());
     };
     match view.role {
-        Role::NonControlling => Ok((StatusCode::OK, Json(view))),
-        Role::Merging => Ok((StatusCode::ACCEPTED, Json(view))),
+        Role::NonControlling | Role::Merging if is_unstored => {
+            Ok(unstored::mark(Json(view).into_response()))
+        }
+        Role::NonControlling => Ok(Json(view).into_response()),
+        Role::Merging => Ok((StatusCode::ACCEPTED, Json(view)).into_response()),
         _ => Err(Problem::new(
             StatusCode::CONFLICT,
             "the merge was given up: the links would form a loop, or the call was split meanwhile",

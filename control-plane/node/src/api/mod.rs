@@ -16,6 +16,7 @@ mod problem;
 mod requester;
 mod server;
 mod sessions;
+mod unstored;
 
 use std::sync::Arc;
 
@@ -72,6 +73,7 @@ pub(crate) fn router(backend: Backend) -> Router {
         .split_for_parts();
     description.info.license = None;
     method_override::describe(&mut description);
+    unstored::describe(&mut description);
     router
         .route_layer(from_fn_with_state(backend.clone(), cluster::serve_for_all))
         .route("/openapi.json", get(async move || Json(description)))

@@ -9,7 +9,7 @@ use axum::http::request::Parts;
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 
-use super::{Backend, Problem};
+use super::{Backend, Problem, unstored};
 use crate::model::{
     CallAction, Id, MemberAction, NodeAction, NodeStatus, Reply, Request, SessionAction,
 };
@@ -80,6 +80,7 @@ impl IntoResponse for Reply {
             Self::Member { view, created } => show(view, created),
             Self::Session { view, created } => show(view, created),
             Self::Page(page) => show(page, false),
+            Self::Unstored(reply) => unstored::mark(reply.into_response()),
             // Their handlers make something else of these.
             Self::Role(_) | Self::CaptureStarted { .. } | Self::Capture(_) | Self::Status(_) => {
                 wrong_reply().into_response()

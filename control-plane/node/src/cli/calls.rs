@@ -98,6 +98,9 @@ fn act(options: &Options) -> anyhow::Result<()> {
             (json!(calls), calls.iter().map(|call| escape(&format!("released {call}"))).collect())
         }
     };
+    if api.unstored_changes() > 0 {
+        eprintln!("warning: this is in force, but the node cannot store it yet");
+    }
     if options.json { print_json(&json) } else { print_lines(&lines) }
 }
 

@@ -123,7 +123,11 @@ impl EtcdStore {
         let if_ours = |steps| Transaction::new(vec![owners.is_ours(subject)], steps);
         let mut transaction = match write {
             Write::Create(_) => owners.create(subject),
-            Write::Update(_) | Write::Reinstate(_) => if_ours(Vec::new()),
+            Write::Update(_) => if_ours(Vec::new()),
+            Write::HandOver(text) => {
+                let key = format!("handovers/{}{}", record::key(subject, ""), fastrand::u64(..));
+                Transaction::new(Vec::new(), vec![etcd.put(&key, text, 0)])
+            }
             Write::Erase => {
                 let records = etcd.delete_all(&keys::records(subject));
                 if_ours([owners.erase(subject), vec![records]].concat())
@@ -133,8 +137,7 @@ impl EtcdStore {
                 if_ours(owners.disown(subject, refused_by))
             }
         };
-        let edits = write.edits().filter(|_| !matches!(write, Write::Reinstate(_)));
-        transaction.steps.extend(edits.map(|(name, text)| match text {
+        transaction.steps.extend(write.edits().map(|(name, text)| match text {
             Some(text) => etcd.put(&record::key(subject, name), text, 0),
             None => etcd.delete(&record::key(subject, name)),
         }));
@@ -168,15 +171,13 @@ impl EtcdStore {
         let is_ours = owner.iter().flatten().any(|owner| self.owners.names_us(owner));
         let took_effect = owner.is_none_or(|owner| match write {
             Write::Create(_) => self.became_ours_at(owner.as_ref(), revision),
-            Write::Update(_) | Write::Reinstate(_) => is_ours,
+            Write::Update(_) => is_ours,
             Write::Erase => owner.is_none(),
-            Write::Disown => true,
+            Write::Disown | Write::HandOver(_) => true,
         });
         match (write, took_effect) {
-            (Write::Create(_) | Write::Reinstate(_), true) => {
-                self.holdings.set(subject, Stage::Carried, revision)
-            }
-            (Write::Update(_), true) => {}
+            (Write::Create(_), true) => self.holdings.set(subject, Stage::Carried, revision),
+            (Write::Update(_) | Write::HandOver(_), true) => {}
             // We have adopted a call of that name since the batch was made.
             _ if is_ours && self.holdings.stage(subject) == Some(Stage::Carried) => {}
             _ => {

@@ -104,7 +104,7 @@ impl Admission {
         }
         let (shard, load) = self.least_busy_shard(plane);
         // A shard sheds ordinary media first, so it carries these even when it is full.
-        let is_urgent = matches!(settings.call_type, CallType::Emergency | CallType::ImminentPeril);
+        let is_urgent = settings.call_type.is_more_urgent_than(CallType::Normal);
         if load > self.max_load && !is_urgent {
             metrics.refused_full.inc();
             return Err(try_later(format!(
@@ -151,6 +151,15 @@ impl Admission {
         let loads: Vec<Load> = (0..self.shards()).map(|shard| plane.load(shard)).collect();
         let shard = least_busy(&loads, &self.parties, self.max_load);
         (shard, loads[shard])
+    }
+
+    /// So that the calls of one batch do not all land on one shard.
+    pub(super) fn expect_call(&mut self, shard: usize) {
+        self.parties[shard] += 1;
+    }
+
+    pub(super) fn stop_expecting_call(&mut self, shard: usize) {
+        self.parties[shard] -= 1;
     }
 
     pub(super) fn add_call(&mut self, shard: usize) {

@@ -159,7 +159,6 @@ impl Calls {
         change: impl FnOnce(&mut Call, &mut Sessions, &mut Context<'_>) -> Output,
     ) -> Option<Output> {
         let call = self.calls.get_mut(&key)?;
-        cx.shared.unsaved.before_change(call);
         let output = change(call, &mut self.sessions, cx);
         effects::carry_out(call, &mut self.sessions, cx);
         if call.finish_change(cx) {

@@ -124,6 +124,9 @@ pub(crate) trait Network {
     /// For the member at `remote`.
     fn address_facing(&self, remote: SocketAddr) -> Result<OwnAddress, String>;
 
+    /// Whether [`Self::address_facing`] depends on the route, for members of this family.
+    fn goes_by_route(&self, family: Family) -> bool;
+
     /// Whether what is sent to `host` can arrive on the node's sockets.
     fn is_own_address(&self, host: IpAddr) -> bool;
 

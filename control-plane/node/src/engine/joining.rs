@@ -8,48 +8,93 @@ use mcdist_protocol::srtcp::KeyId;
 use mcdist_protocol::wire::AppPacket;
 use mcdist_protocol::{Event, EventKind, Reason};
 
+use super::call::Call;
+use super::call::record::{self, Foreseen};
 use super::calls::Calls;
 use super::context::Context;
+use super::draws::Draws;
 use super::member::Signalled;
 use super::metrics::ControlDrop;
-use super::negotiation::{fitness, negotiate};
+use super::negotiation::{Plan, fitness, negotiate};
 use super::sessions::{Answer, Number, Occupant};
 use super::views;
 use crate::model::record::Booking;
-use crate::model::{Error, Id, MemberRequest, Reply, SessionRequest, invitation};
+use crate::model::{Edits, Error, Id, MemberRequest, Reply, SessionRequest, invitation};
+
+/// What a member's `PUT` is to do.
+#[expect(clippy::large_enum_variant, reason = "it is never kept")]
+enum Joining {
+    Nothing,
+    /// Add a member on its session's terms, and have the handset told.
+    Book(Foreseen),
+    Negotiate(Plan),
+}
 
 pub(super) fn put_member(
     calls: &mut Calls,
     call: &Id,
     id: &Id,
     request: &MemberRequest,
+    draws: &mut Draws,
     cx: &mut Context<'_>,
 ) -> Result<Reply, Error> {
-    if let Some(reply) = put_by_session(calls, call, id, request, cx)? {
-        return Ok(reply);
-    }
+    let joining = plan(calls, call, id, request, draws, cx)?;
     calls.try_change(call, cx, |call, sessions, cx| {
         let created = call.member(id).is_err();
-        if created {
-            cx.shared.admission.admit_member(call.id(), call.members().len())?;
-        }
-        let number = negotiate(call, id, request, cx)?.carry_out(call, cx);
-        // In time for the messages that joining causes, which are only queued so far.
-        if let (Some(master), Some(member)) = (&request.srtcp, call.member_mut(number)) {
-            member.set_key(master, sessions, cx);
+        match joining {
+            Joining::Nothing => {}
+            Joining::Book(Foreseen { signalled, codecs, place, .. }) => {
+                call.move_to(place.unwrap_or(call.shard()), cx)?;
+                call.settle_codecs(codecs);
+                let number = call.enrol(id, signalled, draws, cx);
+                if let Some(booking) = call.members()[number].booking() {
+                    sessions.occupy(
+                        &booking.session,
+                        Occupant::new(call, number, booking),
+                        false,
+                        cx,
+                    );
+                }
+            }
+            Joining::Negotiate(plan) => {
+                let number = plan.carry_out(call, draws, cx);
+                // In time for the messages that joining causes, which are only queued so far.
+                if let (Some(master), Some(member)) = (&request.srtcp, call.member_mut(number)) {
+                    member.set_key(master, sessions, cx);
+                }
+            }
         }
         views::member(call, id, created)
     })
 }
 
-/// The part of a member's `PUT` that concerns sessions. `None` leaves it to ordinary negotiation.
-fn put_by_session(
+/// The records that [`put_member`] would leave.
+pub(super) fn draft_member(
     calls: &mut Calls,
     call: &Id,
     id: &Id,
     request: &MemberRequest,
+    draws: &mut Draws,
     cx: &mut Context<'_>,
-) -> Result<Option<Reply>, Error> {
+) -> Result<Edits, Error> {
+    let joining = plan(calls, call, id, request, draws, cx)?;
+    let call = calls.get_mut(call).ok_or_else(|| Error::no_call(call))?;
+    let foreseen = match joining {
+        Joining::Nothing => return Ok(Edits::new()),
+        Joining::Book(foreseen) => foreseen,
+        Joining::Negotiate(plan) => plan.foresee(call),
+    };
+    Ok(record::draft_member(call, id, foreseen, request.srtcp.as_ref(), draws, cx))
+}
+
+fn plan(
+    calls: &Calls,
+    call: &Id,
+    id: &Id,
+    request: &MemberRequest,
+    draws: &mut Draws,
+    cx: &mut Context<'_>,
+) -> Result<Joining, Error> {
     let has_sdp = request.offer.is_some() || request.answer.is_some();
     if request.session.is_some() && (has_sdp || request.srtcp.is_some()) {
         return Err(Error::invalid("session", "the session has the SDP and the key"));
@@ -57,9 +102,13 @@ fn put_by_session(
     if request.session.is_none() && request.connect.is_some() {
         return Err(Error::invalid("connect", "it goes with `session`"));
     }
-    let Ok((_, member)) = calls.get(call)?.member(id) else {
-        let Some(session) = &request.session else { return Ok(None) };
-        return book(calls, call, id, session, request, cx).map(Some);
+    let call = calls.get(call)?;
+    let Ok((_, member)) = call.member(id) else {
+        if let Some(session) = &request.session {
+            return book(calls, call, id, session, request, draws, cx).map(Joining::Book);
+        }
+        cx.shared.admission.admit_member(call.id(), call.members().len())?;
+        return negotiate(call, id, request, draws, cx).map(Joining::Negotiate);
     };
     let own = member.booking().map(|booking| &booking.session);
     let state = own.and_then(|own| calls.sessions.get(own)).map(|session| session.state());
@@ -69,23 +118,23 @@ fn put_by_session(
     if request.session.is_some() && request.session.as_ref() != own {
         Err(Error::conflict(format!("member {id} did not come by it")).in_field("session"))
     } else if is_repeat {
-        views::member(calls.get(call)?, id, false).map(Some)
+        Ok(Joining::Nothing)
     } else if !member.is_released() && state.is_some_and(|state| state != State::InUse) {
         Err(Error::conflict(format!("member {id} has yet to accept its Connect")))
     } else {
-        Ok(None)
+        negotiate(call, id, request, draws, cx).map(Joining::Negotiate)
     }
 }
 
-/// Adds a member on its session's terms, and has the handset told.
 fn book(
-    calls: &mut Calls,
-    call_id: &Id,
+    calls: &Calls,
+    call: &Call,
     id: &Id,
     session_id: &Id,
     request: &MemberRequest,
+    draws: &mut Draws,
     cx: &mut Context<'_>,
-) -> Result<Reply, Error> {
+) -> Result<Foreseen, Error> {
     let Some(session) = calls.sessions.get(session_id) else {
         let detail = format!("there is no session {session_id} on the call's node");
         return Err(Error::not_found(detail).in_field("session"));
@@ -94,24 +143,22 @@ fn book(
         let detail = format!("{session_id} is in call {call}; delete its member there first");
         return Err(Error::conflict(detail).in_field("session"));
     }
-    let agreed = session.agreed().clone();
+    let agreed = session.agreed();
     let options = request.options(Some(&agreed.request().options()))?;
-    let connect = invitation(request.connect.as_ref(), call_id)?;
-    calls.try_change(call_id, cx, |call, sessions, cx| {
-        call.check_running()?;
-        fitness::check_link(call, id, &options)?;
-        fitness::check_options(&options, true)?;
-        cx.shared.admission.admit_member(call.id(), call.members().len())?;
-        agreed.check_fit(call).map_err(|error| error.in_field("session"))?;
-        call.move_to(agreed.shard(), cx)?;
-        let booking = Booking { session: session_id.clone(), connect };
-        let sdp = agreed.offer_in(call, cx.io);
-        let booked = Some(Box::new(booking.clone()));
-        call.settle_codecs(agreed.codecs_in(call));
-        let number =
-            call.enrol(id, Signalled { options, sdp, own_ports: None, booking: booked }, cx);
-        sessions.occupy(session_id, Occupant::new(call, number, &booking), false, cx);
-        views::member(call, id, true)
+    let connect = invitation(request.connect.as_ref(), call.id())?;
+    call.check_running()?;
+    fitness::check_link(call, id, &options)?;
+    fitness::check_options(&options, true)?;
+    cx.shared.admission.admit_member(call.id(), call.members().len())?;
+    agreed.check_fit(call).map_err(|error| error.in_field("session"))?;
+    call.check_move(agreed.shard())?;
+    let booking = Some(Box::new(Booking { session: session_id.clone(), connect }));
+    let sdp = agreed.offer_in(call, draws, cx.io);
+    Ok(Foreseen {
+        signalled: Signalled { options, sdp, own_ports: None, booking },
+        codecs: agreed.codecs_in(call),
+        video_declined: None,
+        place: Some(agreed.shard()),
     })
 }
 
@@ -153,7 +200,10 @@ fn take_answer(calls: &mut Calls, number: Number, answer: Answer, cx: &mut Conte
     let SessionRequest { offer, srtcp, .. } = session.agreed().request();
     let request =
         MemberRequest::over_session(offer, srtcp.clone(), occupant.connect.implicit_request);
-    if let Err(problem) = put_member(calls, &occupant.call, &occupant.member, &request, cx) {
+    let mut draws = Draws::default();
+    let joined = put_member(calls, &occupant.call, &occupant.member, &request, &mut draws, cx);
+    draws.give_back(cx);
+    if let Err(problem) = joined {
         tracing::warn!(call = %occupant.call, member = %occupant.member, %problem, "cannot join");
         give_up(calls, &occupant, Reason::Left, cx);
     }

@@ -89,6 +89,7 @@ pub(crate) struct Metrics {
     pub(super) calls_given_up: IntCounter,
     pub(super) store_writes: IntCounter,
     pub(super) store_failing: IntGauge,
+    pub(super) unstored_replies: IntCounter,
     pub(super) refused_draining: IntCounter,
     pub(super) refused_full: IntCounter,
     pub(super) faults: [IntCounter; Fault::LABELS.len()],
@@ -114,6 +115,10 @@ impl Metrics {
             calls_given_up: counter("calls_given_up_total", "Calls that another node took over.")?,
             store_writes: counter("store_writes_total", "Batches made durable.")?,
             store_failing: gauge("store_failing", "1 while changes cannot be stored.")?,
+            unstored_replies: counter(
+                "unstored_replies_total",
+                "Changes confirmed before they were stored.",
+            )?,
             refused_draining: refusals.with_label_values(&["draining"]),
             refused_full: refusals.with_label_values(&["full"]),
             faults: Fault::LABELS.map(|label| faults.with_label_values(&[label])),

@@ -16,6 +16,8 @@ mod calls;
 mod captures;
 mod census;
 mod context;
+mod draws;
+mod handover;
 mod intake;
 pub(crate) mod io;
 mod joining;
@@ -48,20 +50,22 @@ pub(crate) use self::admission::PARTIES_PER_PERCENT;
 use self::calls::Calls;
 pub(crate) use self::census::Census;
 use self::context::{Context, Shared};
+use self::draws::Draws;
 pub(crate) use self::intake::Origin;
 use self::io::Io;
 use self::journal::Journal;
-pub(crate) use self::journal::Occasion;
+pub(crate) use self::journal::{Occasion, STALL};
 pub(crate) use self::limits::{Limits, PortRange};
 use self::metrics::Metrics;
 pub(crate) use self::own_ports::{Needs, OwnPorts};
 pub(crate) use self::peers::Peer;
 pub(crate) use self::replies::Ticket;
+use self::requests::AwaitsStore;
 pub(crate) use self::requests::Submission;
 use self::timers::Timer;
-use crate::model::{Error, Load, News, Records, Reply, Request, Subject};
+use crate::model::{Error, Load, News, Records, Reply, Request, StoreTraits, Subject};
 
-/// After any input, call [`write_if_due`](Self::write_if_due) and heed
+/// After any input, call [`tend_store`](Self::tend_store) and heed
 /// [`next_deadline`](Self::next_deadline).
 pub(crate) struct Engine {
     calls: Calls,
@@ -86,10 +90,10 @@ impl Engine {
     }
 
     /// Keeps every call and session in the store from now on. Call it before any input.
-    pub(crate) fn use_store(&mut self) {
-        self.journal = Some(Journal::default());
+    pub(crate) fn use_store(&mut self, traits: StoreTraits) {
+        self.journal = Some(Journal::new(traits.patience));
         self.shared.unsaved.start();
-        self.shared.keys.keep_bounds();
+        self.shared.keys.keep_bounds(traits.run);
     }
 
     /// Takes up a call or session that the store has from an earlier run.
@@ -122,19 +126,23 @@ impl Engine {
         request: Request,
     ) -> Result<Reply, Error> {
         let cx = &mut Context { now, io, shared: &mut self.shared };
-        requests::execute(&mut self.calls, request, cx)
+        requests::execute(&mut self.calls, request, Draws::default(), cx)
     }
 
     /// The reply waits until every effect that the call had by then has taken hold, so it is as good as
-    /// a grant or a confirmation on the wire. With a store, it also waits until the change is durable.
+    /// a grant or a confirmation on the wire. With a store, it also waits for that: see [`journal`].
     pub(crate) fn handle_request(&mut self, now: Instant, io: &mut dyn Io, submission: Submission) {
         let cx = &mut Context { now, io, shared: &mut self.shared };
         match &mut self.journal {
-            Some(journal) if submission.request.is_stored() => {
-                journal.take_change(submission, &mut self.calls, cx);
-            }
-            _ => {
-                requests::run(&mut self.calls, submission, false, cx);
+            Some(journal) => journal.take_request(submission, &mut self.calls, cx),
+            None => {
+                requests::run(
+                    &mut self.calls,
+                    submission,
+                    Draws::default(),
+                    AwaitsStore::Never,
+                    cx,
+                );
             }
         }
     }
@@ -196,12 +204,12 @@ impl Engine {
         true
     }
 
-    /// Hands the store a batch if one is due. It judges nobody, so unlike a timer it need not wait
-    /// for input to be read.
-    pub(crate) fn write_if_due(&mut self, now: Instant, io: &mut dyn Io) {
+    /// Hands the store a batch if one is due, notices a stall, and goes on with an adoption. It judges
+    /// no member, so unlike a timer it need not wait for input to be read.
+    pub(crate) fn tend_store(&mut self, now: Instant, io: &mut dyn Io) {
         if let Some(journal) = &mut self.journal {
             let cx = &mut Context { now, io, shared: &mut self.shared };
-            journal.write_if_due(&mut self.calls, cx);
+            journal.tend(&mut self.calls, cx);
         }
     }
 
@@ -212,9 +220,15 @@ impl Engine {
         journal.write_out(&mut self.calls, &mut Context { now, io, shared: &mut self.shared })
     }
 
+    /// Whether a call or session has yet to be restored whole.
+    pub(crate) fn is_adopting(&self) -> bool {
+        self.journal.as_ref().is_some_and(Journal::is_adopting)
+    }
+
     /// When a timer or a write is next due.
     pub(crate) fn next_deadline(&self, now: Instant) -> Option<Instant> {
-        let write = self.journal.as_ref().and_then(|it| it.next_write(now, &self.shared.unsaved));
+        let write =
+            self.journal.as_ref().and_then(|it| it.next_deadline(now, &self.shared.unsaved));
         write.into_iter().chain(self.shared.timers.next_deadline()).min()
     }
 }

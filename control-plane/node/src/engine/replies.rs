@@ -43,6 +43,16 @@ impl Replies {
         }
     }
 
+    /// The reply waits for the store no longer. Tells whether it confirms a change.
+    pub(super) fn unstored(&mut self, ticket: Ticket, io: &mut dyn Signalling) -> bool {
+        let Some(mut held) = self.0.remove(&ticket) else { return false };
+        held.outcome = held.outcome.map(|reply| Reply::Unstored(Box::new(reply)));
+        let confirms = held.outcome.is_ok();
+        self.0.insert(ticket, held);
+        self.stored(ticket, io);
+        confirms
+    }
+
     /// The request's change does not stand after all, so its effects are not waited for.
     pub(super) fn overrule(&mut self, ticket: Ticket, error: Error, io: &mut dyn Signalling) {
         if self.0.remove(&ticket).is_some() {

@@ -4,15 +4,16 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use dist_core::Capture;
-use mcdist_protocol::{CallSettings, Event, EventKind, Order};
+use mcdist_protocol::{CallSettings, Event, EventKind, MemberId, Order};
 
 use super::call::Call;
 use super::call::effects::Step;
 use super::calls::Calls;
 use super::context::Context;
+use super::draws::Draws;
 use super::io::Command;
 use super::replies::Ticket;
-use super::{joining, views};
+use super::{handover, joining, views};
 use crate::model::{
     CallAction, Error, Id, MemberAction, NodeAction, NodeStatus, Reply, Request, SessionAction,
 };
@@ -26,12 +27,21 @@ pub(crate) struct Submission {
     pub must_be_here: bool,
 }
 
-/// Carries a request out, and replies once its effects have taken hold. Tells whether it was taken:
-/// if so and `awaits_store`, the reply also waits for the journal's word.
+/// When a reply also waits for the journal's word.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum AwaitsStore {
+    Never,
+    IfTaken,
+    /// Its records have been written, so a refusal waits until they are taken back.
+    Always,
+}
+
+/// Carries a request out, and replies once its effects have taken hold. Tells whether it was taken.
 pub(super) fn run(
     calls: &mut Calls,
     submission: Submission,
-    awaits_store: bool,
+    draws: Draws,
+    awaits: AwaitsStore,
     cx: &mut Context<'_>,
 ) -> bool {
     let Submission { ticket, request, must_be_here } = submission;
@@ -39,11 +49,16 @@ pub(super) fn run(
     let call_of = |calls: &Calls| calls.call_of(subject.as_ref()?);
     let key_before = call_of(calls);
     let outcome = match &subject {
-        Some(subject) if must_be_here && !calls.has(subject) => Err(Error::elsewhere(subject)),
-        _ => execute(calls, request, cx),
+        Some(subject) if must_be_here && !calls.has(subject) => {
+            draws.give_back(cx);
+            Err(Error::elsewhere(subject))
+        }
+        _ => execute(calls, request, draws, cx),
     };
     let is_taken = outcome.is_ok();
-    cx.shared.replies.hold(ticket, outcome, awaits_store && is_taken);
+    let awaits_store =
+        awaits == AwaitsStore::Always || (awaits == AwaitsStore::IfTaken && is_taken);
+    cx.shared.replies.hold(ticket, outcome, awaits_store);
     let key = call_of(calls).or(key_before);
     let queued =
         key.and_then(|key| calls.change(key, cx, |call, _| call.then(Step::Reply(ticket))));
@@ -56,24 +71,31 @@ pub(super) fn run(
 pub(super) fn execute(
     calls: &mut Calls,
     request: Request,
+    mut draws: Draws,
     cx: &mut Context<'_>,
 ) -> Result<Reply, Error> {
-    match request {
-        Request::Call(id, action) => on_call(calls, &id, action, cx),
-        Request::Member { call, member, action } => on_member(calls, &call, &member, action, cx),
-        Request::Session(id, action) => on_session(calls, &id, action, cx),
+    let outcome = match request {
+        Request::Call(id, action) => on_call(calls, &id, action, &mut draws, cx),
+        Request::Member { call, member, action } => {
+            on_member(calls, &call, &member, action, &mut draws, cx)
+        }
+        Request::Session(id, action) => on_session(calls, &id, action, &mut draws, cx),
         Request::Node(action) => on_node(calls, action, cx),
-    }
+        Request::TakeIn(subject, text) => handover::take_in(calls, &subject, &text, cx),
+    };
+    draws.give_back(cx);
+    outcome
 }
 
 fn on_call(
     calls: &mut Calls,
     id: &Id,
     action: CallAction,
+    draws: &mut Draws,
     cx: &mut Context<'_>,
 ) -> Result<Reply, Error> {
     match action {
-        CallAction::Put(settings) => put_call(calls, id, *settings, cx),
+        CallAction::Put(settings) => put_call(calls, id, *settings, draws, cx),
         CallAction::Get => Ok(views::call(calls.get(id)?, false)),
         CallAction::GetRole => Ok(Reply::Role(calls.get(id)?.machines().role())),
         CallAction::Release => calls.try_change(id, cx, |call, _, cx| {
@@ -113,20 +135,35 @@ fn put_call(
     calls: &mut Calls,
     id: &Id,
     settings: CallSettings,
+    draws: &mut Draws,
     cx: &mut Context<'_>,
 ) -> Result<Reply, Error> {
-    if let Some((field, fault)) = settings.fault() {
-        return Err(Error::invalid(field, fault));
-    }
-    let created = calls.key_of(id).is_none();
-    if created {
-        let shard = cx.shared.admission.admit_call(&settings, cx.io, &cx.shared.metrics)?;
+    let new_shard = place_call(calls, id, &settings, draws, cx)?;
+    if let Some(shard) = new_shard {
         let key = calls.insert(id, shard, settings, cx);
         calls.change(key, cx, |call, _| call.then_report(Event::of_call(EventKind::CallCreated)));
     } else {
         calls.try_change(id, cx, |call, _, cx| call.configure(cx.now, settings))?;
     }
-    Ok(views::call(calls.get(id)?, created))
+    Ok(views::call(calls.get(id)?, new_shard.is_some()))
+}
+
+/// The shard for a call with these settings, if it is new.
+pub(super) fn place_call(
+    calls: &Calls,
+    id: &Id,
+    settings: &CallSettings,
+    draws: &mut Draws,
+    cx: &mut Context<'_>,
+) -> Result<Option<usize>, Error> {
+    if let Some((field, fault)) = settings.fault() {
+        return Err(Error::invalid(field, fault));
+    }
+    if calls.key_of(id).is_some() {
+        return Ok(None);
+    }
+    let least_busy = cx.shared.admission.admit_call(settings, cx.io, &cx.shared.metrics)?;
+    Ok(Some(draws.shard(least_busy, cx)))
 }
 
 fn start_capture(
@@ -155,10 +192,11 @@ fn on_member(
     call: &Id,
     id: &Id,
     action: MemberAction,
+    draws: &mut Draws,
     cx: &mut Context<'_>,
 ) -> Result<Reply, Error> {
     match action {
-        MemberAction::Put(request) => joining::put_member(calls, call, id, &request, cx),
+        MemberAction::Put(request) => joining::put_member(calls, call, id, &request, draws, cx),
         MemberAction::Get => views::member(calls.get(call)?, id, false),
         MemberAction::Release => calls.try_change(call, cx, |call, _, cx| {
             call.release_member(cx.now, call.member(id)?.0);
@@ -193,6 +231,12 @@ fn start_transmission(
     priority: u8,
     now: Instant,
 ) -> Result<Reply, Error> {
+    call.order(now, plain_member(call, id)?, Order::Transmit { priority })?;
+    views::member(call, id, false)
+}
+
+/// A member on whose behalf signalling may ask to transmit.
+pub(super) fn plain_member(call: &Call, id: &Id) -> Result<MemberId, Error> {
     let (number, member) = call.member(id)?;
     if member.endpoint().is_none() {
         return Err(Error::conflict(format!("member {id} is not in the call")));
@@ -202,12 +246,16 @@ fn start_transmission(
         let detail = format!("member {id} has an m=application line, and must ask for itself");
         return Err(Error::conflict(detail));
     }
-    call.order(now, number, Order::Transmit { priority })?;
-    views::member(call, id, false)
+    Ok(number)
 }
 
 /// A member that has not joined yet, or has been released, has nothing to stop.
-fn order_to_stop(call: &mut Call, id: &Id, order: Order, now: Instant) -> Result<Reply, Error> {
+pub(super) fn order_to_stop(
+    call: &mut Call,
+    id: &Id,
+    order: Order,
+    now: Instant,
+) -> Result<Reply, Error> {
     let (number, member) = call.member(id)?;
     if !member.is_released() && member.endpoint().is_some() {
         call.order(now, number, order)?;
@@ -219,10 +267,11 @@ fn on_session(
     calls: &mut Calls,
     id: &Id,
     action: SessionAction,
+    draws: &mut Draws,
     cx: &mut Context<'_>,
 ) -> Result<Reply, Error> {
     let created = match action {
-        SessionAction::Put(request) => calls.sessions.put(id, *request, cx)?,
+        SessionAction::Put(request) => calls.sessions.put(id, *request, draws, cx)?,
         SessionAction::Get => false,
         // Its SIP session has ended, so the handset needs no Disconnect (TS 24.380 9.3.2.3.4).
         SessionAction::Delete => {

@@ -2,6 +2,9 @@
 //!
 //! No SRTCP index is used twice. The record of a member or session holds a bound far ahead of its
 //! key's index. The node sends only below the bound that is durable, and a restored key starts at it.
+//!
+//! A node that starts on a full disk can store no new bound. So each of its runs owns a further span
+//! of indexes beyond the stored one, which later runs pass over whether it was used or not.
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
@@ -15,7 +18,11 @@ use super::journal::Occasion;
 use super::metrics::ControlDrop;
 use super::own_ports::OwnPorts;
 use super::peers::Peer;
+use crate::model::Run;
 use crate::model::record::SrtcpRecord;
+
+/// As many as a new bound would give.
+const INDEXES_PER_RUN: u32 = 1 << 18;
 
 /// The key of one member or session, if it has one. Its control messages are then SRTCP in both
 /// directions.
@@ -31,6 +38,8 @@ struct Reservation {
     /// The bound for its record.
     wanted: u32,
     durable: u32,
+    /// The number of this run.
+    run: Option<u32>,
 }
 
 impl Protection {
@@ -50,7 +59,7 @@ impl Protection {
 impl Reservation {
     fn save(&self) -> SrtcpRecord {
         let master = self.master.reveal().into_iter().map(|(name, hex)| (name.to_owned(), hex));
-        SrtcpRecord { master: master.collect(), bound: self.wanted }
+        SrtcpRecord { master: master.collect(), bound: self.wanted, run: self.run }
     }
 }
 
@@ -62,6 +71,7 @@ pub(super) fn master_in(record: &SrtcpRecord) -> anyhow::Result<MasterKey> {
 pub(super) struct Keys {
     keyring: Keyring,
     has_store: bool,
+    run: Option<Run>,
     /// The keys whose bounds the store has yet to be told.
     raised: BTreeSet<KeyId>,
 }
@@ -69,12 +79,25 @@ pub(super) struct Keys {
 impl Keys {
     pub(super) fn new() -> Self {
         let keyring = Keyring::starting_at(fastrand::u32(..));
-        Self { keyring, has_store: false, raised: BTreeSet::new() }
+        Self { keyring, has_store: false, run: None, raised: BTreeSet::new() }
     }
 
     /// From now on a key sends only below its durable bound.
-    pub(super) fn keep_bounds(&mut self) {
+    pub(super) fn keep_bounds(&mut self, run: Option<Run>) {
         self.has_store = true;
+        self.run = run;
+    }
+
+    /// What the record of the holder of `protection` would have after [`Self::set`].
+    pub(super) fn foresee(
+        &self,
+        protection: &Protection,
+        master: &MasterKey,
+        side: Side,
+    ) -> SrtcpRecord {
+        let wanted = self.keyring.bound_after(protection.key.as_ref(), master, side);
+        let run = self.run.map(|run| run.number);
+        Reservation { master: master.clone(), wanted, durable: 0, run }.save()
     }
 
     /// Gives a member or session a key, in the place of any that it had.
@@ -87,8 +110,8 @@ impl Keys {
             if durable != 0 && self.keyring.spent(&key) >= durable {
                 self.raised.insert(key.id());
             }
-            let master = master.clone();
-            protection.reservation = Some(Box::new(Reservation { master, wanted, durable }));
+            let (master, run) = (master.clone(), self.run.map(|run| run.number));
+            protection.reservation = Some(Box::new(Reservation { master, wanted, durable, run }));
         }
         if let Some(before) = protection.key.replace(key) {
             self.keyring.remove(before);
@@ -130,18 +153,30 @@ impl Keys {
         Ok(self.keyring.protect(key, datagram)?)
     }
 
-    /// Goes on from a stored bound. Nothing is sent until [`Self::confirm`].
-    pub(super) fn resume(&mut self, protection: &mut Protection, bound: u32, occasion: Occasion) {
+    /// Goes on from a stored bound. Unless this run is counted, nothing is sent until [`Self::confirm`].
+    pub(super) fn resume(
+        &mut self,
+        protection: &mut Protection,
+        stored: &SrtcpRecord,
+        occasion: Occasion,
+    ) {
         let Some((key, reservation)) = protection.reserved() else { return };
         let keyring = &mut self.keyring;
-        match occasion {
-            Occasion::Restart => keyring.skip_to(key, bound),
+        let runs_since =
+            self.run.map_or(0, |run| run.number.saturating_sub(stored.run.unwrap_or(0)));
+        let after = |runs: u32| stored.bound.saturating_add(runs.saturating_mul(INDEXES_PER_RUN));
+        reservation.durable = 0;
+        if occasion == Occasion::Adoption {
             // Other calls with this key and this bound may be going to other nodes.
-            Occasion::Move => keyring.skip_to(key, bound.saturating_add(keyring.lead())),
-            Occasion::Undo => {}
+            keyring.skip_to(key, stored.bound.saturating_add(keyring.lead()));
+        } else if runs_since > 0 && self.run.is_some_and(|run| run.is_counted) {
+            keyring.resume_at(key, after(runs_since - 1));
+            reservation.durable = after(runs_since);
+            keyring.confirm_bound(key, reservation.durable);
+        } else {
+            keyring.skip_to(key, after(runs_since));
         }
         reservation.wanted = keyring.bound(key);
-        reservation.durable = 0;
     }
 
     /// Lets the bound in the holder's `stored` record be used.

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::Subject;
 
@@ -11,7 +12,8 @@ pub(crate) type Records = BTreeMap<String, Arc<str>>;
 /// New texts for some of them. `None` removes a record.
 pub(crate) type Edits = BTreeMap<String, Option<Arc<str>>>;
 
-/// Writes that take effect together or not at all.
+/// Writes that take effect together or not at all. An empty one is a probe, which a store is to fail
+/// unless it could take others.
 pub(crate) type Batch = BTreeMap<Subject, Write>;
 
 /// What is to happen to one call or session.
@@ -19,17 +21,18 @@ pub(crate) enum Write {
     Create(Edits),
     Update(Edits),
     Erase,
-    /// Takes back an `Erase` that failed, in case it got through all the same.
-    Reinstate(Edits),
     /// Leaves what was adopted to the other nodes, because this one cannot restore it.
     Disown,
+    /// Changes that were promised here, for the node that turned out to have the call. It is to get
+    /// the text in a [`Request::TakeIn`](super::Request::TakeIn).
+    HandOver(Arc<str>),
 }
 
 impl Write {
     pub(crate) fn edits(&self) -> impl Iterator<Item = (&String, &Option<Arc<str>>)> {
         let edits = match self {
-            Self::Create(edits) | Self::Update(edits) | Self::Reinstate(edits) => Some(edits),
-            Self::Erase | Self::Disown => None,
+            Self::Create(edits) | Self::Update(edits) => Some(edits),
+            Self::Erase | Self::Disown | Self::HandOver(_) => None,
         };
         edits.into_iter().flatten()
     }
@@ -46,7 +49,7 @@ impl Write {
 pub(crate) enum News {
     /// The batch is durable, but for the subjects that turned out to be another node's.
     Written { lost: Vec<Subject> },
-    /// The batch may or may not have been written, for this reason.
+    /// The batch may or may not have been written, for this reason. It must not land after the next.
     Failed(String),
     /// The next would fail.
     Unreachable(String),
@@ -56,4 +59,30 @@ pub(crate) enum News {
     Lost(Subject),
     /// All that an earlier run of this node left has been `Adopted`, as far as it can be.
     Reclaimed,
+    /// The store has gone back in time, and this is what it has of one of the node's.
+    #[cfg_attr(not(test), expect(dead_code, reason = "the cluster does not notice that yet"))]
+    Holds(Subject, Option<Records>),
+}
+
+/// What the engine must know of its store.
+#[derive(Clone, Copy)]
+pub(crate) struct StoreTraits {
+    /// How long the reply to a change that is already in force waits for it.
+    pub patience: Duration,
+    pub run: Option<Run>,
+}
+
+impl Default for StoreTraits {
+    /// In a cluster, finding the call's node may take the rest of a second.
+    fn default() -> Self {
+        Self { patience: Duration::from_millis(400), run: None }
+    }
+}
+
+/// One start of a node, on a store that can count those even when it is full.
+#[derive(Clone, Copy)]
+pub(crate) struct Run {
+    pub number: u32,
+    /// The next run is sure to have a higher number.
+    pub is_counted: bool,
 }

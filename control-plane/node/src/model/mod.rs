@@ -15,7 +15,7 @@ mod request;
 mod session;
 mod views;
 
-pub(crate) use self::batch::{Batch, Edits, News, Records, Write};
+pub(crate) use self::batch::{Batch, Edits, News, Records, Run, StoreTraits, Write};
 pub(crate) use self::capture::CaptureSettings;
 pub(crate) use self::cluster::{ClusterView, NodeRole, PeerView};
 pub(crate) use self::error::{Error, ErrorKind};

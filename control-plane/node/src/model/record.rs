@@ -273,4 +273,7 @@ pub(crate) struct SrtcpRecord {
     pub master: BTreeMap<String, String>,
     /// The node has used fewer of its indexes than this.
     pub bound: u32,
+    /// The [run](super::Run) that wrote this. Each later one may have used more without storing it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub run: Option<u32>,
 }

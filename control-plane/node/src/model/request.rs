@@ -13,9 +13,16 @@ use super::{
 
 pub(crate) enum Request {
     Call(Id, CallAction),
-    Member { call: Id, member: Id, action: MemberAction },
+    Member {
+        call: Id,
+        member: Id,
+        action: MemberAction,
+    },
     Session(Id, SessionAction),
     Node(NodeAction),
+    /// What another node promised about a call or session of ours: see [`Write::HandOver`](super::Write).
+    #[cfg_attr(not(test), expect(dead_code, reason = "the cluster does not pass these on yet"))]
+    TakeIn(Subject, Arc<str>),
 }
 
 pub(crate) enum CallAction {
@@ -65,6 +72,7 @@ impl Request {
         match self {
             Self::Call(call, _) | Self::Member { call, .. } => Some(Subject::Call(call.clone())),
             Self::Session(session, _) => Some(Subject::Session(session.clone())),
+            Self::TakeIn(subject, _) => Some(subject.clone()),
             Self::Node(_) => None,
         }
     }
@@ -81,6 +89,7 @@ impl Request {
             ),
             Self::Member { action, .. } => !matches!(action, MemberAction::Get),
             Self::Session(_, action) => !matches!(action, SessionAction::Get),
+            Self::TakeIn(..) => true,
             Self::Node(_) => false,
         }
     }
@@ -89,14 +98,27 @@ impl Request {
 /// What a request did, or found. `created` says that there was no such thing before it.
 pub(crate) enum Reply {
     Done,
-    Call { view: Box<CallView>, created: bool },
-    Member { view: Box<MemberView>, created: bool },
-    Session { view: Box<SessionView>, created: bool },
+    Call {
+        view: Box<CallView>,
+        created: bool,
+    },
+    Member {
+        view: Box<MemberView>,
+        created: bool,
+    },
+    Session {
+        view: Box<SessionView>,
+        created: bool,
+    },
     Page(CallPage),
     Role(Role),
-    CaptureStarted { created: bool },
+    CaptureStarted {
+        created: bool,
+    },
     Capture(Arc<Capture>),
     Status(NodeStatus),
+    /// The change is in force, and will be stored when the store is back.
+    Unstored(Box<Reply>),
 }
 
 pub(crate) struct NodeStatus {

@@ -94,6 +94,11 @@ impl Addresses {
         })
     }
 
+    /// Whether the route to each member of this family decides.
+    pub(super) fn go_by_route(&self, family: Family) -> bool {
+        self.binding(family).is_ok_and(|binding| binding.fixed.is_none())
+    }
+
     /// For the member at `remote`.
     pub(super) fn facing(&self, remote: SocketAddr) -> Result<OwnAddress, String> {
         let Binding { bound, fixed } = self.binding(Family::of(remote.ip()))?;

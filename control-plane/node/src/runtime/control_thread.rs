@@ -13,7 +13,7 @@ use mio::Events;
 
 use super::Host;
 use super::control::{Inbox, Job};
-use crate::engine::{Engine, Occasion, Submission};
+use crate::engine::{Engine, Occasion, STALL, Submission};
 use crate::model::{Error, News, Records, Reply, Request, Subject};
 use crate::store::Store;
 
@@ -48,8 +48,8 @@ impl ControlThread {
         stored: BTreeMap<Subject, Records>,
         may_move: bool,
     ) -> anyhow::Result<()> {
+        self.engine.use_store(store.traits);
         self.host.set_store(store);
-        self.engine.use_store();
         let occasion = if may_move { Occasion::Move } else { Occasion::Restart };
         for (subject, mut records) in stored {
             self.host.floors.bring_up_to_date(&subject, &mut records);
@@ -68,8 +68,10 @@ impl ControlThread {
     /// Takes up the calls that a cluster has from this node's last run, before any input.
     pub(crate) fn reclaim(&mut self) {
         let (mut readiness, mut last_news) = (Events::with_capacity(4), Instant::now());
-        while !self.has_reclaimed && last_news.elapsed() < RECLAIM_PATIENCE {
-            if self.tend_store() | self.receive_reports() {
+        while self.engine.is_adopting()
+            || (!self.has_reclaimed && last_news.elapsed() < RECLAIM_PATIENCE)
+        {
+            if self.tend_store() | self.receive_reports() | self.engine.is_adopting() {
                 last_news = Instant::now();
             } else {
                 self.host.flush();
@@ -170,7 +172,7 @@ impl ControlThread {
             self.host.floors.hear(&mut news);
             self.engine.handle_news(Instant::now(), &mut self.host, news);
         }
-        self.engine.write_if_due(Instant::now(), &mut self.host);
+        self.engine.tend_store(Instant::now(), &mut self.host);
         had_news
     }
 
@@ -178,7 +180,7 @@ impl ControlThread {
     fn close_store(&mut self) {
         while self.engine.write_out(Instant::now(), &mut self.host)
             && let Some(store) = self.host.store()
-            && let Ok(mut news) = store.news.recv()
+            && let Ok(mut news) = store.news.recv_timeout(STALL)
         {
             self.host.floors.hear(&mut news);
             self.engine.handle_news(Instant::now(), &mut self.host, news);

@@ -229,6 +229,10 @@ impl io::Network for Host {
         self.parts.addresses.facing(remote)
     }
 
+    fn goes_by_route(&self, family: Family) -> bool {
+        self.parts.addresses.go_by_route(family)
+    }
+
     fn is_own_address(&self, host: IpAddr) -> bool {
         self.parts.addresses.include(host)
     }

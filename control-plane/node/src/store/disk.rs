@@ -5,14 +5,17 @@ use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, bail};
-use redb::{Database, ReadableDatabase, ReadableTable, Table, TableDefinition};
+use nix::sys::statvfs::statvfs;
+use redb::backends::InMemoryBackend;
+use redb::{Database, ReadableDatabase, ReadableTable, StorageBackend, Table, TableDefinition};
 use tokio::sync::mpsc::UnboundedReceiver;
 
-use super::Reporter;
+use super::{Reporter, runs};
 use crate::model::record::{self, FORMAT, Format};
-use crate::model::{Batch, News, Records, Subject, Write};
+use crate::model::{Batch, News, Records, Run, StoreTraits, Subject, Write};
 
 const FILE_NAME: &str = "state.redb";
 const TABLE: TableDefinition<&str, &str> = TableDefinition::new("records");
@@ -20,11 +23,21 @@ const TABLE: TableDefinition<&str, &str> = TableDefinition::new("records");
 const CACHE_BYTES: usize = 16 << 20;
 /// The records hold keys.
 const OWNER_ONLY: u32 = 0o600;
+/// Leaves the rest of a second for the request and its reply to travel.
+const PATIENCE: Duration = Duration::from_millis(700);
+/// What the keys of a probe's records start with. They are nobody's, so any release passes over them.
+const PROBE: &str = "probe/";
+const PROBE_RECORD_BYTES: usize = 1 << 10;
+/// A probe writes this much more than the batch that failed.
+const SPARE_BYTES: usize = 64 << 10;
 
 pub(crate) struct Disk {
     path: PathBuf,
     /// `None` after a failure, from which redb recovers only by opening the file again.
     database: Option<Database>,
+    /// The size of the last batch that failed.
+    failed_bytes: usize,
+    run: Option<Run>,
     /// Locked, also while the file is closed.
     _folder: File,
 }
@@ -43,30 +56,94 @@ impl Disk {
             create(&path).with_context(|| format!("cannot create {FILE_NAME}"))?;
             lock.sync_all()?;
         }
-        fs::set_permissions(&path, Permissions::from_mode(OWNER_ONLY))?;
-        let database = open(&path)?;
-        let subjects = read(&database)?;
-        Ok((Self { path, database: Some(database), _folder: lock }, subjects))
+        if path.metadata()?.permissions().mode() & 0o777 != OWNER_ONLY {
+            fs::set_permissions(&path, Permissions::from_mode(OWNER_ONLY))?;
+        }
+        // Each waits for the disk, and media waits for both.
+        let (run, opened) = std::thread::scope(|scope| {
+            let counting = scope.spawn(|| runs::count(folder));
+            let opened = open(&path);
+            (counting.join().unwrap_or_default(), opened)
+        });
+        let (database, subjects) = match opened {
+            Ok(database) => read(&database).map(|subjects| (Some(database), subjects))?,
+            // Opening the file writes to it, above all after a crash.
+            Err(error) if error.is::<std::io::Error>() => {
+                (None, read_copy(&path).map_err(|_| error)?)
+            }
+            Err(error) => return Err(error),
+        };
+        Ok((Self { path, database, failed_bytes: 0, run, _folder: lock }, subjects))
+    }
+
+    pub(crate) fn traits(&self) -> StoreTraits {
+        StoreTraits { patience: PATIENCE, run: self.run }
     }
 
     /// The body of the store's thread.
     pub(crate) fn run(mut self, mut batches: UnboundedReceiver<Arc<Batch>>, reporter: &Reporter) {
+        let explain = |error: anyhow::Error| format!("cannot write {FILE_NAME}: {error:#}");
+        let looks_full = self.space().is_some_and(|space| space.for_anybody < SPARE_BYTES as u64);
+        if (looks_full || self.database.is_none())
+            && let Err(error) = self.probe()
+        {
+            reporter.tell(News::Unreachable(explain(error)));
+        }
         while let Some(batch) = batches.blocking_recv() {
-            reporter.tell(match self.write(&batch) {
+            let outcome = if batch.is_empty() { self.probe() } else { self.write(&batch) };
+            reporter.tell(match outcome {
                 Ok(()) => News::Written { lost: Vec::new() },
-                Err(error) => News::Failed(format!("cannot write {FILE_NAME}: {error:#}")),
+                Err(error) => News::Failed(explain(error)),
             });
         }
     }
 
     fn write(&mut self, batch: &Batch) -> anyhow::Result<()> {
-        let database = self.database.take().map_or_else(|| open(&self.path), Ok)?;
-        commit(&database, |table| {
+        let written = self.change(|table| {
             batch.iter().try_for_each(|(subject, write)| apply(table, subject, write))
+        });
+        written.inspect_err(|_| self.failed_bytes = batch.values().map(Write::bytes).sum())
+    }
+
+    /// Fails unless there is room. A write that takes none, such as a removal, proves nothing.
+    fn probe(&mut self) -> anyhow::Result<()> {
+        let bytes = self.failed_bytes + SPARE_BYTES;
+        // The file may have some room inside, which would be gone after a few changes.
+        if self.space().is_some_and(|space| space.for_root < bytes as u64) {
+            return Err(std::io::Error::from(nix::errno::Errno::ENOSPC).into());
+        }
+        let text = " ".repeat(PROBE_RECORD_BYTES);
+        self.change(|table| {
+            let mut keys = (0..bytes / text.len()).map(|number| format!("{PROBE}{number}"));
+            keys.try_for_each(|key| table.insert(&*key, &*text).map(drop))
         })?;
+        self.change(|table| erase(table, PROBE))
+    }
+
+    fn change(
+        &mut self,
+        change: impl FnOnce(&mut Table<&str, &str>) -> redb::Result,
+    ) -> anyhow::Result<()> {
+        let database = self.database.take().map_or_else(|| open(&self.path), Ok)?;
+        commit(&database, change)?;
         self.database = Some(database);
         Ok(())
     }
+
+    /// `None` if the file system does not say.
+    fn space(&self) -> Option<Space> {
+        let system = statvfs(&self.path).ok().filter(|system| system.blocks() > 0)?;
+        Some(Space {
+            for_anybody: system.blocks_available().saturating_mul(system.fragment_size()),
+            for_root: system.blocks_free().saturating_mul(system.fragment_size()),
+        })
+    }
+}
+
+/// A file system's free bytes.
+struct Space {
+    for_anybody: u64,
+    for_root: u64,
 }
 
 /// The file gets its name only when it is whole, so a file of that name is never started afresh.
@@ -92,6 +169,14 @@ fn open(path: &Path) -> anyhow::Result<Database> {
             "{FILE_NAME} is damaged; put a copy back, or move it away to start without its calls"
         )),
     })
+}
+
+/// For a file that can be read, and not written.
+fn read_copy(path: &Path) -> anyhow::Result<BTreeMap<Subject, Records>> {
+    let (content, copy) = (fs::read(path)?, InMemoryBackend::new());
+    copy.set_len(content.len() as u64)?;
+    copy.write(0, &content)?;
+    read(&Database::builder().set_check_integrity_on_open(true).create_with_backend(copy)?)
 }
 
 fn read(database: &Database) -> anyhow::Result<BTreeMap<Subject, Records>> {
@@ -121,12 +206,15 @@ fn commit(
 
 fn apply(table: &mut Table<&str, &str>, subject: &Subject, write: &Write) -> redb::Result {
     if matches!(write, Write::Erase) {
-        let prefix = record::key(subject, "");
-        return table.retain_in(prefix.as_str()..record::end_of(&prefix).as_str(), |_, _| false);
+        return erase(table, &record::key(subject, ""));
     }
     write
         .edits()
         .try_for_each(|(name, text)| set(table, &record::key(subject, name), text.as_deref()))
+}
+
+fn erase(table: &mut Table<&str, &str>, prefix: &str) -> redb::Result {
+    table.retain_in(prefix..record::end_of(prefix).as_str(), |_, _| false)
 }
 
 /// Takes no room if the record is already so, which lets a full disk undo a failed write.

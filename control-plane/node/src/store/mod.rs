@@ -2,6 +2,7 @@
 //! time from the control thread, and answers with [`News`]. It never looks inside a record.
 
 mod disk;
+mod runs;
 
 use std::sync::Arc;
 
@@ -9,7 +10,7 @@ use crossbeam::channel::{self, Receiver, Sender};
 use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 
 pub(crate) use self::disk::Disk;
-use crate::model::{Batch, News};
+use crate::model::{Batch, News, StoreTraits};
 
 /// The body of a store's thread.
 pub(crate) type StoreThread = Box<dyn FnOnce() + Send>;
@@ -18,6 +19,7 @@ pub(crate) type StoreThread = Box<dyn FnOnce() + Send>;
 pub(crate) struct Store {
     pub batches: UnboundedSender<Arc<Batch>>,
     pub news: Receiver<News>,
+    pub traits: StoreTraits,
 }
 
 /// The way back from the store's thread.
@@ -33,7 +35,7 @@ impl Store {
         let (batches, inbox) = mpsc::unbounded_channel();
         let (sender, news) = channel::unbounded();
         (
-            Self { batches, news },
+            Self { batches, news, traits: StoreTraits::default() },
             inbox,
             Reporter { news: sender, wake_control: Box::new(wake_control) },
         )

@@ -33,10 +33,11 @@ pub(super) fn open(
     control: &Control,
 ) -> anyhow::Result<Option<StoreThread>> {
     let Some((folder, reading)) = options.state_dir.as_ref().zip(reading) else { return Ok(None) };
-    let (store, batches, reporter) = Store::connect(control.waker());
+    let (mut store, batches, reporter) = Store::connect(control.waker());
     let read = reading.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
     let disk = read.and_then(|(disk, calls)| {
         let count = calls.keys().filter(|subject| subject.is_call()).count();
+        store.traits = disk.traits();
         thread.keep_in(store, calls, options.move_calls)?;
         tracing::info!(calls = count, "restored");
         Ok(disk)

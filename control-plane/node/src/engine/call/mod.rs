@@ -25,6 +25,7 @@ use self::silence::SilenceWatch;
 use self::streams::Streams;
 use super::call_key::CallKey;
 use super::context::Context;
+use super::draws::Draws;
 use super::member::{Member, Signalled};
 use super::offer_answer::Terms;
 use super::peers::Peer;
@@ -188,23 +189,33 @@ impl Call {
         }
     }
 
-    /// Each member's latest SDP from the node.
+    /// The node's offers that have no answer yet.
     fn offers(&self) -> impl Iterator<Item = (Id, String)> {
         let members = self.members.iter().filter(|(_, member)| !member.is_released());
-        members.filter_map(|(_, member)| Some((member.id().clone(), member.sdp().ours()?)))
+        members.filter_map(|(_, it)| Some((it.id().clone(), it.sdp().open_offer()?.to_owned())))
     }
 
-    pub(super) fn configure(&mut self, now: Instant, settings: CallSettings) -> Result<(), Error> {
+    /// The codecs that it would have with these settings, if it can have them.
+    fn check_settings(&self, settings: &CallSettings) -> Result<Codecs, Error> {
         self.check_running()?;
-        if settings == self.settings {
-            return Ok(());
+        if *settings == self.settings {
+            return Ok(self.formats.codecs().clone());
         }
         if settings.service != self.settings.service {
             return Err(Error::conflict("a call cannot change its service").in_field("service"));
         }
-        let is_empty = self.members.len() == 0;
-        let codecs =
-            if is_empty { settings.codecs() } else { self.formats.codecs_under(&settings)? };
+        if self.members.len() == 0 {
+            Ok(settings.codecs())
+        } else {
+            self.formats.codecs_under(settings)
+        }
+    }
+
+    pub(super) fn configure(&mut self, now: Instant, settings: CallSettings) -> Result<(), Error> {
+        let codecs = self.check_settings(&settings)?;
+        if settings == self.settings {
+            return Ok(());
+        }
         self.formats.settle(codecs);
         if settings.call_type.is_more_urgent_than(self.settings.call_type) {
             self.upgrades = self.upgrades.wrapping_add(1);
@@ -260,13 +271,15 @@ impl Call {
         &mut self,
         id: &Id,
         signalled: Signalled,
+        draws: &mut Draws,
         cx: &mut Context<'_>,
     ) -> MemberId {
         let number = if let Some(number) = self.members.number_of(id) {
             self.members.revise(number, signalled);
             number
         } else {
-            let number = self.members.take_number();
+            let number = draws.number(|| self.members.take_number());
+            draws.part_with_link_ports();
             cx.shared.admission.add_member(self.shard);
             self.members.add(number, Member::new(cx.now, id.clone(), signalled));
             number
@@ -305,7 +318,7 @@ impl Call {
     }
 
     /// Every member's SDP names the shard's ports, so only a call without members can move.
-    pub(super) fn move_to(&mut self, shard: usize, cx: &mut Context<'_>) -> Result<(), Error> {
+    pub(super) fn check_move(&self, shard: usize) -> Result<(), Error> {
         if shard != self.shard && self.members.iter().next().is_some() {
             return Err(Error::conflict(format!(
                 "call {0} has members on shard {1} and cannot move to shard {shard}; \
@@ -313,6 +326,11 @@ impl Call {
                 self.id, self.shard
             )));
         }
+        Ok(())
+    }
+
+    pub(super) fn move_to(&mut self, shard: usize, cx: &mut Context<'_>) -> Result<(), Error> {
+        self.check_move(shard)?;
         cx.shared.admission.move_call(self.shard, shard);
         self.shard = shard;
         self.is_placed = true;

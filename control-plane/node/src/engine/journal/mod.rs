@@ -1,64 +1,118 @@
 //! Keeping the store in step with the calls, without ever waiting for it.
 //!
-//! A change from the API is applied at once, but its reply waits until it is durable, and it is
-//! undone if that fails. Whatever else changes in a call is written a little later. One batch is
-//! under way at a time, and all that comes up meanwhile shares the next.
+//! | Change | Takes effect | Its reply |
+//! |---|---|---|
+//! | Ordinary, from the API | Once its records are durable | Follows that, or is a refusal |
+//! | For an emergency, or one that only takes away | At once | Waits a moment for the store, or says that it is unstored |
+//! | By handsets and timers | At once | |
+//!
+//! One batch is under way at a time, and all that comes up meanwhile shares the next. Nothing in
+//! memory is ever undone: after a failure it is the store that is put right.
 //!
 //! | File | Job |
 //! |---|---|
+//! | `precedence` | Which changes are ordinary |
+//! | `ordinary`, `draft` | Those that wait to be stored, and the records that each would leave |
+//! | `awaited`, `promises` | The others, before and after their replies |
 //! | `unsaved` | What has changed since it was written. Calls and sessions note it there |
-//! | `stored` | What the store holds, and how a call differs from that |
-//! | `changes` | The API's changes of one batch, and what it takes to undo them |
+//! | `stored` | What the store holds, or may hold |
 //! | `batch` | Choosing what goes in a batch |
-//! | `saving`, `restoring` | From a call to its records, and back |
+//! | `restoring`, `adoptions` | From records to a call, at once or in slices |
 //! | `bounds` | Storing how far SRTCP keys may count |
 
+mod adoptions;
+mod awaited;
 mod batch;
 mod bounds;
-mod changes;
+mod draft;
+mod ordinary;
+mod precedence;
+mod promises;
 mod restoring;
-mod saving;
 mod stored;
 mod unsaved;
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use self::changes::{Changes, Undo};
+use self::adoptions::Adoptions;
+use self::awaited::{Applied, Awaited};
+pub(super) use self::batch::{ENOUGH_BYTES, MAX_MEMBERS};
+use self::batch::{Gathering, MAX_SUBJECTS};
+use self::ordinary::{Ordinary, Pending};
+pub(super) use self::precedence::Aspect;
+use self::precedence::is_immediate;
+pub(super) use self::promises::Promised;
+use self::promises::Promises;
 pub(crate) use self::restoring::Occasion;
-pub(super) use self::restoring::check_stays;
-use self::restoring::{announce_move, restore};
-use self::stored::Stored;
+use self::restoring::{Restoration, announce_move};
+pub(super) use self::restoring::{check_stays, give_ports};
+use self::stored::{Fate, Stored};
+use self::unsaved::Touched;
 pub(super) use self::unsaved::Unsaved;
 use super::calls::Calls;
 use super::context::Context;
-use super::requests::{self, Submission};
+use super::draws::Draws;
+use super::replies::Ticket;
+use super::requests::{self, AwaitsStore, Submission};
 use crate::model::{Batch, Error, News, Records, Subject, Write, record};
 
+/// A store that takes longer over a batch has failed, whatever it says in the end.
+pub(crate) const STALL: Duration = Duration::from_millis(1500);
 /// How often a store that has failed is tried again.
 const RETRY: Duration = Duration::from_millis(250);
 
-#[derive(Default)]
 pub(super) struct Journal {
+    /// How long the reply to a change that is in force waits for the store.
+    patience: Duration,
     stored: Stored,
-    /// For the next batch.
-    applied: Changes,
-    /// For the batches after it.
-    postponed: VecDeque<Submission>,
-    /// The batch that is under way, and the changes in it.
-    writing: Option<(Arc<Batch>, Changes)>,
-    /// Present while the store does not work, and changes are refused.
-    repair: Option<Repair>,
+    ordinary: Ordinary,
+    awaited: Awaited,
+    promises: Promises,
+    adoptions: Adoptions,
+    writing: Option<Writing>,
+    /// Present while the store does not work.
+    trial: Option<Trial>,
 }
 
-struct Repair {
-    /// Takes back whatever got through of the batch that failed. Its success ends the fault.
+/// The batch that is under way.
+struct Writing {
     batch: Arc<Batch>,
-    retry_at: Instant,
+    /// `None` once it has.
+    stalls_at: Option<Instant>,
+    /// Those whose unsaved changes it was to take, if they had any.
+    looked_at: Vec<Subject>,
+    /// Those that have changed hands since, of which its outcome says nothing.
+    void: Vec<Subject>,
+}
+
+/// Finding out whether the store works again: what is unstored gets a batch, and then a probe does.
+/// A store that is full may well take the first.
+struct Trial {
+    next_at: Instant,
+    is_probe_next: bool,
+    /// The node is stopping, and has brought it forward.
+    is_last: bool,
 }
 
 impl Journal {
+    pub(super) fn new(patience: Duration) -> Self {
+        Self {
+            patience,
+            stored: Stored::default(),
+            ordinary: Ordinary::default(),
+            awaited: Awaited::default(),
+            promises: Promises::default(),
+            adoptions: Adoptions::default(),
+            writing: None,
+            trial: None,
+        }
+    }
+
+    pub(super) fn is_adopting(&self) -> bool {
+        !self.adoptions.is_empty()
+    }
+
     /// Restores a call or session that the store holds.
     pub(super) fn take_up(
         &mut self,
@@ -68,8 +122,9 @@ impl Journal {
         calls: &mut Calls,
         cx: &mut Context<'_>,
     ) -> anyhow::Result<()> {
-        restore(calls, &subject, &records, occasion, cx)?;
-        self.stored.insert(subject, records);
+        let mut restoration = Restoration::new(subject.clone(), records, occasion);
+        restoration.advance(usize::MAX, calls, cx)?;
+        self.stored.insert(subject, restoration.into_records());
         Ok(())
     }
 
@@ -80,214 +135,390 @@ impl Journal {
         }
     }
 
-    pub(super) fn take_change(
+    pub(super) fn take_request(
         &mut self,
-        change: Submission,
+        request: Submission,
         calls: &mut Calls,
         cx: &mut Context<'_>,
     ) {
-        self.postponed.push_back(change);
-        self.apply_postponed(calls, cx);
-    }
-
-    fn apply_postponed(&mut self, calls: &mut Calls, cx: &mut Context<'_>) {
-        while self.applied.has_room()
-            && let Some(subject) = self.postponed.front().and_then(|it| it.request.subject())
-            // One batch cannot both erase a call and write another of the same id.
-            && (calls.has(&subject) || !self.applied.touches(&subject))
-            && let Some(change) = self.postponed.pop_front()
-        {
-            match cx.shared.unsaved.check_store() {
-                Ok(()) => self.apply(subject, change, calls, cx),
-                Err(error) => cx.io.reply(change.ticket, Err(error)),
+        match request.request.subject() {
+            Some(subject) if self.stored.fate(&subject) == Some(Fate::Untouched) => {
+                cx.io.reply(request.ticket, Err(Error::elsewhere(&subject)));
             }
+            Some(subject) if request.request.is_stored() => {
+                if is_immediate(&request, &subject, calls) {
+                    self.apply_at_once(subject, request, calls, cx);
+                } else if let Err(refusal) = cx.shared.unsaved.check_store() {
+                    cx.io.reply(request.ticket, Err(refusal));
+                } else {
+                    self.ordinary.push(subject, request);
+                }
+            }
+            _ => _ = requests::run(calls, request, Draws::default(), AwaitsStore::Never, cx),
         }
     }
 
-    fn apply(
+    fn apply_at_once(
         &mut self,
         subject: Subject,
         change: Submission,
         calls: &mut Calls,
         cx: &mut Context<'_>,
     ) {
-        let ticket = change.ticket;
-        cx.shared.unsaved.begin_request(&subject);
-        let is_taken = requests::run(calls, change, true, cx);
-        let touched = cx.shared.unsaved.end_request();
+        let (ticket, aspect) = (change.ticket, Aspect::of(&change.request));
+        let existed = calls.has(&subject);
+        cx.shared.unsaved.begin_request();
+        let is_taken = requests::run(calls, change, Draws::default(), AwaitsStore::IfTaken, cx);
+        let mut touched = cx.shared.unsaved.end_request();
         if !is_taken {
-            for (subject, undo) in touched {
-                cx.shared.unsaved.note(cx.now, &subject, undo.into_members());
-            }
-            return;
-        }
-        for (subject, mut undo) in touched {
-            undo.finish(calls, &subject);
-            let bytes = self.stored.weigh(calls, &subject, undo.members());
-            self.applied.add(subject, undo, bytes);
+            return cx.shared.unsaved.note_touched(cx.now, &touched);
         }
         // Even a repeat waits, because what it repeats may not be durable yet.
-        self.applied.add_ticket(subject, ticket);
+        touch(&mut touched, &subject, aspect.as_ref());
+        if existed || calls.has(&subject) {
+            cx.shared.unsaved.note_touched(cx.now, &touched);
+        }
+        if let Some(aspect) = &aspect {
+            self.overtake(&subject, aspect, cx);
+        }
+        let is_under_way = self.writing.as_ref().is_some_and(|it| it.batch.contains_key(&subject));
+        if existed && !calls.has(&subject) && (is_under_way || self.stored.get(&subject).is_some())
+        {
+            self.stored.set_fate(subject.clone(), Fate::Erase);
+        }
+        let deadline = Some(cx.now + self.patience);
+        let applied = Applied { ticket, subject, aspect, touched, deadline, is_durable: false };
+        if self.trial.is_some() {
+            self.stop_waiting(applied, calls, cx);
+        } else {
+            self.awaited.push(applied);
+        }
     }
 
-    /// When there is next something to write, unless news from the store must come first.
-    pub(super) fn next_write(&self, now: Instant, unsaved: &Unsaved) -> Option<Instant> {
-        match (&self.writing, &self.repair) {
+    /// Refuses the ordinary changes that came before this one, and would undo it.
+    fn overtake(&mut self, subject: &Subject, later: &Aspect, cx: &mut Context<'_>) {
+        for pending in
+            self.ordinary.take(|it| it.subject == *subject && later.overtakes(&it.change.request))
+        {
+            let Pending { subject, change: Submission { ticket, request, .. }, draws } = pending;
+            let refusal =
+                Err(Error::conflict(format!("a later change to {subject} has overtaken this one")));
+            let Some(draws) = draws else {
+                cx.io.reply(ticket, refusal);
+                continue;
+            };
+            // Its records are under way, so the refusal waits until they have been taken back.
+            draws.give_back(cx);
+            cx.shared.replies.hold(ticket, refusal, true);
+            cx.shared.replies.effects_done(ticket, cx.io);
+            let mut touched = Touched::new();
+            touch(&mut touched, &subject, Aspect::of(&request).as_ref());
+            self.await_rest(ticket, subject, None, touched, true, cx);
+        }
+    }
+
+    /// Carries out an ordinary change whose records are durable. Returns what it has touched.
+    fn apply_stored(pending: Pending, calls: &mut Calls, cx: &mut Context<'_>) -> Applied {
+        let Pending { subject, change, draws } = pending;
+        let (ticket, aspect) = (change.ticket, Aspect::of(&change.request));
+        cx.shared.unsaved.begin_request();
+        requests::run(calls, change, draws.unwrap_or_default(), AwaitsStore::Always, cx);
+        let mut touched = cx.shared.unsaved.end_request();
+        touch(&mut touched, &subject, aspect.as_ref());
+        Applied { ticket, subject, aspect, touched, deadline: None, is_durable: true }
+    }
+
+    /// Replies to an ordinary change, unless it has left more than its draft had.
+    fn confirm(&mut self, applied: Applied, calls: &Calls, cx: &mut Context<'_>) {
+        let Applied { ticket, subject, aspect, touched, .. } = applied;
+        let (mut gathering, mut left_over) = (Gathering::new(&self.stored), touched.clone());
+        gathering.take_awaited(&mut left_over, calls);
+        let rest = gathering.finish();
+        let is_same = |write: &Write| matches!(write, Write::Update(edits) if edits.is_empty());
+        if left_over.is_empty() && rest.values().all(is_same) {
+            return cx.shared.replies.stored(ticket, cx.io);
+        }
+        let stored = self.stored.get(&subject);
+        let mut edits = rest.get(&subject).into_iter().flat_map(Write::edits);
+        let is_durable = edits.all(|(name, text)| {
+            name == record::FLOOR
+                || draft::says_the_same(stored.and_then(|it| it.get(name)), text.as_ref())
+        });
+        self.await_rest(ticket, subject, aspect, touched, is_durable, cx);
+    }
+
+    fn await_rest(
+        &mut self,
+        ticket: Ticket,
+        subject: Subject,
+        aspect: Option<Aspect>,
+        touched: Touched,
+        is_durable: bool,
+        cx: &mut Context<'_>,
+    ) {
+        cx.shared.unsaved.note_touched(cx.now, &touched);
+        self.awaited.push(Applied { ticket, subject, aspect, touched, deadline: None, is_durable });
+    }
+
+    /// Replies to a change that is in force, though the store may not have it all.
+    fn stop_waiting(&mut self, applied: Applied, calls: &Calls, cx: &mut Context<'_>) {
+        let Applied { ticket, subject, aspect, is_durable, .. } = applied;
+        if is_durable {
+            return cx.shared.replies.stored(ticket, cx.io);
+        }
+        if cx.shared.replies.unstored(ticket, cx.io) {
+            cx.shared.metrics.unstored_replies.inc();
+            if let Some(aspect) = aspect
+                && (calls.has(&subject) || self.stored.fate(&subject).is_some())
+            {
+                self.promises.make(&subject, aspect, &self.stored);
+                // So that a batch looks at it after this.
+                cx.shared.unsaved.note(cx.now, &subject, []);
+            }
+        }
+    }
+
+    /// When there is next something to do, unless news from the store comes first.
+    pub(super) fn next_deadline(&self, now: Instant, unsaved: &Unsaved) -> Option<Instant> {
+        let stall = self.writing.as_ref().and_then(|writing| writing.stalls_at);
+        let adoption = self.is_adopting().then_some(now);
+        let deadlines =
+            [self.next_write(now, unsaved), stall, self.awaited.next_deadline(), adoption];
+        deadlines.into_iter().flatten().min()
+    }
+
+    fn next_write(&self, now: Instant, unsaved: &Unsaved) -> Option<Instant> {
+        let is_wanted = || {
+            !self.ordinary.is_empty()
+                || !self.awaited.is_empty()
+                || self.promises.next_handover().is_some()
+        };
+        match (&self.writing, &self.trial) {
             (Some(_), _) => None,
-            (None, Some(repair)) => Some(repair.retry_at),
-            (None, None) if self.applied.is_awaited() => Some(now),
+            (None, Some(trial)) => Some(trial.next_at),
+            (None, None) if is_wanted() => Some(now),
             (None, None) => unsaved.next_due(),
         }
     }
 
-    pub(super) fn write_if_due(&mut self, calls: &mut Calls, cx: &mut Context<'_>) {
+    pub(super) fn tend(&mut self, calls: &mut Calls, cx: &mut Context<'_>) {
+        for applied in self.awaited.take_overdue(cx.now) {
+            self.stop_waiting(applied, calls, cx);
+        }
+        if let Some(writing) = &mut self.writing
+            && writing.stalls_at.is_some_and(|stall| stall <= cx.now)
+        {
+            writing.stalls_at = None;
+            let reason =
+                format!("the store has not answered in {}", humantime::format_duration(STALL));
+            self.fail(&reason, calls, cx);
+        }
+        self.adoptions.go_on(&mut self.stored, calls, cx);
         if self.next_write(cx.now, &cx.shared.unsaved).is_some_and(|due| due <= cx.now) {
             self.write(calls, cx);
         }
     }
 
-    /// Writes what is unwritten, due or not. Tells whether a batch is under way to a store that works.
+    /// Writes what is unwritten, due or not, and gives a store that has failed one more trial. Tells
+    /// whether to wait for a batch.
     pub(super) fn write_out(&mut self, calls: &mut Calls, cx: &mut Context<'_>) -> bool {
-        if self.repair.is_some() {
-            return false;
+        if let Some(trial) = &mut self.trial {
+            if trial.is_last && trial.next_at > cx.now {
+                return false;
+            }
+            trial.is_last = true;
+            trial.next_at = cx.now;
         }
         while self.next_write(cx.now, &cx.shared.unsaved).is_some() {
             self.write(calls, cx);
         }
-        self.writing.is_some()
+        self.writing.as_ref().is_some_and(|writing| writing.stalls_at.is_some())
     }
 
     fn write(&mut self, calls: &mut Calls, cx: &mut Context<'_>) {
-        bounds::raise(calls, cx);
-        let changes = std::mem::take(&mut self.applied);
-        let batch = match &self.repair {
-            Some(repair) => Arc::clone(&repair.batch),
-            None => Arc::new(batch::gather(&changes, &self.stored, calls, cx)),
-        };
-        if self.repair.is_some() || changes.is_awaited() || !batch.is_empty() {
-            cx.io.write(Arc::clone(&batch));
-            self.writing = Some((batch, changes));
+        let mut looked_at = Vec::new();
+        let mut batch = Batch::new();
+        // These may be all that a full store takes, and make room in it.
+        if self.trial.is_some() {
+            let subjects = self.stored.to_erase().take(MAX_SUBJECTS);
+            batch.extend(subjects.map(|subject| (subject.clone(), Write::Erase)));
         }
-        self.apply_postponed(calls, cx);
+        if batch.is_empty() && self.trial.as_ref().is_none_or(|trial| !trial.is_probe_next) {
+            (batch, looked_at) = self.gather(calls, cx);
+            if let Some(trial) = &mut self.trial {
+                trial.is_probe_next = true;
+            }
+            if batch.is_empty() {
+                self.finish_batch(&looked_at, cx);
+                if self.trial.is_none() {
+                    return;
+                }
+            }
+        }
+        if let Some(trial) = self.trial.as_mut().filter(|_| batch.is_empty()) {
+            trial.is_probe_next = false;
+        }
+        let batch = Arc::new(batch);
+        cx.io.write(Arc::clone(&batch));
+        let stalls_at = Some(cx.now + STALL);
+        self.writing = Some(Writing { batch, stalls_at, looked_at, void: Vec::new() });
+    }
+
+    fn gather(&mut self, calls: &mut Calls, cx: &mut Context<'_>) -> (Batch, Vec<Subject>) {
+        if let Some((subject, text)) = self.promises.next_handover() {
+            return ([(subject.clone(), Write::HandOver(Arc::clone(text)))].into(), Vec::new());
+        }
+        bounds::raise(calls, cx);
+        let mut gathering = Gathering::new(&self.stored);
+        gathering.take_doubts(calls);
+        self.awaited.add_to(&mut gathering, calls);
+        self.ordinary.add_to(&mut gathering, calls, cx);
+        let looked_at = gathering.fill(calls, cx);
+        (gathering.finish(), looked_at)
     }
 
     pub(super) fn hear(&mut self, news: News, calls: &mut Calls, cx: &mut Context<'_>) {
         match news {
             News::Written { lost } => self.on_written(&lost, calls, cx),
-            News::Failed(reason) => self.on_failed(reason, calls, cx),
-            // As if an empty batch had failed. One that is under way will find out for itself.
-            News::Unreachable(reason) => {
-                if self.writing.is_none() && self.repair.is_none() {
-                    self.writing = Some(Default::default());
-                    self.on_failed(reason, calls, cx);
-                }
+            News::Failed(reason) => self.on_failed(&reason, calls, cx),
+            News::Unreachable(reason) => self.fail(&reason, calls, cx),
+            News::Adopted(subject, records) => {
+                self.give_up(&subject, calls, cx);
+                self.adoptions.begin(subject, records, &mut self.stored, calls, cx);
             }
-            News::Reclaimed => {}
-            News::Adopted(subject, records) => self.adopt(subject, records, calls, cx),
             // One that the store has yet to hear of is not meant.
             News::Lost(subject) => {
-                if self.stored.get(&subject).is_some() {
+                let is_adopting = self.stored.fate(&subject) == Some(Fate::Untouched);
+                if is_adopting || self.stored.get(&subject).is_some() {
                     self.give_up(&subject, calls, cx);
                 }
             }
+            News::Reclaimed => {}
+            News::Holds(subject, records) => self.on_holds(subject, records, calls, cx),
         }
-        self.apply_postponed(calls, cx);
         // Only now, because a call that was evicted on the way may have come back.
         cx.shared.admission.finish_draining(cx.io);
     }
 
     fn on_written(&mut self, lost: &[Subject], calls: &mut Calls, cx: &mut Context<'_>) {
+        let Some(Writing { batch, looked_at, void, stalls_at }) = self.writing.take() else {
+            return;
+        };
         cx.shared.metrics.store_writes.inc();
-        let Some((batch, mut changes)) = self.writing.take() else { return };
-        for subject in lost {
-            self.give_up(subject, calls, cx);
-            redirect(&mut changes, subject, cx);
+        let mut kept = Vec::new();
+        for (subject, write) in batch.iter() {
+            match write {
+                Write::HandOver(_) => self.promises.finish_handover(),
+                _ if void.contains(subject) => {}
+                // It has a successor of the same id, whose own write will tell whose that is.
+                Write::Erase | Write::Disown if calls.has(subject) => {
+                    self.stored.forget(subject);
+                    note_whole(subject, calls, cx);
+                }
+                _ if lost.contains(subject) => self.give_up(subject, calls, cx),
+                Write::Erase => {
+                    self.stored.forget(subject);
+                    self.promises.keep(subject);
+                }
+                _ => {
+                    self.stored.note(subject, write);
+                    kept.push((subject, write));
+                }
+            }
         }
-        if self.repair.take().is_some() {
-            cx.shared.unsaved.set_store_fault(None);
-            cx.shared.metrics.store_failing.set(0);
-            return tracing::info!("changes are stored again");
+        if let Some(trial) = &mut self.trial {
+            trial.next_at = cx.now;
+            // Changes that were refused while it was under way have got through.
+            for (subject, write) in &kept {
+                if self.ordinary.was_refused(subject) {
+                    self.stored.doubt(subject, write.names());
+                    note_names(subject, write, cx);
+                }
+            }
         }
-        for (subject, write) in batch.iter().filter(|(subject, _)| !lost.contains(subject)) {
-            self.stored.note(subject, write);
+        let drafted = self.ordinary.take_drafted();
+        let applied: Vec<Applied> =
+            drafted.into_iter().map(|it| Self::apply_stored(it, calls, cx)).collect();
+        for (subject, write) in kept {
             if let Some(records) = self.stored.get(subject) {
                 bounds::confirm(calls, subject, records, write.names(), cx);
             }
             announce_move(calls, subject, cx);
         }
-        for ticket in changes.tickets() {
+        for applied in applied {
+            self.confirm(applied, calls, cx);
+        }
+        self.finish_batch(&looked_at, cx);
+        if batch.is_empty() && stalls_at.is_some() && self.trial.take().is_some() {
+            cx.shared.unsaved.set_store_fault(None);
+            cx.shared.metrics.store_failing.set(0);
+            tracing::info!("changes are stored again");
+        }
+    }
+
+    /// For when the store has all that the last batch was to take.
+    fn finish_batch(&mut self, looked_at: &[Subject], cx: &mut Context<'_>) {
+        for Applied { ticket, .. } in self.awaited.take_stored() {
             cx.shared.replies.stored(ticket, cx.io);
         }
+        for subject in looked_at.iter().filter(|subject| !cx.shared.unsaved.has(subject)) {
+            self.promises.keep(subject);
+        }
     }
 
-    fn on_failed(&mut self, reason: String, calls: &mut Calls, cx: &mut Context<'_>) {
-        let Some((batch, mut changes)) = self.writing.take() else { return };
-        let retry_at = cx.now + RETRY;
-        if let Some(repair) = &mut self.repair {
-            repair.retry_at = retry_at;
-            return cx.shared.unsaved.set_store_fault(Some(&reason));
-        }
-        tracing::error!(%reason, "changes cannot be stored, and are refused");
-        cx.shared.unsaved.set_store_fault(Some(&reason));
-        cx.shared.metrics.store_failing.set(1);
-        let mut repair = Batch::new();
-        for (subject, write) in batch.iter() {
+    fn on_failed(&mut self, reason: &str, calls: &mut Calls, cx: &mut Context<'_>) {
+        let Some(Writing { batch, void, .. }) = self.writing.take() else { return };
+        for (subject, write) in batch.iter().filter(|(subject, _)| !void.contains(subject)) {
+            self.stored.note_failure(subject, write);
             // What it had to say is due again.
-            cx.shared.unsaved.note(cx.now, subject, write.names().filter_map(record::member_named));
-            if let Some(opposite) = self.stored.opposite_of(subject, write) {
-                repair.insert(subject.clone(), opposite);
-            }
+            note_names(subject, write, cx);
         }
-        self.repair = Some(Repair { batch: Arc::new(repair), retry_at });
-        // Those for the next batch may build on those that failed.
-        changes.append(std::mem::take(&mut self.applied));
-        for (subject, undo) in changes.subjects() {
-            self.undo(subject, undo, calls, cx);
-        }
-        if let Err(error) = cx.shared.unsaved.check_store() {
-            for ticket in changes.tickets() {
-                cx.shared.replies.overrule(ticket, error.clone(), cx.io);
-            }
+        self.fail(reason, calls, cx);
+        self.ordinary.take_drafted();
+        if let Some(trial) = &mut self.trial {
+            trial.next_at = cx.now + RETRY;
+            trial.is_probe_next = false;
         }
     }
 
-    /// Makes a call or session what the store has of it, but for what has changed without the API.
-    fn undo(&mut self, subject: &Subject, undo: &Undo, calls: &mut Calls, cx: &mut Context<'_>) {
-        let mut records = self.stored.get(subject).cloned();
-        if let Some(records) = &mut records {
-            undo.bring_up_to_date(records, calls, subject, &cx.shared.unsaved);
+    /// From now on nothing waits for the store.
+    fn fail(&mut self, reason: &str, calls: &mut Calls, cx: &mut Context<'_>) {
+        cx.shared.unsaved.set_store_fault(Some(reason));
+        if self.trial.is_some() {
+            return;
         }
-        let vacated = calls.evict(subject, cx);
-        if let Some(records) = records {
-            if let Err(error) = restore(calls, subject, &records, Occasion::Undo, cx) {
-                tracing::error!("cannot put {subject} back as it was: {error:#}");
-                self.stored.forget(subject);
-            }
-            if let Some(stored) = self.stored.get(subject) {
-                bounds::confirm(calls, subject, stored, records.keys().map(String::as_str), cx);
-            }
+        tracing::error!(%reason, "changes cannot be stored, and ordinary ones are refused");
+        cx.shared.metrics.store_failing.set(1);
+        self.trial = Some(Trial { next_at: cx.now + RETRY, is_probe_next: false, is_last: false });
+        for applied in self.awaited.take(|_| true) {
+            self.stop_waiting(applied, calls, cx);
         }
-        for session in &vacated {
-            calls.sessions.disconnect_if_vacant(session, cx);
+        // A call may have become an emergency since they came.
+        for change in self.ordinary.abandon(cx) {
+            self.take_request(change, calls, cx);
         }
     }
 
-    /// Takes a call or session over from another node of the cluster.
-    fn adopt(
+    fn on_holds(
         &mut self,
         subject: Subject,
-        records: Records,
-        calls: &mut Calls,
+        records: Option<Records>,
+        calls: &Calls,
         cx: &mut Context<'_>,
     ) {
-        self.give_up(&subject, calls, cx);
-        match self.take_up(subject.clone(), records, Occasion::Move, calls, cx) {
-            Ok(()) => cx.shared.metrics.calls_adopted.inc_by(subject.is_call().into()),
-            Err(error) => {
-                tracing::error!("cannot adopt {subject}: {error:#}");
-                cx.shared.unsaved.note(cx.now, &subject, []);
-                self.stored.disown(subject);
-            }
+        if matches!(self.stored.fate(&subject), Some(Fate::Untouched | Fate::Disown)) {
+            return;
+        }
+        note_whole(&subject, calls, cx);
+        let Some(records) = records else { return self.stored.forget(&subject) };
+        cx.shared.unsaved.note(
+            cx.now,
+            &subject,
+            records.keys().filter_map(|it| record::member_named(it)),
+        );
+        self.stored.insert(subject.clone(), records);
+        if !calls.has(&subject) {
+            self.stored.set_fate(subject, Fate::Erase);
         }
     }
 
@@ -297,15 +528,39 @@ impl Journal {
             tracing::info!(call = %subject.id(), "another node has the call");
             cx.shared.metrics.calls_given_up.inc();
         }
+        self.promises.hand_over(subject, self.stored.get(subject).is_none(), calls);
+        self.adoptions.cancel(subject);
         calls.evict(subject, cx);
         self.stored.forget(subject);
-        redirect(&mut self.applied, subject, cx);
+        if let Some(writing) = self.writing.as_mut().filter(|it| it.batch.contains_key(subject)) {
+            writing.void.push(subject.clone());
+        }
+        // The requests about it are tried again, wherever it is now.
+        for Applied { ticket, .. } in self.awaited.take(|applied| applied.subject == *subject) {
+            cx.shared.replies.overrule(ticket, Error::elsewhere(subject), cx.io);
+        }
+        for Pending { change, draws, .. } in self.ordinary.take(|it| it.subject == *subject) {
+            draws.unwrap_or_default().give_back(cx);
+            cx.io.reply(change.ticket, Err(Error::elsewhere(subject)));
+        }
     }
 }
 
-/// Has the requests about a call or session tried again, wherever it is now.
-fn redirect(changes: &mut Changes, subject: &Subject, cx: &mut Context<'_>) {
-    for ticket in changes.remove(subject) {
-        cx.shared.replies.overrule(ticket, Error::elsewhere(subject), cx.io);
-    }
+/// Adds what a request names, whether or not it has changed that.
+fn touch(touched: &mut Touched, subject: &Subject, aspect: Option<&Aspect>) {
+    touched.entry(subject.clone()).or_default().extend(aspect.and_then(Aspect::member).cloned());
+}
+
+fn note_names(subject: &Subject, write: &Write, cx: &mut Context<'_>) {
+    cx.shared.unsaved.note(cx.now, subject, write.names().filter_map(record::member_named));
+}
+
+/// Has all its records compared with the store's.
+fn note_whole(subject: &Subject, calls: &Calls, cx: &mut Context<'_>) {
+    let call = calls.get(subject.id()).ok().filter(|_| subject.is_call());
+    cx.shared.unsaved.note(
+        cx.now,
+        subject,
+        call.into_iter().flat_map(|it| it.members().ids().cloned()),
+    );
 }

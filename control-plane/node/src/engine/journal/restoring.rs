@@ -1,6 +1,7 @@
 //! From records to a running call, on the ports that it had if they are ours.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use anyhow::{Context as _, bail};
 use mcdist_protocol::sdp::Local;
@@ -8,6 +9,7 @@ use mcdist_protocol::{Event, EventKind, MemberId, MemberProfile, SavedFloor};
 use serde::de::DeserializeOwned;
 
 use crate::engine::call::{self, Call};
+use crate::engine::call_key::CallKey;
 use crate::engine::calls::Calls;
 use crate::engine::context::Context;
 use crate::engine::io::{Network, Prefer};
@@ -23,80 +25,215 @@ use crate::model::{Channel, Family, Id, Records, Subject};
 pub(crate) enum Occasion {
     /// The node starts, and members expect it where it was.
     Restart,
-    /// The call comes here, wherever it was.
+    /// The node starts, and may be elsewhere than it was.
     Move,
-    /// A change could not be stored.
-    Undo,
+    /// The call comes from another node, or another run, of a cluster.
+    Adoption,
 }
 
-struct StoredCall {
-    call: CallRecord,
+/// A call or session on its way from its records.
+pub(super) struct Restoration {
+    subject: Subject,
+    records: Records,
+    occasion: Occasion,
+    /// Present once a call has begun.
+    progress: Option<Progress>,
+}
+
+struct Progress {
+    key: CallKey,
+    record: CallRecord,
     floor: SavedFloor,
-    members: Vec<(Id, MemberRecord)>,
+    /// Those that have yet to be restored.
+    members: std::vec::IntoIter<(Id, Arc<str>)>,
+    profiles: Vec<(MemberId, MemberProfile)>,
+    /// Those that are not released, each with the count of moves in its record.
+    present: Vec<(MemberId, u64)>,
+    /// The highest count in any record so far.
+    moves: u64,
+    has_moved: bool,
 }
 
 fn decode<Record: DeserializeOwned>(records: &Records, name: &str) -> anyhow::Result<Record> {
     record::decode(name, records.get(name).with_context(|| format!("it has no record {name}"))?)
 }
 
-impl StoredCall {
-    fn decode(records: &Records) -> anyhow::Result<Self> {
-        let members = records.iter().filter_map(|(name, text)| {
-            let id = record::member_named(name)?;
-            Some(record::decode(name, text).map(|member| (id, member)))
-        });
-        Ok(Self {
-            call: decode(records, CALL)?,
-            floor: decode(records, FLOOR)?,
-            members: members.collect::<anyhow::Result<_>>()?,
-        })
+impl Restoration {
+    pub(super) fn new(subject: Subject, records: Records, occasion: Occasion) -> Self {
+        Self { subject, records, occasion, progress: None }
     }
 
-    /// The shard that it was on, unless its members are to get new SDP anyway and no session needs
-    /// it there.
-    fn choose_shard(&self, cx: &mut Context<'_>) -> usize {
-        let sharing = self.members.iter().find(|(_, member)| member.own_ports.is_empty());
-        let is_here = sharing.is_none_or(|(_, MemberRecord { local, .. })| {
-            address_for(local.address, cx.io) == local.address
-                && local.control_port == cx.io.control_port()
-        });
-        let shards = cx.shared.admission.shards();
-        if self.call.placed || (is_here && self.call.shard < shards) {
-            self.call.shard % shards
-        } else {
-            cx.shared.admission.least_busy_shard(cx.io).0
+    pub(super) fn subject(&self) -> &Subject {
+        &self.subject
+    }
+
+    pub(super) fn into_records(self) -> Records {
+        self.records
+    }
+
+    /// Restores up to so many `members`, and tells whether it is whole. If this fails, nothing of it
+    /// is left.
+    pub(super) fn advance(
+        &mut self,
+        members: usize,
+        calls: &mut Calls,
+        cx: &mut Context<'_>,
+    ) -> anyhow::Result<bool> {
+        let outcome = self.try_to_advance(members, calls, cx);
+        if outcome.is_err() {
+            calls.evict(&self.subject, cx);
         }
+        outcome
+    }
+
+    fn try_to_advance(
+        &mut self,
+        members: usize,
+        calls: &mut Calls,
+        cx: &mut Context<'_>,
+    ) -> anyhow::Result<bool> {
+        let (id, occasion) = (self.subject.id(), self.occasion);
+        if !self.subject.is_call() {
+            let member = calls.sessions.occupant(id).and_then(|it| calls.member(it.peer));
+            let has_joined = member.is_some_and(|member| member.sdp().exchange().is_some());
+            calls.sessions.restore(
+                id,
+                decode(&self.records, SESSION)?,
+                has_joined,
+                occasion,
+                cx,
+            )?;
+            return Ok(true);
+        }
+        let progress = match &mut self.progress {
+            Some(progress) => progress,
+            None => self.progress.insert(Progress::begin(id, &self.records, calls, cx)?),
+        };
+        let outcome = calls.change_with_sessions(progress.key, cx, |call, sessions, cx| {
+            progress.advance(members, call, occasion, sessions, cx)
+        });
+        outcome.unwrap_or(Ok(true))
     }
 }
 
-/// If this fails, nothing of it is left.
-pub(super) fn restore(
-    calls: &mut Calls,
-    subject: &Subject,
-    records: &Records,
-    occasion: Occasion,
-    cx: &mut Context<'_>,
-) -> anyhow::Result<()> {
-    let restored = match subject {
-        Subject::Call(id) => {
-            let stored = StoredCall::decode(records)?;
-            let key = calls.insert(id, stored.choose_shard(cx), stored.call.given_settings(), cx);
-            let restored = calls.change_with_sessions(key, cx, |call, sessions, cx| {
-                restore_call(call, stored, occasion, sessions, cx)
-            });
-            restored.unwrap_or(Ok(()))
-        }
-        Subject::Session(id) => {
-            let member =
-                calls.sessions.occupant(id).and_then(|occupant| calls.member(occupant.peer));
-            let has_joined = member.is_some_and(|member| member.sdp().exchange().is_some());
-            calls.sessions.restore(id, decode(records, SESSION)?, has_joined, occasion, cx)
-        }
-    };
-    if restored.is_err() {
-        calls.evict(subject, cx);
+impl Progress {
+    fn begin(
+        id: &Id,
+        records: &Records,
+        calls: &mut Calls,
+        cx: &mut Context<'_>,
+    ) -> anyhow::Result<Self> {
+        let (record, floor): (CallRecord, _) = (decode(records, CALL)?, decode(records, FLOOR)?);
+        let members = records
+            .iter()
+            .filter_map(|(name, text)| Some((record::member_named(name)?, Arc::clone(text))));
+        let members: Vec<(Id, Arc<str>)> = members.collect();
+        let key =
+            calls.insert(id, choose_shard(&record, &members, cx), record.given_settings(), cx);
+        calls.change(key, cx, |call, _| call::record::restore(call, &record));
+        Ok(Self {
+            key,
+            moves: record.moves,
+            record,
+            floor,
+            members: members.into_iter(),
+            profiles: Vec::new(),
+            present: Vec::new(),
+            has_moved: false,
+        })
     }
-    restored
+
+    fn advance(
+        &mut self,
+        members: usize,
+        call: &mut Call,
+        occasion: Occasion,
+        sessions: &mut Sessions,
+        cx: &mut Context<'_>,
+    ) -> anyhow::Result<bool> {
+        let had_members = self.members.len() > 0;
+        for _ in 0..members {
+            let Some((id, text)) = self.members.next() else { break };
+            let member = record::decode(&record::member_name(&id), &text)?;
+            self.add(call, &id, member, occasion, sessions, cx)?;
+        }
+        if self.members.len() > 0 {
+            return Ok(false);
+        }
+        if had_members {
+            self.has_moved |= self.present.iter().any(|&(_, moves)| moves != self.moves);
+        }
+        call::record::restore_moves(call, self.moves, self.has_moved);
+        if self.has_moved {
+            let left = self.present.len().saturating_sub(members);
+            for (number, moves) in self.present.drain(left..) {
+                call::record::offer_anew(call, number, self.moves + 1 - moves, false);
+            }
+            if left > 0 {
+                return Ok(false);
+            }
+        } else {
+            call.then_report(Event::of_call(EventKind::CallRestored));
+        }
+        if self.record.releasing {
+            call.release(cx.now);
+        } else {
+            call::record::restore_floor(call, std::mem::take(&mut self.profiles), &self.floor, cx);
+        }
+        Ok(true)
+    }
+
+    fn add(
+        &mut self,
+        call: &mut Call,
+        id: &Id,
+        mut record: MemberRecord,
+        occasion: Occasion,
+        sessions: &mut Sessions,
+        cx: &mut Context<'_>,
+    ) -> anyhow::Result<()> {
+        record.released |= self.record.releasing;
+        let (number, moves, mut was) =
+            (MemberId(record.number), record.moves, Local::from(record.local));
+        self.moves = self.moves.max(moves);
+        let profile = restore_member(call, id, record, occasion, sessions, cx);
+        if let Some(profile) = profile.with_context(|| format!("member {id}"))? {
+            self.profiles.push((number, profile));
+        }
+        let member = &call.members()[number];
+        let local = member.local();
+        if member.is_released() {
+            return Ok(());
+        }
+        self.has_moved |= was != *local;
+        // It uses no shared port, whatever they are. And a port of its own that another program has
+        // taken meanwhile is no slip in the flags: that moves its call alone.
+        if member.has_own_ports() {
+            was = was.with_ports(local.audio_port, local.video_port, local.control_port);
+        }
+        self.present.push((number, moves));
+        check_stays(&was, local, occasion)
+    }
+}
+
+/// The shard that a call was on, unless its members are to get new SDP anyway and no session needs
+/// it there.
+fn choose_shard(call: &CallRecord, members: &[(Id, Arc<str>)], cx: &mut Context<'_>) -> usize {
+    // A damaged record is for later to report. A call in which the first few have ports of their own
+    // is at home on any shard, as far as they go.
+    let mut records =
+        members.iter().take(64).filter_map(|(_, text)| serde_json::from_str(text).ok());
+    let sharing = records.find(|member: &MemberRecord| member.own_ports.is_empty());
+    let is_here = sharing.is_none_or(|MemberRecord { local, .. }| {
+        address_for(local.address, cx.io) == local.address
+            && local.control_port == cx.io.control_port()
+    });
+    let shards = cx.shared.admission.shards();
+    if call.placed || (is_here && call.shard < shards) {
+        call.shard % shards
+    } else {
+        cx.shared.admission.least_busy_shard(cx.io).0
+    }
 }
 
 /// For when the store has taken a write of it.
@@ -111,58 +248,6 @@ pub(super) fn announce_move(calls: &mut Calls, subject: &Subject, cx: &mut Conte
     }
 }
 
-fn restore_call(
-    call: &mut Call,
-    stored: StoredCall,
-    occasion: Occasion,
-    sessions: &mut Sessions,
-    cx: &mut Context<'_>,
-) -> anyhow::Result<()> {
-    let StoredCall { call: record, floor, members } = stored;
-    let most_moves = members.iter().map(|(_, it)| it.moves).fold(record.moves, u64::max);
-    call::record::restore(call, &record, most_moves);
-    let mut profiles = Vec::new();
-    // Those that are not released, each with the count of moves in its record.
-    let mut present = Vec::new();
-    let mut has_moved = false;
-    for (id, mut member) in members {
-        member.released |= record.releasing;
-        let (number, moves, mut was) =
-            (MemberId(member.number), member.moves, Local::from(member.local));
-        let profile = restore_member(call, &id, member, occasion, sessions, cx);
-        if let Some(profile) = profile.with_context(|| format!("member {id}"))? {
-            profiles.push((number, profile));
-        }
-        let member = &call.members()[number];
-        let local = member.local();
-        if member.is_released() {
-            continue;
-        }
-        has_moved |= was != *local || moves != most_moves;
-        // It uses no shared port, whatever they are. And a port of its own that another program has
-        // taken meanwhile is no slip in the flags: that moves its call alone.
-        if member.has_own_ports() {
-            was = was.with_ports(local.audio_port, local.video_port, local.control_port);
-        }
-        check_stays(&was, local, occasion)?;
-        present.push((number, moves));
-    }
-    if has_moved {
-        call::record::count_move(call);
-        for (number, moves) in present {
-            call::record::offer_anew(call, number, moves);
-        }
-    } else {
-        call.then_report(Event::of_call(EventKind::CallRestored));
-    }
-    if record.releasing {
-        call.release(cx.now);
-    } else {
-        call::record::restore_floor(call, profiles, &floor, cx);
-    }
-    Ok(())
-}
-
 /// Returns what the machines are to know of it, if they know it.
 fn restore_member(
     call: &mut Call,
@@ -173,15 +258,6 @@ fn restore_member(
     cx: &mut Context<'_>,
 ) -> anyhow::Result<Option<MemberProfile>> {
     let mut signalled = member::record::take_signalled(&mut record)?;
-    // Its removal is being undone after the handset was sent a Disconnect, so it must accept anew.
-    if let Some(booking) = &mut signalled.booking
-        && !record.released
-        && sessions.has_left_its_call(&booking.session)
-        && signalled.sdp.exchange().is_some()
-    {
-        booking.connect.implicit_request = false;
-        signalled.sdp.reopen();
-    }
     let own_ports = if record.released { &[][..] } else { &record.own_ports };
     give_ports(&mut signalled, call.shard(), own_ports, cx)?;
     let number = MemberId(record.number);
@@ -193,7 +269,7 @@ fn restore_member(
         && let Some(srtcp) = &record.srtcp
     {
         member.set_key(&master_in(srtcp)?, sessions, cx);
-        cx.shared.keys.resume(member.protection_mut(), srtcp.bound, occasion);
+        cx.shared.keys.resume(member.protection_mut(), srtcp, occasion);
     }
     if record.released {
         return Ok(None);
@@ -206,12 +282,12 @@ fn restore_member(
     {
         sessions.occupy(&booking.session, Occupant::new(call, number, booking), has_joined, cx);
     }
-    Ok(call::record::reconnect(call, number, cx)?)
+    Ok(call::record::reconnect(call, number, occasion, cx)?)
 }
 
 /// Gives a member this node's address and ports. One that had its own gets those back if they are
 /// to be had.
-fn give_ports(
+pub(crate) fn give_ports(
     member: &mut Signalled,
     shard: usize,
     own_ports: &[Channel],

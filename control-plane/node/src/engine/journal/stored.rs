@@ -1,21 +1,29 @@
-//! What the store is known to hold.
+//! What the store is known to hold, and what it may hold since a write failed.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::saving::save_parties;
-use crate::engine::call;
-use crate::engine::calls::Calls;
-use crate::model::record::{self, CALL, FLOOR};
-use crate::model::{Edits, Id, Records, Subject, Write};
+use crate::model::{Records, Subject, Write};
 
 #[derive(Default)]
 pub(super) struct Stored {
     records: HashMap<Subject, Records>,
-    /// What was adopted and could not be restored.
-    unwanted: BTreeSet<Subject>,
+    /// The names of records that may have any text, or none.
+    doubts: BTreeMap<Subject, BTreeSet<String>>,
+    fates: BTreeMap<Subject, Fate>,
+}
+
+/// What is to become of a call or session in the store, other than to follow the one in memory.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Fate {
+    /// Whatever the store has of it must go, before another of the same id can be written.
+    Erase,
+    /// It was adopted and could not be restored, and is left to the other nodes.
+    Disown,
+    /// It is being restored.
+    Untouched,
 }
 
 impl Stored {
@@ -23,94 +31,79 @@ impl Stored {
         self.records.get(subject)
     }
 
+    pub(super) fn fate(&self, subject: &Subject) -> Option<Fate> {
+        self.fates.get(subject).copied()
+    }
+
+    pub(super) fn to_erase(&self) -> impl Iterator<Item = &Subject> {
+        self.fates.iter().filter(|&(_, &fate)| fate == Fate::Erase).map(|(subject, _)| subject)
+    }
+
+    pub(super) fn doubts(&self) -> &BTreeMap<Subject, BTreeSet<String>> {
+        &self.doubts
+    }
+
+    /// Whether the store is sure to have this text, or no such record.
+    pub(super) fn has(&self, subject: &Subject, name: &str, text: Option<&Arc<str>>) -> bool {
+        self.get(subject).and_then(|records| records.get(name)) == text
+            && self.doubts.get(subject).is_none_or(|names| !names.contains(name))
+    }
+
     pub(super) fn insert(&mut self, subject: Subject, records: Records) {
+        self.forget(&subject);
         self.records.insert(subject, records);
     }
 
-    /// Its next write leaves it to the other nodes.
-    pub(super) fn disown(&mut self, subject: Subject) {
-        self.unwanted.insert(subject);
+    pub(super) fn set_fate(&mut self, subject: Subject, fate: Fate) {
+        self.doubts.remove(&subject);
+        self.fates.insert(subject, fate);
     }
 
     pub(super) fn forget(&mut self, subject: &Subject) {
         self.records.remove(subject);
-        self.unwanted.remove(subject);
+        self.doubts.remove(subject);
+        self.fates.remove(subject);
+    }
+
+    /// They are written again, ahead of all else.
+    pub(super) fn doubt<'a>(&mut self, subject: &Subject, names: impl Iterator<Item = &'a str>) {
+        let mut names = names.map(str::to_owned).peekable();
+        if names.peek().is_some() && self.get(subject).is_some() && self.fate(subject).is_none() {
+            self.doubts.entry(subject.clone()).or_default().extend(names);
+        }
     }
 
     /// The store has carried out `write`.
     pub(super) fn note(&mut self, subject: &Subject, write: &Write) {
-        if matches!(write, Write::Erase | Write::Disown) {
-            return self.forget(subject);
-        }
-        let records = self.records.entry(subject.clone()).or_default();
+        let records = match write {
+            Write::Erase | Write::Disown => return self.forget(subject),
+            Write::HandOver(_) => return,
+            Write::Create(_) => self.records.entry(subject.clone()).or_default(),
+            Write::Update(_) => match self.records.get_mut(subject) {
+                Some(records) => records,
+                None => return,
+            },
+        };
         for (name, text) in write.edits() {
             match text {
                 Some(text) => records.insert(name.clone(), Arc::clone(text)),
                 None => records.remove(name),
             };
         }
+        if let Some(names) = self.doubts.get_mut(subject) {
+            write.names().for_each(|name| _ = names.remove(name));
+            if names.is_empty() {
+                self.doubts.remove(subject);
+            }
+        }
     }
 
-    /// What takes back a write that has failed, in case it got through all the same.
-    pub(super) fn opposite_of(&self, subject: &Subject, write: &Write) -> Option<Write> {
+    /// The store may or may not have carried out `write`.
+    pub(super) fn note_failure(&mut self, subject: &Subject, write: &Write) {
         match write {
-            Write::Disown => None,
-            Write::Create(_) | Write::Reinstate(_) => Some(Write::Erase),
-            Write::Update(edits) => {
-                let stored = self.get(subject)?;
-                let before = edits.keys().map(|name| (name.clone(), stored.get(name).cloned()));
-                Some(Write::Update(before.collect()))
-            }
-            Write::Erase => {
-                let stored = self.get(subject)?.iter();
-                let all = stored.map(|(name, text)| (name.clone(), Some(text.clone())));
-                Some(Write::Reinstate(all.collect()))
-            }
+            Write::Create(_) | Write::Erase => self.set_fate(subject.clone(), Fate::Erase),
+            Write::Update(_) => self.doubt(subject, write.names()),
+            Write::Disown | Write::HandOver(_) => {}
         }
-    }
-
-    /// The most bytes that it takes to write a session or these members of a call, or to take that back.
-    pub(super) fn weigh<'a>(
-        &self,
-        calls: &Calls,
-        subject: &Subject,
-        members: impl IntoIterator<Item = &'a Id>,
-    ) -> usize {
-        let stored = self.get(subject);
-        let mut bytes = 0;
-        for (name, new) in save_parties(calls, subject, members) {
-            let old = stored.and_then(|stored| stored.get(&name));
-            bytes += new.iter().chain(old).map(|text| text.len()).max().unwrap_or_default();
-        }
-        bytes
-    }
-
-    /// How a session, or a call with its floor and these of its members, differs from what is stored.
-    pub(super) fn difference(
-        &self,
-        calls: &Calls,
-        subject: &Subject,
-        members: &BTreeSet<Id>,
-    ) -> Option<Write> {
-        if self.unwanted.contains(subject) {
-            return Some(Write::Disown);
-        }
-        let stored = self.get(subject);
-        if !calls.has(subject) {
-            return stored.map(|_| Write::Erase);
-        }
-        let mut edits: Edits = save_parties(calls, subject, members);
-        if let Subject::Call(id) = subject
-            && let Ok(call) = calls.get(id)
-        {
-            edits.insert(CALL.to_owned(), Some(call::record::save(call)));
-            edits.insert(FLOOR.to_owned(), Some(record::encode(&call.machines().save())));
-        }
-        let Some(stored) = stored else {
-            edits.retain(|_, text| text.is_some());
-            return Some(Write::Create(edits));
-        };
-        edits.retain(|name, text| stored.get(name) != text.as_ref());
-        if edits.is_empty() { None } else { Some(Write::Update(edits)) }
     }
 }

@@ -5,13 +5,14 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 
-use super::changes::Undo;
-use crate::engine::call::Call;
 use crate::model::{Error, Id, Subject};
 
 /// How long what no reply waits for may stay unwritten.
 const LAG: Duration = Duration::from_millis(50);
 const RETRY_AFTER: Duration = Duration::from_secs(1);
+
+/// Calls and sessions, each with some of its members.
+pub(super) type Touched = BTreeMap<Subject, BTreeSet<Id>>;
 
 /// Without a store it notes nothing.
 #[derive(Default)]
@@ -21,8 +22,8 @@ pub(crate) struct Unsaved {
     behind: HashMap<Subject, BTreeSet<Id>>,
     /// When each of them is due, soonest first.
     due: VecDeque<(Instant, Subject)>,
-    /// While a request is being carried out: the calls that it has touched.
-    request: Option<BTreeMap<Subject, Undo>>,
+    /// While a request is being carried out: what it has touched.
+    request: Option<Touched>,
     /// What changes are refused with, while the store does not work.
     refusal: Option<Error>,
 }
@@ -39,38 +40,27 @@ impl Unsaved {
 
     pub(super) fn set_store_fault(&mut self, reason: Option<&str>) {
         self.refusal = reason.map(|reason| {
-            let detail = format!("calls go on, but no change can be stored: {reason}");
+            let detail = format!("calls go on, but this change cannot be stored: {reason}");
             Error::unavailable(detail).retry_after(RETRY_AFTER)
         });
     }
 
-    /// To be called before anything is done to a call.
-    pub(crate) fn before_change(&mut self, call: &Call) {
-        if let Some(touched) = &mut self.request {
-            touched.entry(Subject::Call(call.id().clone())).or_insert_with(|| Undo::new(call));
-        }
-    }
-
-    /// To be called after it, with the members whose records may have changed.
+    /// To be called after anything is done to a call, with the members whose records may have changed.
     pub(crate) fn after_change(&mut self, now: Instant, call: &Id, members: Vec<Id>) {
-        if !self.has_store {
-            return;
-        }
-        let call = Subject::Call(call.clone());
-        match self.request.as_mut().and_then(|touched| touched.get_mut(&call)) {
-            Some(undo) => undo.touch(members),
-            None => self.note(now, &call, members),
+        if self.has_store {
+            self.note(now, &Subject::Call(call.clone()), members);
         }
     }
 
-    /// For a change that no reply waits for.
     pub(crate) fn note(
         &mut self,
         now: Instant,
         subject: &Subject,
         members: impl IntoIterator<Item = Id>,
     ) {
-        if let Some(behind) = self.behind.get_mut(subject) {
+        if let Some(touched) = &mut self.request {
+            touched.entry(subject.clone()).or_default().extend(members);
+        } else if let Some(behind) = self.behind.get_mut(subject) {
             behind.extend(members);
         } else if self.has_store {
             self.behind.insert(subject.clone(), members.into_iter().collect());
@@ -78,25 +68,27 @@ impl Unsaved {
         }
     }
 
-    /// Until [`Self::end_request`], what changes in calls is the doing of a request about `subject`.
-    pub(super) fn begin_request(&mut self, subject: &Subject) {
-        let mut touched = BTreeMap::new();
-        if !subject.is_call() {
-            touched.insert(subject.clone(), Undo::default());
+    pub(super) fn note_touched(&mut self, now: Instant, touched: &Touched) {
+        for (subject, members) in touched {
+            self.note(now, subject, members.iter().cloned());
         }
-        self.request = Some(touched);
     }
 
-    pub(super) fn end_request(&mut self) -> BTreeMap<Subject, Undo> {
+    /// What is noted until [`Self::end_request`] is kept apart, and is not due.
+    pub(super) fn begin_request(&mut self) {
+        self.request = Some(Touched::new());
+    }
+
+    pub(super) fn end_request(&mut self) -> Touched {
         self.request.take().unwrap_or_default()
+    }
+
+    pub(super) fn has(&self, subject: &Subject) -> bool {
+        self.behind.contains_key(subject)
     }
 
     pub(super) fn next_due(&self) -> Option<Instant> {
         self.due.front().map(|&(due, _)| due)
-    }
-
-    pub(super) fn members(&self, subject: &Subject) -> impl Iterator<Item = &Id> {
-        self.behind.get(subject).into_iter().flatten()
     }
 
     /// Takes one of a call's members, to be written: the next of `first` that may differ, or else any.
@@ -117,7 +109,7 @@ impl Unsaved {
     /// If members are left it goes behind the others that are due, so that a large call does not
     /// hold their floors up.
     pub(super) fn finish_turn(&mut self, now: Instant, subject: Subject) {
-        if self.members(&subject).next().is_none() {
+        if self.behind.get(&subject).is_none_or(BTreeSet::is_empty) {
             self.behind.remove(&subject);
         } else {
             let place = self.due.partition_point(|&(due, _)| due <= now);

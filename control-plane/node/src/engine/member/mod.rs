@@ -54,6 +54,11 @@ pub(crate) struct Signalled {
 }
 
 impl Signalled {
+    /// Of the two nodes on a link, the lower takes a handset's side in SRTCP.
+    pub(super) fn side(&self) -> Side {
+        if self.options.link == Some(Link::Upstream) { Side::Client } else { Side::Server }
+    }
+
     pub(super) fn link_ports(&self) -> Option<Ports> {
         self.options.link?;
         Some(Ports { audio: self.sdp.local().audio_port, video: self.sdp.local().video_port })
@@ -215,10 +220,7 @@ impl Member {
         sessions: &mut Sessions,
         cx: &mut Context<'_>,
     ) {
-        // Of the two nodes on a link, the lower takes a handset's side.
-        let is_upstream = self.options().link == Some(Link::Upstream);
-        let side = if is_upstream { Side::Client } else { Side::Server };
-        cx.shared.keys.set(&mut self.protection, master, side);
+        cx.shared.keys.set(&mut self.protection, master, self.signalled.side());
         if !self.is_released
             && let Some(booking) = self.booking()
         {

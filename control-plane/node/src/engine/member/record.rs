@@ -11,9 +11,9 @@ use crate::engine::offer_answer::OfferAnswer;
 use crate::model::record::MemberRecord;
 use crate::model::{Id, MemberRequest};
 
-/// What its call knows of it is for that to add.
-pub(crate) fn save(member: &Member, number: MemberId) -> MemberRecord {
-    let Signalled { options, sdp, own_ports, booking } = &member.signalled;
+/// With `signalled` in the place of its own. What its call knows of it is for that to add.
+pub(crate) fn save(member: &Member, signalled: &Signalled, number: MemberId) -> MemberRecord {
+    let Signalled { options, sdp, own_ports, booking } = signalled;
     MemberRecord {
         number: number.0,
         options: serde_json::to_value(options).expect("the API shows them as JSON"),

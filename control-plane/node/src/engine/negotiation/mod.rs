@@ -12,10 +12,11 @@ use dist_core::Ports;
 use mcdist_protocol::ImplicitRequest;
 use mcdist_protocol::sdp::Local;
 
-use self::plan::{Plan, Step};
+pub(super) use self::plan::Plan;
+use self::plan::Step;
 use super::call::Call;
 use super::context::Context;
-use super::io::{Command, Prefer};
+use super::draws::Draws;
 use super::member::{Member, Signalled};
 use super::offer_answer::{Judge, OfferAnswer, Terms};
 use super::own_ports::{Needs, OwnPorts};
@@ -25,6 +26,7 @@ use crate::model::{Error, Family, Id, MemberOptions, MemberRequest};
 struct Negotiation<'a, 'io> {
     call: &'a Call,
     cx: &'a mut Context<'io>,
+    draws: &'a mut Draws,
     id: &'a Id,
     /// The member before this request.
     known: Option<&'a Member>,
@@ -39,6 +41,7 @@ pub(super) fn negotiate(
     call: &Call,
     id: &Id,
     request: &MemberRequest,
+    draws: &mut Draws,
     cx: &mut Context<'_>,
 ) -> Result<Plan, Error> {
     call.check_running()?;
@@ -52,22 +55,17 @@ pub(super) fn negotiate(
     let own_ports = known.and_then(|member| member.signalled().own_ports.clone());
     // Each link has ports of its own, or two between the same shards could not be told apart.
     let link_ports = if known.is_none() && options.link.is_some() {
-        let reserved = cx.io.reserve_ports(call.shard(), None);
-        Some(reserved.map_err(|error| Error::unavailable(error.to_string()))?)
+        Some(draws.link_ports(call.shard(), cx)?)
     } else {
         None
     };
-    let negotiation = Negotiation { call, cx, id, known, options, link_ports, own_ports };
-    let plan = match (&request.offer, &request.answer) {
+    let negotiation = Negotiation { call, cx, draws, id, known, options, link_ports, own_ports };
+    match (&request.offer, &request.answer) {
         (Some(offer), None) => negotiation.answer_offer(offer),
         (None, Some(answer)) => negotiation.take_answer(answer, request.implicit),
         (None, None) => negotiation.make_offer(request.family),
         (Some(_), Some(_)) => Err(Error::invalid("answer", "give an offer or an answer, not both")),
-    };
-    if let (Err(_), Some(ports)) = (&plan, link_ports) {
-        cx.io.command(call.shard(), Command::ReleasePorts(ports));
     }
-    plan
 }
 
 impl<'a> Negotiation<'a, '_> {
@@ -169,8 +167,8 @@ impl<'a> Negotiation<'a, '_> {
         if is_off && self.own_ports.is_none() {
             return Err(self.refuse_ports("it needs ports of its own, and --member-ports is off"));
         }
-        let had = Prefer::Open(self.own_ports.as_deref());
-        self.own_ports = Some(OwnPorts::open(self.call.shard(), needs, had, self.cx)?);
+        let has = self.own_ports.as_deref();
+        self.own_ports = Some(self.draws.own_ports(self.call.shard(), needs, has, self.cx)?);
         Ok(())
     }
 
@@ -179,14 +177,15 @@ impl<'a> Negotiation<'a, '_> {
         let (call, io) = (self.call, &mut *self.cx.io);
         let (shared, control_port) = (io.shared_ports(call.shard()), io.control_port());
         let mut sdp = self.known.map(Member::sdp).cloned().unwrap_or_else(|| {
-            let (ssrcs, header_ssrc) = call.members().draw_ssrcs(None);
+            let local = self.draws.local(|| {
+                let (ssrcs, header_ssrc) = call.members().draw_ssrcs(None);
+                // MSRP does not cross links.
+                let message = io.new_message_end(call.settings().service);
+                Local::new(address, ssrcs, header_ssrc, fastrand::u32(..).into())
+                    .with_message(message.filter(|_| self.link_ports.is_none()))
+            });
             let ports = self.link_ports.unwrap_or(shared);
-            // MSRP does not cross links.
-            let message = io.new_message_end(call.settings().service);
-            let local = Local::new(address, ssrcs, header_ssrc, fastrand::u32(..).into())
-                .with_ports(ports.audio, ports.video, control_port)
-                .with_message(message.filter(|_| self.link_ports.is_none()));
-            OfferAnswer::new(local, None, None)
+            OfferAnswer::new(local.with_ports(ports.audio, ports.video, control_port), None, None)
         });
         let mut local = *sdp.local();
         local.address = address;

@@ -5,8 +5,10 @@ use std::net::IpAddr;
 use mcdist_protocol::sdp::Codecs;
 use mcdist_protocol::{ImplicitOutcome, ImplicitRequest, MemberId, Permission};
 
+use crate::engine::call::record::Foreseen;
 use crate::engine::call::{Call, Novelty};
 use crate::engine::context::Context;
+use crate::engine::draws::Draws;
 use crate::engine::member::Signalled;
 use crate::engine::offer_answer::Terms;
 use crate::model::Id;
@@ -49,10 +51,15 @@ impl Plan {
         Self { id, signalled, step, implicit }
     }
 
-    pub(crate) fn carry_out(mut self, call: &mut Call, cx: &mut Context<'_>) -> MemberId {
+    pub(crate) fn carry_out(
+        mut self,
+        call: &mut Call,
+        draws: &mut Draws,
+        cx: &mut Context<'_>,
+    ) -> MemberId {
         let novelty = self.novelty(call);
         let terms = self.step.terms().map(|it| (it, call.codecs_binding(&self.id, &it.text)));
-        let number = call.enrol(&self.id, self.signalled.clone(), cx);
+        let number = call.enrol(&self.id, self.signalled.clone(), draws, cx);
         let mut outcome = ImplicitOutcome::NotTaken;
         if let Some((terms, binding)) = terms {
             outcome = call.put_in_force(number, terms, binding, novelty, self.implicit, cx);
@@ -64,7 +71,24 @@ impl Plan {
             Step::Offer { codecs, .. } => call.settle_codecs(codecs.clone()),
         }
         self.take_step(call, outcome);
-        call.enrol(&self.id, self.signalled, cx)
+        call.enrol(&self.id, self.signalled, draws, cx)
+    }
+
+    /// What carrying it out would leave, unless its implicit request is taken.
+    pub(crate) fn foresee(mut self, call: &Call) -> Foreseen {
+        let (codecs, video_declined) = match &self.step {
+            Step::Answer { offer: terms, .. } | Step::TakeAnswer(terms) => (
+                call.codecs_binding(&self.id, &terms.text).or(terms.agreement.codecs()),
+                terms.agreement.video_declined.as_ref().map(|fault| fault.to_string().into()),
+            ),
+            Step::Offer { codecs, .. } => {
+                let number = call.members().number_of(&self.id);
+                let so_far = number.and_then(|number| call.formats().video_declined(number));
+                (codecs.clone(), so_far.map(Into::into))
+            }
+        };
+        self.take_step(call, ImplicitOutcome::NotTaken);
+        Foreseen { signalled: self.signalled, codecs, video_declined, place: None }
     }
 
     fn novelty(&self, call: &Call) -> Novelty {

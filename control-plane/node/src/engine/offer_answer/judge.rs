@@ -1,6 +1,6 @@
 //! Reading the other side's SDP, and refusing what the node could not carry out.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use mcdist_protocol::Service;
 use mcdist_protocol::sdp::{Agreement, CallTerms, Description, Policy};
@@ -8,6 +8,7 @@ use mcdist_protocol::sdp::{Agreement, CallTerms, Description, Policy};
 use super::{Exchange, OfferAnswer};
 use crate::engine::context::Context;
 use crate::engine::io::{Network, OwnAddress};
+use crate::engine::journal::Occasion;
 use crate::engine::own_ports::keep_off_own_ports;
 use crate::model::{Error, Family, MemberOptions, SessionRequest};
 
@@ -36,6 +37,8 @@ pub(crate) struct Judge<'a> {
     party: Party,
     /// `None` for a newcomer.
     so_far: Option<&'a OfferAnswer>,
+    /// Present if that is being restored.
+    occasion: Option<Occasion>,
 }
 
 impl<'a> Judge<'a> {
@@ -45,12 +48,16 @@ impl<'a> Judge<'a> {
         so_far: Option<&'a OfferAnswer>,
     ) -> Self {
         let party = if options.link.is_some() { Party::Link } else { Party::Member };
-        Self { service, policy: options.policy(), party, so_far }
+        Self { service, policy: options.policy(), party, so_far, occasion: None }
     }
 
     pub(crate) fn of_session(request: &SessionRequest, so_far: Option<&'a OfferAnswer>) -> Self {
         let policy = request.options().policy();
-        Self { service: request.service, policy, party: Party::Session, so_far }
+        Self { service: request.service, policy, party: Party::Session, so_far, occasion: None }
+    }
+
+    pub(crate) fn restoring(self, occasion: Option<Occasion>) -> Self {
+        Self { occasion, ..self }
     }
 
     pub(crate) fn offer(
@@ -148,25 +155,60 @@ impl<'a> Judge<'a> {
         if self.party == Party::Session && remotes.is_empty() {
             return Err(refuse("a session needs m=application with an address"));
         }
-        let so_far = self.so_far.map(|so_far| so_far.local().address);
-        let own = own_address(cx.io, &theirs, remotes, so_far).map_err(|fault| refuse(&fault))?;
+        let own = self.own_address(cx.io, &theirs, remotes).map_err(|fault| refuse(&fault))?;
         Ok(Terms { field, text, theirs, agreement, own })
     }
-}
 
-/// A member on hold by `c=0.0.0.0` has no address, and keeps the one of ours that it had.
-fn own_address(
-    network: &dyn Network,
-    theirs: &Description,
-    remotes: Vec<SocketAddr>,
-    so_far: Option<IpAddr>,
-) -> Result<OwnAddress, String> {
-    let facing = remotes.into_iter().map(|remote| network.address_facing(remote));
-    let facing: Vec<OwnAddress> = facing.collect::<Result<_, _>>()?;
-    let family = if theirs.is_ipv6() { Family::Ipv6 } else { Family::Ipv4 };
-    match (facing.first(), so_far) {
-        (Some(&own), _) => Ok(own),
-        (None, Some(address)) => Ok(OwnAddress { advertised: address, source: address }),
-        (None, None) => network.address_for_offer(Some(family)),
+    /// A member on hold by `c=0.0.0.0` has no address, and keeps the one of ours that it had.
+    fn own_address(
+        &self,
+        network: &dyn Network,
+        theirs: &Description,
+        remotes: Vec<SocketAddr>,
+    ) -> Result<OwnAddress, String> {
+        let facing = remotes.into_iter().map(|remote| self.address_facing(network, remote));
+        let facing: Vec<OwnAddress> = facing.collect::<Result<_, _>>()?;
+        let family = if theirs.is_ipv6() { Family::Ipv6 } else { Family::Ipv4 };
+        match (facing.first(), self.so_far.map(|so_far| so_far.local().address)) {
+            (Some(&own), _) => Ok(own),
+            (None, Some(address)) => Ok(OwnAddress { advertised: address, source: address }),
+            (None, None) => network.address_for_offer(Some(family)),
+        }
+    }
+
+    /// Routes come and go while a node runs, and a member keeps the address that it was given. So it
+    /// does through a restart, and is reached again once its route is back.
+    fn address_facing(
+        &self,
+        network: &dyn Network,
+        remote: SocketAddr,
+    ) -> Result<OwnAddress, String> {
+        let (found, family) = (network.address_facing(remote), Family::of(remote.ip()));
+        let (Some(occasion), Some(so_far)) = (self.occasion, self.so_far) else { return found };
+        let was = so_far.local().address;
+        if !network.goes_by_route(family) || found.as_ref().is_ok_and(|it| it.advertised == was) {
+            return found;
+        }
+        let stays = match (occasion, &found) {
+            // Another node may have a route.
+            (Occasion::Adoption, Err(_)) | (Occasion::Restart, Ok(_)) => {
+                network.is_own_address(was)
+            }
+            (Occasion::Restart | Occasion::Move, Err(fault)) => {
+                tracing::warn!(%remote, fault, "a member cannot be reached for now");
+                true
+            }
+            (Occasion::Adoption | Occasion::Move, Ok(_)) => false,
+        };
+        if !stays {
+            return found;
+        }
+        // An open offer may be in the other family.
+        let source: IpAddr = match family {
+            _ if family == Family::of(was) => was,
+            Family::Ipv4 => Ipv4Addr::UNSPECIFIED.into(),
+            Family::Ipv6 => Ipv6Addr::UNSPECIFIED.into(),
+        };
+        Ok(OwnAddress { advertised: was, source })
     }
 }

@@ -1,15 +1,18 @@
 //! What a pre-established session's offer and answer settled.
 
-use mcdist_protocol::pre_established::Terms;
+use mcdist_protocol::pre_established::{Invitation, Terms};
 use mcdist_protocol::sdp::{CallTerms, Codec, Codecs, Local};
 use mcdist_protocol::srtcp::MasterKey;
 use mcdist_protocol::{ImplicitOutcome, Ssrc, Ssrcs};
 
 use crate::engine::call::Call;
 use crate::engine::context::Context;
+use crate::engine::draws::Draws;
 use crate::engine::io::{Destination, Msrp};
+use crate::engine::journal::Occasion;
 use crate::engine::offer_answer::{Judge, OfferAnswer};
 use crate::engine::peers::HeaderSsrcs;
+use crate::model::record::{PreEstablishedRecord, SrtcpRecord};
 use crate::model::{Error, SessionRequest};
 
 #[derive(Clone)]
@@ -29,12 +32,14 @@ impl Agreed {
         mut request: SessionRequest,
         so_far: Option<&OfferAnswer>,
         stands: bool,
+        restored: Option<Occasion>,
+        draws: &mut Draws,
         cx: &mut Context<'_>,
     ) -> Result<(Self, Terms), Error> {
         let shard = request.shard.unwrap_or_default();
         cx.shared.admission.check_shard(shard)?;
         let codecs = Codecs::new(request.audio.clone(), None);
-        let judge = Judge::of_session(&request, so_far);
+        let judge = Judge::of_session(&request, so_far).restoring(restored);
         let mut offer = match so_far.and_then(OfferAnswer::exchange) {
             Some(exchange) if stands => judge.settled(exchange, cx)?,
             _ => judge.offer(&request.offer, &CallTerms::new(&codecs), cx)?,
@@ -54,9 +59,12 @@ impl Agreed {
             return Err(Error::conflict(fault).in_field("offer"));
         };
         let mut sdp = so_far.cloned().unwrap_or_else(|| {
-            let (header_ssrc, session_id) = (Ssrc(fastrand::u32(1..)), fastrand::u32(..).into());
-            // Each call draws its own SSRCs, which Floor Granted names.
-            let local = Local::new(offer.own.advertised, Ssrcs::default(), header_ssrc, session_id);
+            let local = draws.local(|| {
+                let (header_ssrc, session_id) =
+                    (Ssrc(fastrand::u32(1..)), fastrand::u32(..).into());
+                // Each call draws its own SSRCs, which Floor Granted names.
+                Local::new(offer.own.advertised, Ssrcs::default(), header_ssrc, session_id)
+            });
             OfferAnswer::new(local, None, None)
         });
         let (was, ports) = (*sdp.local(), cx.io.shared_ports(shard));
@@ -90,6 +98,15 @@ impl Agreed {
     /// Where the handset's control messages go, and what it is known by there.
     pub(super) fn control(&self) -> (Destination, HeaderSsrcs) {
         (self.control, self.header_ssrcs)
+    }
+
+    pub(super) fn record(
+        &self,
+        srtcp: Option<SrtcpRecord>,
+        connected_to: Option<Invitation>,
+    ) -> PreEstablishedRecord {
+        let (request, local) = (self.request.without_key(), (*self.sdp.local()).into());
+        PreEstablishedRecord { request, answer: self.answer().into(), local, srtcp, connected_to }
     }
 
     /// Tells whether it had a key, and another.
@@ -149,10 +166,16 @@ impl Agreed {
     }
 
     /// For a new member of `call`. The node's answer stands as its offer.
-    pub(crate) fn offer_in(&self, call: &Call, msrp: &dyn Msrp) -> OfferAnswer {
-        // The session's own SDP has no MSRP, but a later offer for the member may.
-        let mut local = self.sdp.local().with_message(msrp.new_message_end(self.request.service));
-        (local.ssrcs, _) = call.members().draw_ssrcs(Some(local.header_ssrc));
+    pub(crate) fn offer_in(&self, call: &Call, draws: &mut Draws, msrp: &dyn Msrp) -> OfferAnswer {
+        let own = *self.sdp.local();
+        let drawn = draws.local(|| {
+            // The session's own SDP has no MSRP, but a later offer for the member may.
+            let mut local = own.with_message(msrp.new_message_end(self.request.service));
+            (local.ssrcs, _) = call.members().draw_ssrcs(Some(local.header_ssrc));
+            local
+        });
+        let mut local = own.with_message(drawn.message);
+        local.ssrcs = drawn.ssrcs;
         OfferAnswer::new(local, None, Some(self.answer().into()))
     }
 }

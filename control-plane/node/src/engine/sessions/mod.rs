@@ -11,19 +11,20 @@ use std::collections::BTreeMap;
 use anyhow::Context as _;
 use foldhash::HashMap;
 use mcdist_protocol::MemberId;
-use mcdist_protocol::pre_established::{Invitation, State, Terms};
+use mcdist_protocol::pre_established::{Invitation, Terms};
 use mcdist_protocol::sdp::Local;
-use mcdist_protocol::srtcp::MasterKey;
+use mcdist_protocol::srtcp::{MasterKey, Side};
 
 use self::agreed::Agreed;
 pub(super) use self::session::Answer;
-use self::session::PreEstablished;
+use self::session::{PreEstablished, start_machine};
 use super::call::Call;
 use super::context::Context;
+use super::draws::Draws;
 use super::journal::{Occasion, check_stays};
 use super::offer_answer::OfferAnswer;
 use super::peers::Peer;
-use super::srtcp::master_in;
+use super::srtcp::{Protection, master_in};
 use crate::model::record::{Booking, ExchangeRecord, OurPart, PreEstablishedRecord};
 use crate::model::{Error, EventRecord, Id, SessionRequest, SessionView};
 
@@ -84,11 +85,6 @@ impl Sessions {
         self.occupants.get(id)
     }
 
-    /// Whether its handset is known to be in no call.
-    pub(super) fn has_left_its_call(&self, id: &Id) -> bool {
-        self.get(id).is_some_and(|session| session.state() != State::InUse)
-    }
-
     pub(super) fn view(&self, id: &Id) -> Result<SessionView, Error> {
         let session =
             self.get(id).ok_or_else(|| Error::not_found(format!("there is no session {id}")))?;
@@ -110,16 +106,48 @@ impl Sessions {
     pub(super) fn put(
         &mut self,
         id: &Id,
-        mut request: SessionRequest,
+        request: SessionRequest,
+        draws: &mut Draws,
         cx: &mut Context<'_>,
     ) -> Result<bool, Error> {
+        let created = self.get(id).is_none();
+        let (agreed, terms) = self.plan(id, request, draws, cx)?;
+        self.install(id, agreed, terms, cx)?;
+        Ok(created)
+    }
+
+    /// The record that [`Self::put`] would leave.
+    pub(super) fn draft(
+        &self,
+        id: &Id,
+        request: SessionRequest,
+        draws: &mut Draws,
+        cx: &mut Context<'_>,
+    ) -> Result<PreEstablishedRecord, Error> {
+        let (agreed, terms) = self.plan(id, request, draws, cx)?;
+        start_machine(&agreed, terms)?;
+        let (known, none) = (self.get(id), Protection::default());
+        let protection = known.map_or(&none, PreEstablished::protection);
+        let key = agreed.request().srtcp.as_ref();
+        let srtcp = key.map(|master| cx.shared.keys.foresee(protection, master, Side::Server));
+        Ok(agreed.record(srtcp, known.and_then(PreEstablished::call).cloned()))
+    }
+
+    fn plan(
+        &self,
+        id: &Id,
+        mut request: SessionRequest,
+        draws: &mut Draws,
+        cx: &mut Context<'_>,
+    ) -> Result<(Agreed, Terms), Error> {
         let before = self.get(id).map(PreEstablished::agreed);
         if let Some(earlier) = before.map(Agreed::request) {
             request.shard = request.shard.or(earlier.shard);
             request.srtcp = request.srtcp.or_else(|| earlier.srtcp.clone());
         }
         let stands = before.is_some_and(|before| before.is_asked_again_by(&request));
-        let (agreed, terms) = Agreed::new(request, before.map(Agreed::sdp), stands, cx)?;
+        let (agreed, terms) =
+            Agreed::new(request, before.map(Agreed::sdp), stands, None, draws, cx)?;
         match (before, self.occupant(id)) {
             (Some(before), _) if before.request().service != agreed.request().service => {
                 return Err(Error::conflict("a session cannot change it").in_field("service"));
@@ -132,9 +160,7 @@ impl Sessions {
             (Some(_), _) => {}
             (None, _) => cx.shared.admission.admit_session(self.all.len())?,
         }
-        let created = before.is_none();
-        self.install(id, agreed, terms, cx)?;
-        Ok(created)
+        Ok((agreed, terms))
     }
 
     /// `has_joined` is about its occupant, if it has one.
@@ -154,13 +180,14 @@ impl Sessions {
         let (theirs, ours) = (request.offer.as_str().into(), record.answer);
         let exchange = ExchangeRecord { theirs, ours, ours_is: OurPart::Answer, upgrades: 0 };
         let so_far = OfferAnswer::new(was, Some(exchange), None);
-        let (agreed, terms) = Agreed::new(request, Some(&so_far), true, cx)?;
+        let (agreed, terms) =
+            Agreed::new(request, Some(&so_far), true, Some(occasion), &mut Draws::default(), cx)?;
         let mut is = *agreed.sdp().local();
         is.version = was.version;
         check_stays(&was, &is, occasion)?;
         let session = self.install(id, agreed, terms, cx)?;
         if let Some(srtcp) = record.srtcp {
-            cx.shared.keys.resume(session.protection_mut(), srtcp.bound, occasion);
+            cx.shared.keys.resume(session.protection_mut(), &srtcp, occasion);
         }
         session.take_up(record.connected_to, is != was, cx);
         self.catch_up(id, has_joined, cx);

@@ -16,7 +16,7 @@ use crate::engine::metrics::Fault;
 use crate::engine::peers::Peer;
 use crate::engine::srtcp::{self, Protection, Recipient};
 use crate::engine::timers::Timer;
-use crate::model::record::{self, PreEstablishedRecord};
+use crate::model::record;
 use crate::model::{Error, Id, Subject};
 
 pub(crate) struct PreEstablished {
@@ -44,9 +44,7 @@ impl PreEstablished {
         terms: Terms,
         cx: &mut Context<'_>,
     ) -> Result<Self, Error> {
-        let Some(machine) = pre_established::Session::new(agreed.request().service, terms) else {
-            return Err(Error::invalid("service", "this service has no pre-established sessions"));
-        };
+        let machine = start_machine(&agreed, terms)?;
         let protection = Protection::default();
         let mut session =
             Self { id, number, agreed, machine, protection, owes_word_of_move: false };
@@ -76,13 +74,12 @@ impl PreEstablished {
     }
 
     pub(crate) fn save(&self) -> Arc<str> {
-        record::encode(&PreEstablishedRecord {
-            request: self.agreed.request().without_key(),
-            answer: self.agreed.answer().into(),
-            local: (*self.agreed.sdp().local()).into(),
-            srtcp: self.protection.save(),
-            connected_to: self.machine.call().cloned(),
-        })
+        record::encode(&self.agreed.record(self.protection.save(), self.call().cloned()))
+    }
+
+    /// The one that its handset may believe it is in.
+    pub(super) fn call(&self) -> Option<&Invitation> {
+        self.machine.call()
     }
 
     /// For one that is restored. `connected_to` is the call that its handset may believe it is in.
@@ -220,4 +217,12 @@ impl PreEstablished {
     fn peer(&self) -> Peer {
         Peer::new(CallKey::SESSIONS, self.number)
     }
+}
+
+pub(super) fn start_machine(
+    agreed: &Agreed,
+    terms: Terms,
+) -> Result<pre_established::Session, Error> {
+    let machine = pre_established::Session::new(agreed.request().service, terms);
+    machine.ok_or_else(|| Error::invalid("service", "this service has no pre-established sessions"))
 }

@@ -73,3 +73,63 @@ fn requests_for_a_call_that_turns_out_to_be_anothers_are_sent_on() {
     node.engine.handle_request(node.now, &mut node.io, later);
     assert_eq!(node.refusal(Ticket(0)), ErrorKind::Elsewhere);
 }
+
+fn records_of_a_crowd(members: u16) -> Records {
+    let mut node = Node::with_talker();
+    for number in 0..members {
+        node.ask(Handset::numbered(number).put(json!({}))).unwrap();
+    }
+    node.store.remove(&fire()).unwrap()
+}
+
+#[test]
+fn a_large_call_is_adopted_in_slices_between_which_other_calls_are_served() {
+    let mut node = Node::at(ELSEWHERE);
+    adopt(&mut node, records_of_a_crowd(400));
+    assert!(node.engine.is_adopting() && node.io.endpoints().len() <= 128);
+    assert_eq!(node.ask(BOB.request(MemberAction::Get)).err().unwrap().kind, ErrorKind::Elsewhere);
+    let Request::Call(_, put) = put_call() else { unreachable!() };
+    node.ask(Request::Call(id("flood"), put)).unwrap();
+    assert!(node.engine.is_adopting());
+
+    node.settle();
+    assert_eq!(node.io.routes().len(), 401);
+    let moved = node.io.events.iter().find(|event| event.kind == EventKind::CallMoved).unwrap();
+    assert_eq!(moved.offers.as_ref().unwrap().len(), 402);
+    let mut again = node.restart(ELSEWHERE, Occasion::Restart).unwrap();
+    again.settle();
+    assert!(!again.has_published(EventKind::CallMoved));
+}
+
+#[test]
+fn a_call_that_is_lost_half_way_through_its_adoption_leaves_nothing() {
+    let mut node = Node::at(ELSEWHERE);
+    adopt(&mut node, records_of_a_crowd(400));
+    node.hear(News::Lost(fire()));
+    node.settle();
+    assert_eq!((node.io.endpoints(), node.engine.census().members.get()), (vec![], 0));
+    assert_eq!(node.stored_members().len(), 402);
+}
+
+#[test]
+fn a_store_that_has_gone_back_in_time_is_brought_up_to_date() {
+    let mut node = Node::with_talker();
+    let snapshot = node.store[&fire()].clone();
+    node.ask(BOB.request(MemberAction::Delete)).unwrap();
+    for number in 0..100 {
+        node.ask(Handset::numbered(number).put(json!({}))).unwrap();
+    }
+    node.settle();
+    let whole = node.store.clone();
+    for records in [None, Some(snapshot.clone())] {
+        node.store = records.iter().map(|records| (fire(), records.clone())).collect();
+        node.hear(News::Holds(fire(), records));
+        node.settle();
+        assert!(node.store == whole);
+    }
+    node.ask(Request::Call(id("fire"), CallAction::Delete)).unwrap();
+    node.store.insert(fire(), snapshot.clone());
+    node.hear(News::Holds(fire(), Some(snapshot)));
+    node.settle();
+    assert!(node.store.is_empty());
+}

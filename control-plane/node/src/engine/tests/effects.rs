@@ -57,7 +57,7 @@ fn a_talker_keeps_the_floor_until_its_time_is_up() {
 
 #[test]
 fn a_member_that_leaves_makes_room_for_another() {
-    let mut node = Node::with_room(HERE, 2);
+    let mut node = Node::with(HERE, 2, None);
     let dave = Handset { id: "dave", port: 9000 };
     for request in [put_call(), BOB.put(json!({})), CAROL.put(json!({}))] {
         node.ask(request).unwrap();

@@ -31,6 +31,8 @@ pub(super) enum Act {
 
 pub(super) struct Fake {
     pub address: IpAddr,
+    /// Bound to a wildcard, and with no route to this member.
+    pub unroutable: Option<IpAddr>,
     pub acts: Vec<Act>,
     pub events: Vec<EventRecord>,
     pub replies: BTreeMap<u64, Result<Reply, Error>>,
@@ -53,6 +55,7 @@ impl Fake {
     pub(super) fn new(address: IpAddr) -> Self {
         Self {
             address,
+            unroutable: None,
             acts: Vec::new(),
             events: Vec::new(),
             replies: BTreeMap::new(),
@@ -183,8 +186,15 @@ impl io::Network for Fake {
         Ok(OwnAddress { advertised: self.address, source: self.address })
     }
 
-    fn address_facing(&self, _: SocketAddr) -> Result<OwnAddress, String> {
+    fn address_facing(&self, remote: SocketAddr) -> Result<OwnAddress, String> {
+        if self.unroutable == Some(remote.ip()) {
+            return Err("no route".to_owned());
+        }
         self.address_for_offer(None)
+    }
+
+    fn goes_by_route(&self, _: Family) -> bool {
+        self.unroutable.is_some()
     }
 
     fn is_own_address(&self, host: IpAddr) -> bool {

@@ -3,9 +3,11 @@
 mod adoption;
 mod effects;
 mod fake;
+mod handover;
 mod latching;
+mod random_faults;
 mod restore;
-mod undo;
+mod store_faults;
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
@@ -22,7 +24,7 @@ use super::metrics::Metrics;
 use super::{Engine, Limits, Occasion, Origin, PortRange, Submission, Ticket};
 use crate::model::{
     CallAction, Error, ErrorKind, Id, Load, MemberAction, MemberView, News, NodeAction, NodeState,
-    Records, Reply, Request, Subject, Write,
+    Records, Reply, Request, Run, StoreTraits, Subject, Write,
 };
 
 /// Message types of MCPTT floor control (TS 24.380 8.2.2.1).
@@ -63,17 +65,26 @@ impl Handset {
         Request::Member { call: id("fire"), member: id(self.id), action }
     }
 
-    fn put(self, mut body: Value) -> Request {
+    fn put(self, body: Value) -> Request {
+        self.put_with(body, |sdp| sdp)
+    }
+
+    /// As a plain RTP endpoint.
+    fn put_plain(self) -> Request {
+        self.put_with(json!({}), |sdp| sdp.split("m=application").next().unwrap().to_owned())
+    }
+
+    fn put_with(self, mut body: Value, change_sdp: impl Fn(String) -> String) -> Request {
         let (audio, control) = (self.audio(), self.control());
         body["user"] = format!("sip:{}@fire.example", self.id).into();
-        body["offer"] = format!(
+        body["offer"] = change_sdp(format!(
             "v=0\r\no=- 1 1 IN IP4 {0}\r\ns=-\r\nc=IN IP4 {0}\r\nt=0 0\r\n\
              m=audio {1} RTP/AVP 96\r\na=rtpmap:96 AMR-WB/16000\r\n\
              m=application {2} udp MCPTT\r\na=fmtp:MCPTT mc_queueing\r\n",
             audio.ip(),
             audio.port(),
             control.port()
-        )
+        ))
         .into();
         self.request(MemberAction::Put(serde_json::from_value(body).unwrap()))
     }
@@ -92,6 +103,15 @@ fn put_call() -> Request {
     Request::Call(id("fire"), CallAction::Put(serde_json::from_value(settings).unwrap()))
 }
 
+fn put_emergency() -> Request {
+    let settings = json!({ "service": "mcptt", "type": "emergency" });
+    Request::Call(id("fire"), CallAction::Put(serde_json::from_value(settings).unwrap()))
+}
+
+fn key() -> Value {
+    json!({ "srtcp": { "key": "0a".repeat(16), "salt": "0b".repeat(12) } })
+}
+
 /// An engine with a store, and the world around it.
 struct Node {
     engine: Engine,
@@ -99,15 +119,17 @@ struct Node {
     now: Instant,
     metrics: Arc<Metrics>,
     store: BTreeMap<Subject, Records>,
+    /// The texts that it has given the store for other nodes.
+    handed_over: Vec<Arc<str>>,
     tickets: u64,
 }
 
 impl Node {
     fn at(address: [u8; 4]) -> Self {
-        Self::with_room(address, 1000)
+        Self::with(address, 1000, None)
     }
 
-    fn with_room(address: [u8; 4], members: u32) -> Self {
+    fn with(address: [u8; 4], members: u32, run: Option<Run>) -> Self {
         let most = NonZeroU32::new(1000).unwrap();
         let limits = Limits {
             max_calls: most,
@@ -118,10 +140,18 @@ impl Node {
         };
         let metrics = Arc::new(Metrics::new(&prometheus::Registry::new()).unwrap());
         let mut engine = Engine::new(1, limits, Load(0.8), Arc::clone(&metrics));
-        engine.use_store();
+        engine.use_store(StoreTraits { run, ..StoreTraits::default() });
         // An `Instant` can only be had from the clock, which is not read again.
         let (io, now) = (Fake::new(IpAddr::from(address)), Instant::now());
-        Self { engine, io, now, metrics, store: BTreeMap::new(), tickets: 0 }
+        Self {
+            engine,
+            io,
+            now,
+            metrics,
+            store: BTreeMap::new(),
+            handed_over: Vec::new(),
+            tickets: 0,
+        }
     }
 
     /// Alice and Bob are in the call with these options, and that is stored.
@@ -145,7 +175,10 @@ impl Node {
 
     /// Another run on what this one has stored.
     fn restart(&self, address: [u8; 4], occasion: Occasion) -> anyhow::Result<Self> {
-        let mut node = Self::at(address);
+        self.restart_as(Self::at(address), occasion)
+    }
+
+    fn restart_as(&self, mut node: Self, occasion: Occasion) -> anyhow::Result<Self> {
         node.store = self.store.clone();
         for (subject, records) in self.store.clone() {
             node.engine.restore(node.now, &mut node.io, subject, records, occasion)?;
@@ -158,7 +191,7 @@ impl Node {
         let ticket = Ticket(self.tickets);
         let submission = Submission { ticket, request, must_be_here: false };
         self.engine.handle_request(self.now, &mut self.io, submission);
-        self.engine.write_if_due(self.now, &mut self.io);
+        self.engine.tend_store(self.now, &mut self.io);
         ticket
     }
 
@@ -175,10 +208,33 @@ impl Node {
     fn ask(&mut self, request: Request) -> Result<Reply, Error> {
         let ticket = self.submit(request);
         self.report_closes();
-        if !self.has_replied(ticket) {
+        while !self.has_replied(ticket) {
             self.commit();
         }
-        self.io.replies.remove(&ticket.0).expect("no reply")
+        self.io.replies.remove(&ticket.0).unwrap()
+    }
+
+    fn is_unstored(&self, ticket: Ticket) -> bool {
+        matches!(self.io.replies.get(&ticket.0), Some(Ok(Reply::Unstored(_))))
+    }
+
+    /// With a store that is known to fail.
+    #[track_caller]
+    fn ask_unstored(&mut self, request: Request) {
+        let ticket = self.submit(request);
+        self.report_closes();
+        assert!(self.is_unstored(ticket));
+    }
+
+    fn is_ready(&mut self) -> bool {
+        let status = self.ask(Request::Node(NodeAction::GetStatus));
+        matches!(status, Ok(Reply::Status(status)) if status.store_fault.is_none())
+    }
+
+    /// The members of the call that the store has.
+    fn stored_members(&self) -> Vec<&str> {
+        let names = self.store.get(&fire()).into_iter().flat_map(Records::keys);
+        names.filter_map(|name| name.strip_prefix("members/")).collect()
     }
 
     fn view(&mut self, handset: Handset) -> Option<Box<MemberView>> {
@@ -229,7 +285,7 @@ impl Node {
 
     fn hear(&mut self, news: News) {
         self.engine.handle_news(self.now, &mut self.io, news);
-        self.engine.write_if_due(self.now, &mut self.io);
+        self.engine.tend_store(self.now, &mut self.io);
     }
 
     fn commit(&mut self) {
@@ -243,10 +299,21 @@ impl Node {
         self.hear(News::Failed("the disk is full".to_owned()));
     }
 
+    /// Nothing of the batch got through.
+    fn refuse(&mut self) {
+        self.io.batch.take().expect("no batch is under way");
+        self.hear(News::Failed("the disk is full".to_owned()));
+    }
+
     fn write_batch(&mut self) {
         for (subject, write) in self.io.batch.take().expect("no batch is under way").iter() {
-            if matches!(write, Write::Erase) {
-                self.store.remove(subject);
+            assert!(write.edits().count() <= 64, "etcd would refuse this");
+            match write {
+                Write::Erase => _ = self.store.remove(subject),
+                Write::HandOver(text) => self.handed_over.push(Arc::clone(text)),
+                Write::Create(_) => assert!(!self.store.contains_key(subject)),
+                Write::Update(_) => assert!(self.store.contains_key(subject)),
+                Write::Disown => {}
             }
             for (name, text) in write.edits() {
                 let records = self.store.entry(subject.clone()).or_default();
@@ -264,7 +331,7 @@ impl Node {
         while let Some(deadline) = self.engine.next_deadline(self.now).filter(|it| *it <= end) {
             self.now = self.now.max(deadline);
             self.engine.run_next_timer(self.now, &mut self.io);
-            self.engine.write_if_due(self.now, &mut self.io);
+            self.engine.tend_store(self.now, &mut self.io);
         }
         self.now = end;
     }

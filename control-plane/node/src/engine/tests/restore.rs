@@ -65,18 +65,19 @@ fn a_node_at_another_address_refuses_the_call_unless_it_is_to_move() {
     assert!(node.view(BOB).unwrap().offer.unwrap().contains("c=IN IP4 192.0.2.2"));
 }
 
-#[test]
-fn a_restored_key_sends_nothing_until_its_new_bound_is_stored_and_repeats_no_index() {
-    let indexes = |node: &Node| -> Vec<u32> {
-        let index = |act: &Act| match act {
-            Act::Sent(to, datagram) if *to == BOB.control() => datagram.last_chunk().copied(),
-            _ => None,
-        };
-        node.io.acts.iter().filter_map(index).map(u32::from_be_bytes).collect()
+/// Of the SRTCP that Bob has been sent.
+fn indexes(node: &Node) -> Vec<u32> {
+    let index = |act: &Act| match act {
+        Act::Sent(to, datagram) if *to == BOB.control() => datagram.last_chunk().copied(),
+        _ => None,
     };
+    node.io.acts.iter().filter_map(index).map(u32::from_be_bytes).collect()
+}
+
+#[test]
+fn a_key_that_is_restored_in_an_uncounted_run_sends_nothing_until_its_new_bound_is_stored() {
     let mut before = Node::with_call(&json!({}));
-    let key = json!({ "key": "0a".repeat(16), "salt": "0b".repeat(12) });
-    before.ask(BOB.put(json!({ "srtcp": key }))).unwrap();
+    before.ask(BOB.put(key())).unwrap();
     before.send(ALICE, FLOOR_REQUEST);
     let used = indexes(&before).into_iter().max().unwrap();
 
@@ -88,4 +89,36 @@ fn a_restored_key_sends_nothing_until_its_new_bound_is_stored_and_repeats_no_ind
     node.send(ALICE, FLOOR_RELEASE);
     node.report_closes();
     assert!(indexes(&node).into_iter().min().unwrap() > used);
+}
+
+#[test]
+fn runs_that_can_store_nothing_serve_a_key_and_repeat_no_index() {
+    let run = |number| Node::with(HERE, 10, Some(Run { number, is_counted: true }));
+    let mut first = run(1);
+    for request in [put_call(), ALICE.put(json!({})), BOB.put(key())] {
+        first.ask(request).unwrap();
+    }
+    let mut used = indexes(&first);
+    for number in 2..10 {
+        let mut node = first.restart_as(run(number), Occasion::Restart).unwrap();
+        node.hear(News::Unreachable("the disk is full".to_owned()));
+        node.send(ALICE, FLOOR_REQUEST);
+        assert_eq!(indexes(&node).len(), 1);
+        used.extend(indexes(&node));
+    }
+    // The first run may have used up to its bound, and each later one as many again.
+    assert!(used.is_sorted_by(|earlier, later| later - earlier == 1 << 18), "{used:?}");
+}
+
+#[test]
+fn a_member_without_a_route_keeps_its_sdp_and_its_place_through_a_restart() {
+    let mut before = Node::with_talker();
+    for occasion in [Occasion::Restart, Occasion::Move] {
+        let mut node = Node::at(HERE);
+        node.io.unroutable = Some(BOB.audio().ip());
+        let mut node = before.restart_as(node, occasion).unwrap();
+        assert_eq!(node.io.routes(), [(ALICE.audio(), BOB.audio())]);
+        assert_eq!(node.view(BOB).unwrap().answer, before.view(BOB).unwrap().answer);
+        assert_eq!(node.ask(CAROL.put(json!({}))).err().unwrap().kind, ErrorKind::Conflict);
+    }
 }

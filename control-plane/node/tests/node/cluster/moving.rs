@@ -55,17 +55,16 @@ fn sessions_go_to_one_node_with_their_calls_and_any_node_serves_them() {
 }
 
 #[test]
-fn an_undone_removal_connects_the_handset_again_and_does_not_end_a_drain() {
+fn a_removal_while_etcd_hangs_disconnects_the_handset_and_does_not_end_a_drain() {
     let Some(etcd) = Etcd::start() else { return };
     let node = etcd.node(LONG_LEASE, &[]);
     let radio = Radio::talk(&node);
     node.ok("PUT", "/v1/node/drain", &json!({}));
 
     etcd.hang();
-    assert_eq!(node.request("DELETE", MEMBER, "").status, 503);
-    radio.acknowledge_until(mcpc::Kind::Connect);
-    eventually("it is back", || node.get(MEMBER)["state"] == "joined");
-    assert_eq!(node.get(SESSION)["state"], "in_use");
+    assert_eq!(node.request("DELETE", MEMBER, "").status, 202);
+    radio.acknowledge_until(mcpc::Kind::Disconnect);
+    eventually("the session is free", || node.get(SESSION)["state"] == "not_in_use");
     assert_eq!(node.get("/v1/node")["state"], "draining");
 }
 

@@ -30,6 +30,8 @@ pub(crate) struct Reply {
     pub status: u16,
     pub content_type: String,
     pub retry_after: Option<u64>,
+    /// It has `Mcdist-Stored: false`.
+    pub is_unstored: bool,
     pub text: String,
     /// `Null` if the body is not JSON.
     pub json: Value,
@@ -127,9 +129,17 @@ impl Node {
         let content_type = content_type.map_or("", |value| value.to_str().unwrap()).to_owned();
         let retry_after = response.headers().get("retry-after");
         let retry_after = retry_after.map(|value| value.to_str().unwrap().parse().unwrap());
+        let is_unstored = response.headers().get("mcdist-stored").is_some_and(|it| it == "false");
         let text = response.body_mut().read_to_string().unwrap();
         let json = serde_json::from_str(&text).unwrap_or_default();
-        Reply { status: response.status().as_u16(), content_type, retry_after, text, json }
+        Reply {
+            status: response.status().as_u16(),
+            content_type,
+            retry_after,
+            is_unstored,
+            text,
+            json,
+        }
     }
 
     /// A request that must succeed.

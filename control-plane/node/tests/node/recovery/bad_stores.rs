@@ -1,17 +1,12 @@
-//! A store that is full, damaged, too new or taken.
+//! A store that is damaged, too new or taken.
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
-use std::process::Command;
 
-use mcdist_testkit::{need_root, need_tools};
-use nix::sched::{CloneFlags, unshare};
 use redb::{Database, TableDefinition};
-use serde_json::json;
 
-use super::{Incident, Site, describe, patient};
-use crate::harness::{Member, Process, eventually};
+use super::{Incident, Site, describe};
 
 impl Site {
     /// Returns the text that it replaces.
@@ -78,52 +73,4 @@ fn what_a_later_release_wrote_is_refused_and_left_for_it() {
         assert_eq!(site.replace_record(key, &ours), text);
     }
     assert_eq!(describe(&site.start(), "fire"), before);
-}
-
-#[test]
-fn a_full_disk_refuses_changes_whole_while_calls_go_on() {
-    if !need_root() || !need_tools(&["mount"]) {
-        return;
-    }
-    let site = Site::new();
-    // The mount is seen only by this thread and its children, and goes with them.
-    let scenario = || {
-        unshare(CloneFlags::CLONE_NEWNS).unwrap();
-        let script = "mount --make-rprivate / && mount -t tmpfs -o size=2m tmpfs .";
-        let mut mount = Command::new("sh");
-        Process::spawn(mount.args(["-c", script]).current_dir(site.folder.path())).expect_success();
-        fill_the_disk(&site);
-    };
-    std::thread::scope(|scope| _ = scope.spawn(scenario));
-}
-
-fn fill_the_disk(site: &Site) {
-    let node = site.start();
-    let incident = Incident::begin(&node, "fire");
-    let filler = site.folder.path().join("filler");
-    fs::write(&filler, vec![1; 2 << 20]).unwrap_err();
-
-    // The file has some room of its own, which these use up.
-    let recorder = Member::plain();
-    let offer = recorder.sdp() + &"a=label:recorder\r\n".repeat(200);
-    let body = json!({ "user": "sip:recorder@fire.example", "offer": offer }).to_string();
-    let (before, refusal) = (0..)
-        .map(|number| format!("/v1/calls/fire/members/recorder-{number}"))
-        .map(|path| (describe(&node, "fire"), node.request("PUT", &path, &body)))
-        .find(|(_, reply)| reply.status != 201)
-        .unwrap();
-    assert_eq!((refusal.status, refusal.retry_after), (503, Some(1)), "{refusal:?}");
-    assert!(refusal.text.contains("No space left on device"), "{refusal:?}");
-    assert_eq!(describe(&node, "fire"), before);
-    incident.assert_media_flows(1);
-
-    let node = site.restart(node);
-    assert_eq!(describe(&node, "fire"), before);
-    incident.assert_media_flows(2);
-    fs::remove_file(filler).unwrap();
-    let settings = patient(json!({ "service": "mcvideo" })).to_string();
-    eventually("there is room", || node.request("PUT", "/v1/calls/flood", &settings).status == 201);
-    let node = site.restart(node);
-    node.get("/v1/calls/flood");
-    incident.assert_queue_moves_on();
 }

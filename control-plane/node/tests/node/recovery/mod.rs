@@ -2,7 +2,9 @@
 
 mod bad_stores;
 pub(crate) mod churn;
+mod failing_disks;
 mod fixtures;
+mod routes;
 pub(crate) mod sessions;
 
 use std::path::PathBuf;
