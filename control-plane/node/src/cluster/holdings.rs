@@ -14,6 +14,8 @@ pub(super) enum Stage {
     /// It has been claimed, and its records are being read.
     Arriving,
     Carried,
+    /// etcd has lost it, and the control thread is to create it again.
+    Forgotten,
 }
 
 pub(super) struct Holding {
@@ -95,13 +97,13 @@ impl Holdings {
         }
     }
 
-    /// Gives the control thread what etcd has of it, since `revision` or not at all.
+    /// Has the control thread put right what etcd has of it, since `revision` or not at all.
     pub(super) fn rewrite(&mut self, subject: Subject, found: Option<(i64, Vec<Entry>)>) {
-        self.lose(&subject);
-        if let Some((revision, entries)) = found {
-            self.set(&subject, Stage::Carried, revision);
-            self.reporter.tell(News::Adopted(subject, records(entries)));
+        match &found {
+            Some((revision, _)) => self.set(&subject, Stage::Carried, *revision),
+            None => self.set(&subject, Stage::Forgotten, 0),
         }
+        self.reporter.tell(News::Holds(subject, found.map(|(_, entries)| records(entries))));
     }
 }
 

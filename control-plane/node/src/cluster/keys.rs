@@ -55,6 +55,10 @@ pub(super) fn held(run: u64, subject: &Subject) -> String {
     format!("{}{}", held_by(run).from, name(subject))
 }
 
+pub(super) fn missed(subject: &Subject, run: u64, count: u64) -> String {
+    format!("{MISSED}{}/{run:016x}-{count:016x}", name(subject))
+}
+
 /// Undoes [`owner`], [`held`] and [`missed`].
 pub(super) fn subject_of(key: &str) -> Option<Subject> {
     if let Some(rest) = key.strip_prefix(HELD) {
@@ -86,7 +90,7 @@ mod tests {
     fn a_call_named_sessions_is_no_session() {
         let id = || "sessions".to_owned().try_into().unwrap();
         for subject in [Subject::Call(id()), Subject::Session(id())] {
-            for key in [owner(&subject), held(7, &subject)] {
+            for key in [owner(&subject), held(7, &subject), missed(&subject, 7, 1)] {
                 assert_eq!(subject_of(&key).as_ref(), Some(&subject), "{key}");
             }
         }

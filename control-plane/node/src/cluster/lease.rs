@@ -27,6 +27,8 @@ pub(super) struct Lease {
     pub granted_at: Instant,
     /// It lasts at least until then.
     pub ends_at: Instant,
+    /// The last try at renewing or replacing it has failed.
+    pub is_failing: bool,
     /// As in the node's [`Presence`].
     pub rejoined: Option<u64>,
 }
@@ -41,8 +43,13 @@ pub(super) struct LeaseKeeper {
 impl LeaseKeeper {
     pub(super) fn new(etcd: Arc<Etcd>, announcer: Arc<Announcer>, length: Duration) -> Self {
         let now = Instant::now();
-        let lease =
-            watch::Sender::new(Lease { id: 0, granted_at: now, ends_at: now, rejoined: None });
+        let lease = watch::Sender::new(Lease {
+            id: 0,
+            granted_at: now,
+            ends_at: now,
+            is_failing: false,
+            rejoined: None,
+        });
         Self { etcd, announcer, length, lease }
     }
 
@@ -89,7 +96,13 @@ impl LeaseKeeper {
         let is_ours =
             outcome.succeeded || outcome.into_entries().flatten().any(|it| it.lease == id);
         ensure!(is_ours, "etcd's record of {} has changed as the node rejoined", self.url());
-        self.lease.send_replace(Lease { id, granted_at: Instant::now(), ends_at, rejoined });
+        self.lease.send_replace(Lease {
+            id,
+            granted_at: Instant::now(),
+            ends_at,
+            is_failing: false,
+            rejoined,
+        });
         Ok(())
     }
 
@@ -101,7 +114,9 @@ impl LeaseKeeper {
         let interval = (self.length / RENEWALS).min(LONGEST_INTERVAL);
         loop {
             let asked_at = Instant::now();
-            if let Err(error) = self.renew(asked_at).await {
+            let renewed = self.renew(asked_at).await;
+            self.lease.send_modify(|lease| lease.is_failing = renewed.is_err());
+            if let Err(error) = renewed {
                 reporter.tell(News::Unreachable(format!("{error:#}")));
             }
             let is_struck_off = async {

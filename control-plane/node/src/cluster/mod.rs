@@ -9,12 +9,14 @@
 //! | [`following`] | Watches etcd, keeps the [`roster`] and wakes the three below |
 //! | [`survey`] | Finds the calls that fall to this node, for [`adoption`] |
 //! | [`audit`] | Gives up those that others have taken, and makes good a restored [`snapshot`] |
+//! | [`handover`] | Takes in what other nodes acknowledged for our calls |
 
 mod adoption;
 mod audit;
 mod etcd;
 mod fence;
 mod following;
+mod handover;
 mod holdings;
 mod http;
 mod keys;
@@ -48,6 +50,7 @@ pub(crate) use self::roster::{Peer, REJOIN_GRACE, Roster};
 use self::store::EtcdStore;
 use crate::model::record::{self, FORMAT, Format};
 use crate::model::{Batch, News, Subject};
+use crate::runtime::Control;
 use crate::store::{Reporter, StoreThread};
 
 /// How long a node that has rejoined may take to find which of its calls have gone.
@@ -81,6 +84,7 @@ impl Cluster {
     pub(crate) fn join(
         options: &ClusterOptions,
         node: LocalNode,
+        control: Control,
         batches: UnboundedReceiver<Arc<Batch>>,
         reporter: Reporter,
     ) -> anyhow::Result<(Self, StoreThread)> {
@@ -126,6 +130,7 @@ impl Cluster {
             tasks.spawn_local(survey::run(shared.clone(), http));
             tasks.spawn_local(audit::heed(shared.clone(), new_owners));
             tasks.spawn_local(audit::run(shared.clone()));
+            tasks.spawn_local(handover::run(shared.clone(), control));
             tasks.block_on(&runtime, write_batches(&shared.store, batches, &reporter));
             drop(tasks);
             if let Err(error) = runtime.block_on(keeper.leave()) {
@@ -141,9 +146,10 @@ impl Cluster {
         entry.map(|entry| Ok(entry.decode::<Owner>()?.node)).transpose()
     }
 
-    /// Whether this node's lease certainly lives.
+    /// Whether etcd answers this node, as far as its lease shows.
     pub(crate) fn is_in_touch(&self) -> bool {
-        Instant::now() < self.lease.borrow().ends_at
+        let lease = self.lease.borrow();
+        !lease.is_failing && Instant::now() < lease.ends_at
     }
 
     /// Whether what a node said at `time`, by its clock, may be about a call that another had adopted.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::ensure;
+use anyhow::{bail, ensure};
 use serde_json::Value;
 use tokio::sync::watch;
 use tokio::time::timeout;
@@ -29,6 +29,7 @@ pub(super) struct EtcdStore {
     owners: Arc<Owners>,
     lease: watch::Receiver<Lease>,
     cues: Arc<Cues>,
+    handed_over: u64,
 }
 
 /// A call that needs a new owner.
@@ -47,7 +48,7 @@ impl EtcdStore {
     ) -> Self {
         let fence = Fence::new(Arc::clone(&owners.etcd), &owners.us);
         let holdings = Holdings::new(reporter);
-        Self { fence, holdings, went_back_to: None, owners, lease, cues }
+        Self { fence, holdings, went_back_to: None, owners, lease, cues, handed_over: 0 }
     }
 
     /// Returns the calls that turned out to be another node's.
@@ -55,12 +56,14 @@ impl EtcdStore {
         let (mut lost, mut sent) = (Vec::new(), Vec::new());
         for (subject, write) in batch {
             match (self.holdings.stage(subject), write) {
+                (_, Write::HandOver(_)) => {}
                 // It is about a copy from before the claim.
                 (Some(Stage::Arriving), _) => {
                     lost.push(subject.clone());
                     continue;
                 }
-                (None, Write::Create(_)) | (_, Write::Erase) => {
+                (Some(Stage::Forgotten), Write::Update(_)) => bail!(Barred::WentBack),
+                (None | Some(Stage::Forgotten), Write::Create(_)) | (_, Write::Erase) => {
                     self.holdings.set(subject, Stage::InDoubt, 0);
                 }
                 _ => {}
@@ -125,8 +128,8 @@ impl EtcdStore {
             Write::Create(_) => owners.create(subject),
             Write::Update(_) => if_ours(Vec::new()),
             Write::HandOver(text) => {
-                let key = format!("handovers/{}{}", record::key(subject, ""), fastrand::u64(..));
-                Transaction::new(Vec::new(), vec![etcd.put(&key, text, 0)])
+                self.handed_over += 1;
+                return etcd.put(&keys::missed(subject, owners.us.run, self.handed_over), text, 0);
             }
             Write::Erase => {
                 let records = etcd.delete_all(&keys::records(subject));

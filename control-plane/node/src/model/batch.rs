@@ -60,7 +60,6 @@ pub(crate) enum News {
     /// All that an earlier run of this node left has been `Adopted`, as far as it can be.
     Reclaimed,
     /// The store has gone back in time, and this is what it has of one of the node's.
-    #[cfg_attr(not(test), expect(dead_code, reason = "the cluster does not notice that yet"))]
     Holds(Subject, Option<Records>),
 }
 

@@ -21,7 +21,6 @@ pub(crate) enum Request {
     Session(Id, SessionAction),
     Node(NodeAction),
     /// What another node promised about a call or session of ours: see [`Write::HandOver`](super::Write).
-    #[cfg_attr(not(test), expect(dead_code, reason = "the cluster does not pass these on yet"))]
     TakeIn(Subject, Arc<str>),
 }
 

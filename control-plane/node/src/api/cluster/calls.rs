@@ -18,7 +18,7 @@ use super::{FOR_ITSELF, NODE, ProxiedRequest, TO_OWNER, unavailable};
 use crate::api::Problem;
 use crate::api::calls::DEFAULT_PAGE;
 use crate::cluster::{Peer, REJOIN_GRACE};
-use crate::model::{Error, Subject};
+use crate::model::{Error, Reply, Subject};
 
 /// A request for the call of a node that has just died waits this long for its adoption.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -52,6 +52,12 @@ pub(super) async fn take_to_owner(
                 outcome => outcome,
             },
             Whereabouts::Orphaned => waits(),
+            Whereabouts::Denied => {
+                // Its deletion may be one that its node has yet to store.
+                let reply = proxied.run_here().await;
+                let unstored = Reply::Unstored(Box::new(Reply::Done)).into_response();
+                return Ok(if reply.status() == StatusCode::NO_CONTENT { unstored } else { reply });
+            }
             Whereabouts::Nowhere { silent } if may_create(proxied) => {
                 place(proxied, subject, &silent).await?
             }

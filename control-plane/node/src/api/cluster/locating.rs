@@ -4,6 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use anyhow::anyhow;
 use axum::body::Body;
 use axum::http::{Method, StatusCode};
 use futures_util::StreamExt;
@@ -21,6 +22,8 @@ const LAST_CHANCE: Duration = Duration::from_millis(250);
 /// How long a new call waits for a silent node. With the engine's wait for the store, an emergency
 /// call so has its reply within a second.
 const NEW_CALL_PATIENCE: Duration = Duration::from_millis(400);
+/// Likewise for any other request, once etcd is known to be out of reach.
+const OUTAGE_PATIENCE: Duration = Duration::from_millis(800);
 /// How long a silent node holds up the reply that there is no such call, once etcd has said so.
 const NO_CALL_PATIENCE: Duration = Duration::from_secs(1);
 /// A node that has lost its lease is asked for this long afterwards, since it may only be cut off.
@@ -34,6 +37,8 @@ pub(super) enum Whereabouts {
     Lingering(Arc<str>),
     /// Its owner is gone.
     Orphaned,
+    /// etcd does not answer, and every node says that it has no such call.
+    Denied,
     Nowhere {
         /// The nodes that did not answer when they were asked.
         silent: Vec<Arc<str>>,
@@ -53,16 +58,18 @@ pub(super) async fn locate(
     let began = Instant::now();
     let without_etcd = async {
         sleep(HEAD_START).await;
-        let found = search.without_etcd().await?;
-        if matches!(found, Whereabouts::Nowhere { .. }) {
+        let found = search.without_etcd().await;
+        if !matches!(found, Some(Whereabouts::At(_))) {
             sleep_until(began + LAST_CHANCE).await;
         }
-        Some(found)
+        // During an election, etcd's word is worth waiting for.
+        let gives_up = || anyhow!("etcd does not answer, and no node that does has {subject}");
+        found.map(Ok).or_else(|| (!proxied.cluster.is_in_touch()).then(|| Err(gives_up())))
     };
     let owner = tokio::select! {
         biased;
         owner = proxied.cluster.owner_of(subject) => owner,
-        Some(found) = without_etcd => return Ok(found),
+        Some(outcome) = without_etcd => return outcome,
     };
     match owner {
         Ok(Some(owner)) => Ok(search.at_owner(owner).await),
@@ -110,8 +117,13 @@ impl Search<'_> {
             return Some(self.ask_all(NEW_CALL_PATIENCE, ABSENCE).await);
         }
         let deletes = self.proxied.head.method == Method::DELETE;
-        match self.ask_all(PEER_TIMEOUT, ABSENCE).await {
-            Whereabouts::Nowhere { silent } if !deletes || !silent.is_empty() => None,
+        let patience =
+            if self.proxied.cluster.is_in_touch() { PEER_TIMEOUT } else { OUTAGE_PATIENCE };
+        match self.ask_all(patience, ABSENCE).await {
+            Whereabouts::Nowhere { silent } if deletes && silent.is_empty() => {
+                Some(Whereabouts::Denied)
+            }
+            Whereabouts::Nowhere { .. } => None,
             found => Some(found),
         }
     }

@@ -66,7 +66,8 @@ pub(super) fn join(
         exporter: Arc::clone(&backend.exporter),
         keeps_lease,
     };
-    let (cluster, body) = Cluster::join(&options.cluster, node, batches, reporter)?;
+    let (cluster, body) =
+        Cluster::join(&options.cluster, node, backend.control.clone(), batches, reporter)?;
     backend.cluster = Some(Arc::new(cluster));
     Ok(body)
 }

@@ -99,6 +99,10 @@ impl Etcd {
         json!({ "request_range": with(self.span(span), "limit", limit.to_string()) })
     }
 
+    pub(super) fn read_names(&self, span: &Span) -> Value {
+        json!({ "request_range": with(self.span(span), "keys_only", true) })
+    }
+
     pub(super) fn count(&self, span: &Span) -> Value {
         json!({ "request_range": with(self.span(span), "count_only", true) })
     }

@@ -5,6 +5,8 @@ use std::process::{Command, Stdio};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD as BASE64;
 use mcdist_testkit::need_tools;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
@@ -60,6 +62,10 @@ impl Etcd {
         self.signal(Signal::SIGSTOP);
     }
 
+    pub(super) fn thaw(&self) {
+        self.signal(Signal::SIGCONT);
+    }
+
     pub(super) fn resume(&mut self) {
         self.launch();
         self.await_ready();
@@ -101,6 +107,19 @@ impl Etcd {
         let output = command.args(arguments.split(' ')).output().unwrap();
         assert!(output.status.success(), "{arguments}: {output:?}");
         String::from_utf8(output.stdout).unwrap()
+    }
+
+    /// The keys that start so, after the cluster's prefix.
+    pub(super) fn keys(&self, start: &str) -> Vec<String> {
+        let keys = self.control(&format!("get --keys-only --prefix /mcdist/{start}"));
+        keys.lines().filter_map(|key| key.strip_prefix("/mcdist/")).map(str::to_owned).collect()
+    }
+
+    /// Writes a key, after the cluster's prefix. Tells whether etcd took it.
+    pub(crate) fn put(&self, key: &str, value: &str) -> bool {
+        let [key, value] = [&format!("/mcdist/{key}"), value].map(|text| BASE64.encode(text));
+        let request = serde_json::json!({ "key": key, "value": value }).to_string();
+        self.ask("/v3/kv/put", Some(&request)).is_some()
     }
 
     pub(super) fn compact(&self) {

@@ -8,8 +8,13 @@ mod following;
 mod gaps;
 mod leases;
 mod moving;
+mod outages;
+mod quorum;
 mod serving;
+mod storm;
 mod tap;
+mod upkeep;
+mod workload;
 
 use std::io::{BufRead, BufReader};
 use std::process::Command;

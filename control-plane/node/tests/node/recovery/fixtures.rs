@@ -9,13 +9,16 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use mcdist_testkit::{Namespace, need_namespaces, need_tools};
+use redb::{Database, ReadableDatabase, ReadableTable, TableDefinition};
 use serde_json::{Map, Value, json};
 
 use super::{Incident, Site, describe, patient};
+use crate::cluster::Etcd;
 use crate::harness::{Member, Node, PATIENCE, eventually, rtp};
 use crate::links::{link, merge};
 use crate::mcptt::sessions::{Radio, SESSION};
 
+const RECORDS: TableDefinition<&str, &str> = TableDefinition::new("records");
 const CALLS: [&str; 5] = ["fire", "region", "station", "talk", "ops"];
 
 fn fixtures() -> PathBuf {
@@ -60,8 +63,8 @@ fn handset(saved: &Value) -> Member {
     Member { audio, video, control: Some(control), node_sdp, ..Member::handset() }
 }
 
-#[test]
-fn a_store_of_each_format_version_opens_whole_and_carries_media() {
+/// `open` is given the file of each store, and returns a node that has its calls, and what that needs.
+fn assert_each_opens_whole<Kept>(open: impl Fn(&Site) -> Option<(Node, Kept)> + Sync) {
     if !need_namespaces() || !need_tools(&["gzip"]) {
         return;
     }
@@ -78,7 +81,7 @@ fn a_store_of_each_format_version_opens_whole_and_carries_media() {
             let ssrc = expected["ssrc"].as_u64().unwrap() as u32;
             let incident = Incident { talker, viewer, waiter, ssrc };
 
-            let node = start(&site);
+            let Some((node, _kept)) = open(&site) else { return };
             incident.assert_media_flows(1);
             eventually("upstream has granted the claim again", || {
                 node.get("/v1/calls/station")["transmitters"][0]["receivers"] == 1
@@ -87,6 +90,35 @@ fn a_store_of_each_format_version_opens_whole_and_carries_media() {
             incident.assert_queue_moves_on();
         });
     }
+}
+
+#[test]
+fn a_store_of_each_format_version_opens_whole_and_carries_media() {
+    assert_each_opens_whole(|site| Some((start(site), ())));
+}
+
+/// The same records, with owners as the first release writes them, of a node that has died.
+#[test]
+fn a_store_of_each_format_version_opens_whole_in_etcd() {
+    const OWNER: &str = r#"{"node":"http://127.0.0.1:1","run":1,"seats":["127.0.0.1:20000"]}"#;
+    assert_each_opens_whole(|site| {
+        let etcd = Etcd::start()?;
+        let file = Database::open(site.file()).unwrap();
+        let records = file.begin_read().unwrap().open_table(RECORDS).unwrap();
+        for (key, text) in records.iter().unwrap().map(Result::unwrap) {
+            assert!(etcd.put(key.value(), text.value()));
+            let name = match key.value().split('/').collect::<Vec<&str>>()[..] {
+                ["calls", call, "call"] => call.to_owned(),
+                ["sessions", session, _] => format!("sessions/{session}"),
+                _ => continue,
+            };
+            assert!(etcd.put(&format!("owners/{name}"), OWNER));
+        }
+        let node = etcd.node("60s", &["--base-port", "20000"]);
+        // Sessions are adopted last.
+        assert_eq!(node.get(SESSION)["state"], "in_use");
+        Some((node, etcd))
+    });
 }
 
 /// Something of every kind that a store holds.
