@@ -150,12 +150,14 @@ pub(crate) struct LinkState {
     received: Ended,
     /// Or sending one of these back.
     sent: Ended,
+    is_unidentified: bool,
     sends_unannounced: bool,
     hears_itself: bool,
 }
 
 impl LinkState {
     pub(super) fn follow(&mut self, spec: &EndpointSpec) {
+        self.is_unidentified = spec.is_unidentified;
         (self.sends_unannounced, self.hears_itself) = (spec.sends_unannounced, spec.hears_itself);
     }
 
@@ -175,12 +177,16 @@ impl LinkState {
         self.sent.push(stream);
     }
 
-    /// The granted SSRC of the latest closed stream that `ssrc` can be the tail of. A server that
-    /// is not ours may start a stream without a word, so there it is a tail only for a moment.
+    /// The granted SSRC of the latest closed stream that `ssrc` can be the tail of.
     pub(crate) fn former_grant(&self, media: Media, ssrc: u32, now: Instant) -> Option<u32> {
         let is_tail = |it: &Trace| {
-            (it.granted == ssrc || it.told == Some(ssrc))
-                && (!self.sends_unannounced || it.may_be_in_flight(now))
+            // It may start a stream without a word, and grant one sender another SSRC each time.
+            if self.sends_unannounced {
+                return it.granted == ssrc && it.may_be_in_flight(now);
+            }
+            let was_guessed =
+                self.is_unidentified && it.used == Some(ssrc) && it.may_be_in_flight(now);
+            it.granted == ssrc || it.told == Some(ssrc) || was_guessed
         };
         self.received.traces(media).find(is_tail).map(|it| it.granted)
     }
@@ -239,8 +245,14 @@ pub(crate) fn adopt(
         let is_free = || former_grant().is_none_or(|it| it == stream.spec.ssrc(media));
         (fit <= Fit::SameAsBefore || is_free()).then_some((fit, slot))
     });
+    // No word will settle a tie, and a wrong guess harms nobody if both go to the same receivers.
+    let is_unidentified = endpoint.link.as_ref().is_some_and(|link| link.is_unidentified);
+    let is_harmless = |one: Slot, other: Slot| {
+        is_unidentified && streams[one].receivers == streams[other].receivers
+    };
     let best = fits.fold(None, |best: Option<(Fit, Option<Slot>)>, (fit, slot)| match best {
         Some((better, _)) if better < fit => best,
+        Some((equal, Some(older))) if equal == fit && is_harmless(older, slot) => best,
         Some((equal, _)) if equal == fit => Some((fit, None)),
         _ => Some((fit, Some(slot))),
     });
@@ -392,6 +404,17 @@ mod tests {
         assert_eq!([30, 11].map(|ssrc| link.video(ssrc)), [Owner::Echo, Owner::Stream(fresh)]);
         let namesake = link.open_told(20, 30);
         assert_eq!(link.video(30), Owner::Stream(namesake));
+    }
+
+    #[test]
+    fn behind_a_server_that_tells_nothing_two_talkers_with_one_audience_are_both_heard() {
+        let mut link = Link::new();
+        let slot = link.routes.endpoint_slot(link.id).unwrap();
+        link.routes.endpoints[slot].link.as_mut().unwrap().is_unidentified = true;
+        let streams = [10, 20].map(|granted| Owner::Stream(link.open(granted)));
+        for _ in 0..2 {
+            assert_eq!([7, 8].map(|ssrc| link.video(ssrc)), streams);
+        }
     }
 
     #[test]

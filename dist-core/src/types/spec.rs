@@ -130,6 +130,8 @@ pub struct EndpointSpec {
     /// It asks for a stream by sending media. What it begins with is kept for half a second, and
     /// goes to a stream that opens in that time.
     pub asks_by_sending: bool,
+    /// For a link whose far end never says which SSRCs a sender really uses.
+    pub is_unidentified: bool,
     /// For a link whose far end starts a stream without waiting for ours to open. Media that fits
     /// none is kept likewise, and reported as [`Report::Unannounced`].
     pub sends_unannounced: bool,
@@ -155,6 +157,7 @@ impl EndpointSpec {
             splice: false,
             floor_keys: false,
             asks_by_sending: false,
+            is_unidentified: false,
             sends_unannounced: false,
             hears_itself: false,
             group: 0,

@@ -16,12 +16,42 @@ struct MemberPath {
     member: String,
 }
 
+/// One for each non-controlling function on the way, of which no real tree has more.
+const MAX_REFERENCES: usize = 8;
+
 /// A request to transmit.
 #[derive(Default, Deserialize, ToSchema)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct TransmissionRequest {
     /// Capped by the member's `max_priority`.
     priority: u8,
+    /// On a downstream link with `standard_link`: the Track Info references of the client behind it
+    /// for whom this asks, the client's own first.
+    references: Option<Vec<u32>>,
+    /// With `references`: that client declares the call's emergency or imminent peril.
+    upgrade: bool,
+}
+
+impl TryFrom<TransmissionRequest> for MemberAction {
+    type Error = Error;
+
+    fn try_from(request: TransmissionRequest) -> Result<Self, Error> {
+        let TransmissionRequest { priority, references, upgrade } = request;
+        match references {
+            Some(references) if (1..=MAX_REFERENCES).contains(&references.len()) => {
+                Ok(Self::StartBehind(Box::new(ClientBehind { references, priority, upgrade })))
+            }
+            Some(_) => {
+                let detail = format!("expected 1 to {MAX_REFERENCES} references");
+                Err(Error::invalid(detail).in_field("references"))
+            }
+            None if upgrade => {
+                let detail = "it needs `references`; a member's own upgrade is in its PUT";
+                Err(Error::invalid(detail).in_field("upgrade"))
+            }
+            None => Ok(Self::StartTransmission { priority }),
+        }
+    }
 }
 
 /// Add a member, bring its answer, or update it.
@@ -66,7 +96,7 @@ pub(super) async fn delete_member(
     engine.member(call, member, MemberAction::Delete).await
 }
 
-/// Ask to transmit on a plain RTP endpoint's behalf.
+/// Ask to transmit on a plain RTP endpoint's behalf, or for a client behind a standard link.
 ///
 /// The reply's `transmission` is `granted` or `queued`. A rejection is a 409.
 #[utoipa::path(put, path = "/v1/calls/{call}/members/{member}/transmission", tag = "members",
@@ -75,9 +105,9 @@ pub(super) async fn delete_member(
 pub(super) async fn start_transmission(
     engine: Requester,
     Ids([call, member]): Ids<2>,
-    Body(TransmissionRequest { priority }): Body<TransmissionRequest>,
+    Body(request): Body<TransmissionRequest>,
 ) -> Result<Reply, Problem> {
-    engine.member(call, member, MemberAction::StartTransmission { priority }).await
+    engine.member(call, member, MemberAction::try_from(request)?).await
 }
 
 /// End a member's transmission, or its wait in the queue.

@@ -209,6 +209,10 @@ fn on_member(
         MemberAction::StartTransmission { priority } => {
             calls.try_change(call, cx, |call, _, cx| start_transmission(call, id, priority, cx.now))
         }
+        MemberAction::StartBehind(client) => calls.try_change(call, cx, |call, _, cx| {
+            call.request_behind(cx.now, standard_link_below(call, id)?, &client)?;
+            views::member(call, id, false)
+        }),
         MemberAction::EndTransmission => calls.try_change(call, cx, |call, _, cx| {
             order_to_stop(call, id, Order::StopTransmitting, cx.now)
         }),
@@ -245,6 +249,20 @@ pub(super) fn plain_member(call: &Call, id: &Id) -> Result<MemberId, Error> {
         // It would ignore a grant that it has not asked for (TS 24.581 6.2.4.1).
         let detail = format!("member {id} has an m=application line, and must ask for itself");
         return Err(Error::conflict(detail));
+    }
+    Ok(number)
+}
+
+/// A link for whose clients signalling may ask. A node of ours asks for its own.
+pub(super) fn standard_link_below(call: &Call, id: &Id) -> Result<MemberId, Error> {
+    let (number, member) = call.member(id)?;
+    let options = member.options();
+    if options.link != Some(Link::Downstream) || !options.dialect.standard_link {
+        let detail = format!("member {id} is not a downstream link with `standard_link`");
+        return Err(Error::conflict(detail).in_field("references"));
+    }
+    if member.endpoint().is_none() {
+        return Err(Error::conflict(format!("member {id} is not in the call")));
     }
     Ok(number)
 }

@@ -43,8 +43,18 @@ pub(crate) enum MemberAction {
     Release,
     Delete,
     StartTransmission { priority: u8 },
+    /// For a client behind this standard link.
+    StartBehind(Box<ClientBehind>),
     EndTransmission,
     EndReception { transmitter: Id },
+}
+
+/// A request to transmit that a non-controlling function has made by signalling.
+pub(crate) struct ClientBehind {
+    /// Those of its Track Info.
+    pub references: Vec<u32>,
+    pub priority: u8,
+    pub upgrade: bool,
 }
 
 pub(crate) enum SessionAction {

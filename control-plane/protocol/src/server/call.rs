@@ -11,7 +11,7 @@ use crate::server::interface::{
 use crate::server::link::Links;
 use crate::server::outbox::{ReceptionTimer, Timer};
 use crate::server::service::Input;
-use crate::server::tree::{mirror, role, upward, viewing};
+use crate::server::tree::{mirror, requests, role, upward, viewing};
 use crate::server::{saving, tree};
 use crate::types::Expiry;
 use crate::wire::AppPacket;
@@ -151,6 +151,17 @@ impl CallControl for Call {
 
     fn handle_order(&mut self, now: Instant, member: MemberId, order: Order) -> Result<(), Reason> {
         self.take(now, |server| on_order(server, member, order))
+    }
+
+    fn request_behind(
+        &mut self,
+        now: Instant,
+        link: MemberId,
+        references: &[u32],
+        priority: u8,
+        upgrade: bool,
+    ) -> Result<(), Reason> {
+        self.take(now, |server| requests::on_order(server, link, references, priority, upgrade))
     }
 
     fn merge(&mut self, now: Instant) -> Result<(), Reason> {

@@ -1,13 +1,13 @@
 //! Saving a call, and taking it up again without a word to anybody who has missed nothing.
 //!
-//! Claims upstream are not saved: a restored call makes them again, and upstream takes each as a
-//! repeat.
+//! Claims upstream are not saved. A restored call makes them again, and a node of ours takes each as
+//! a repeat. A standard server is taken to have them still.
 
 use std::time::Duration;
 
 use crate::server::floor::FloorServer;
 use crate::server::interface::{Behind, Merge, Role, SavedFloor, SavedRequest, SavedTransmission};
-use crate::server::link::await_word_from;
+use crate::server::link::{Viewing, await_word_from};
 use crate::server::outbox::Timer;
 use crate::server::state::{CallState, Initiator, PartyId, Transmission};
 use crate::server::tree::{self, mirror, role};
@@ -112,12 +112,32 @@ pub(super) fn restore(
             server.revoke(sender, reason);
         }
     }
+    if server.call.obeys_standard_server() {
+        resume_below_standard_server(server);
+    }
     server.enforce_rights();
     // Nobody waits for an idle floor.
     if !saved.queue.is_empty() {
         server.await_news_of_idle();
     }
     server.out.timers.repeat(Timer::Restate, server.call.now, RESTATE_AFTER, RESTATEMENTS);
+}
+
+fn resume_below_standard_server(server: &mut FloorServer) {
+    let FloorServer { call, out, links, receivers, .. } = server;
+    let Some(upstream) = links.upstream_mut() else { return };
+    upstream.claims.restore(call);
+    for held in call.floor.all() {
+        if !held.sender.is_above() {
+            upstream.crossings.copy(out, held.stream);
+        } else if upstream.crossings.needs_asking(held) {
+            let handsets =
+                call.roster.profiles().filter(|(_, it)| it.control.is_some() && it.link.is_none());
+            for (member, _) in handsets.filter(|&(member, _)| receivers.receives(member, held)) {
+                upstream.crossings.set_viewing(held.stream, member, Some(Viewing::Granted));
+            }
+        }
+    }
 }
 
 fn restore_member(server: &mut FloorServer, member: MemberId, profile: MemberProfile) {

@@ -34,10 +34,18 @@ pub struct Dialect {
     /// The far end of this link is not mcdist: only the standard's procedures are used.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub standard_link: bool,
-    /// Media that comes up this standard link is also sent back down it, for a non-controlling
-    /// function whose clients hear each other in no other way (TS 24.581 6.5.4.12).
+    /// The server below this standard link copies its clients' media to each other itself. Otherwise
+    /// they hear each other only by what is sent back down the link (TS 24.581 6.5.4.12, 6.5.4.13).
     #[serde(skip_serializing_if = "std::ops::Not::not")]
-    pub return_media: bool,
+    pub copies_locally: bool,
+}
+
+impl Dialect {
+    /// Whether a downstream link is sent its own clients' streams.
+    #[must_use]
+    pub fn wants_media_back(self) -> bool {
+        self.standard_link && !self.copies_locally
+    }
 }
 
 /// The id of the Video SSRC field. The standard's table prints two that differ.

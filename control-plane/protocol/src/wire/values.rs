@@ -228,6 +228,15 @@ pub struct TrackInfo {
     pub references: Vec<u32>,
 }
 
+impl TrackInfo {
+    /// Whether the field can hold one more reference.
+    pub(crate) fn has_room(&self) -> bool {
+        let length =
+            2 + self.participant_type.len().next_multiple_of(4) + 4 * self.references.len();
+        length + 4 <= u8::MAX.into()
+    }
+}
+
 impl FieldValue for TrackInfo {
     fn read(value: &[u8]) -> Option<Self> {
         let (&[queueing, type_length], rest) = value.split_first_chunk()?;

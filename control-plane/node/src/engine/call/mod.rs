@@ -393,9 +393,10 @@ impl Call {
     pub(super) fn handle_timeout(&mut self, now: Instant) {
         self.machines.handle_timeout(now);
         let Some(watch) = self.silence.as_mut().filter(|watch| watch.due() <= now) else { return };
-        // A link has a timer of its own.
+        // A link to a node of ours has a timer of its own.
+        let is_watched = |it: &MemberOptions| it.link.is_none() || it.dialect.standard_link;
         let members =
-            self.members.iter().filter(|(_, it)| !it.is_released() && it.options().link.is_none());
+            self.members.iter().filter(|(_, it)| !it.is_released() && is_watched(it.options()));
         let members = members.filter_map(|(number, it)| Some((number, it.signs_of_life()?)));
         for event in watch.look(members, self.settings.timers.member_silence.0, now) {
             self.then_report(event);
@@ -422,8 +423,17 @@ impl Call {
         member: MemberId,
         order: Order,
     ) -> Result<(), Error> {
-        let outcome = self.machines.handle_order(now, member, order);
-        outcome.map_err(|reason| Error::conflict(format!("rejected: {reason}")))
+        self.machines.handle_order(now, member, order).map_err(rejection)
+    }
+
+    pub(super) fn request_behind(
+        &mut self,
+        now: Instant,
+        link: MemberId,
+        client: &ClientBehind,
+    ) -> Result<(), Error> {
+        let ClientBehind { references, priority, upgrade } = client;
+        self.machines.request_behind(now, link, references, *priority, *upgrade).map_err(rejection)
     }
 
     pub(super) fn merge(&mut self, now: Instant) -> Result<(), Error> {
@@ -501,4 +511,8 @@ impl Call {
         self.resume_effects();
         self.delete(cx.now);
     }
+}
+
+fn rejection(reason: Reason) -> Error {
+    Error::conflict(format!("rejected: {reason}"))
 }

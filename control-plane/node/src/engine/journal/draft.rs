@@ -70,6 +70,14 @@ pub(super) fn draft(
             let most = call.members()[number].options().policy().max_priority;
             Ok(floor(&call.machines().save().with_request(number, most.min(*priority))))
         }
+        Request::Member { call, member, action: MemberAction::StartBehind(client) } => {
+            let call = calls.get(call)?;
+            let link = requests::standard_link_below(call, member)?;
+            let most = call.members()[link].options().policy().max_priority;
+            // An upgrade declares only what the call is, and in such a call nothing waits for the store.
+            let saved = call.machines().save();
+            Ok(floor(&saved.with_request_behind(link, &client.references, most.min(client.priority))))
+        }
         Request::Session(id, SessionAction::Put(request)) => {
             let record = calls.sessions.draft(id, *request.clone(), draws, cx)?;
             Ok([(SESSION.to_owned(), Some(record::encode(&record)))].into())

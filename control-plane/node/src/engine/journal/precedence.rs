@@ -42,9 +42,9 @@ impl Aspect {
                 MemberAction::Put(_) | MemberAction::Release | MemberAction::Delete => {
                     Some(Self::Member(member.clone()))
                 }
-                MemberAction::StartTransmission { .. } | MemberAction::EndTransmission => {
-                    Some(Self::Transmission(member.clone()))
-                }
+                MemberAction::StartTransmission { .. }
+                | MemberAction::StartBehind(_)
+                | MemberAction::EndTransmission => Some(Self::Transmission(member.clone())),
                 MemberAction::EndReception { transmitter } => Some(Self::Reception {
                     member: member.clone(),
                     transmitter: transmitter.clone(),
@@ -90,7 +90,7 @@ pub(super) fn is_immediate(change: &Submission, subject: &Subject, calls: &Calls
         Request::Call(call, CallAction::Merge | CallAction::Place { .. })
         | Request::Member {
             call,
-            action: MemberAction::Put(_) | MemberAction::StartTransmission { .. },
+            action: MemberAction::Put(_) | MemberAction::StartTransmission { .. } | MemberAction::StartBehind(_),
             ..
         } => is_missing || is_urgent(call),
         Request::Session(session, SessionAction::Put(_)) => {

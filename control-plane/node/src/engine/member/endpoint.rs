@@ -28,8 +28,9 @@ pub(super) fn endpoint_spec(
     spec.splice = options.splice;
     spec.floor_keys = options.dtmf_floor;
     spec.asks_by_sending = options.auto_transmit && agreement.control.is_none();
+    spec.is_unidentified = options.dialect.standard_link;
     spec.sends_unannounced = options.is_standard_upstream();
-    spec.hears_itself = options.dialect.return_media;
+    spec.hears_itself = options.link == Some(Link::Downstream) && options.dialect.wants_media_back();
     spec
 }
 

@@ -54,9 +54,12 @@ pub(crate) struct Signalled {
 }
 
 impl Signalled {
-    /// Of the two nodes on a link, the lower takes a handset's side in SRTCP.
+    /// Of the two nodes on a link, the lower takes a handset's side in SRTCP. Another vendor's
+    /// server counts from 0 at either end, as a handset does.
     pub(super) fn side(&self) -> Side {
-        if self.options.link == Some(Link::Upstream) { Side::Client } else { Side::Server }
+        let MemberOptions { link, dialect, .. } = &self.options;
+        let is_lower_node = *link == Some(Link::Upstream) && !dialect.standard_link;
+        if is_lower_node { Side::Client } else { Side::Server }
     }
 
     pub(super) fn link_ports(&self) -> Option<Ports> {

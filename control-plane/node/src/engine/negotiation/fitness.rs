@@ -85,13 +85,13 @@ pub(crate) fn check_link(call: &Call, id: &Id, options: &MemberOptions) -> Resul
 }
 
 fn check_procedures(service: Service, options: &MemberOptions) -> Result<(), Error> {
-    let Dialect { standard_link, return_media, .. } = options.dialect;
+    let Dialect { standard_link, copies_locally, .. } = options.dialect;
     let (field, fault) = if standard_link && options.link.is_none() {
         ("dialect.standard_link", "it is for a link: set `link` to upstream or downstream")
     } else if standard_link && service == Service::Poc {
         ("dialect.standard_link", "PoC has no standard link; its calls link between mcdist nodes")
-    } else if return_media && !(standard_link && options.link == Some(Link::Downstream)) {
-        ("dialect.return_media", "it is for a downstream link with `standard_link`")
+    } else if copies_locally && !(standard_link && options.link == Some(Link::Downstream)) {
+        ("dialect.copies_locally", "it is for a downstream link with `standard_link`")
     } else {
         return Ok(());
     };

@@ -235,7 +235,9 @@ impl FloorServer {
         let user = call.roster.public_name(sender).map(str::to_owned);
         let introduction = call.floor.take_introduction(sender);
         let neighbours = match call.roster.control(sender.member()).filter(|_| !sender.is_local()) {
-            Some(host) if host.dialect.return_media => Neighbours::ServedFromHere,
+            Some(host) if host.dialect.wants_media_back() && !sender.is_above() => {
+                Neighbours::ServedFromHere
+            }
             Some(_) => Neighbours::ServedThere,
             None => Neighbours::Known,
         };
@@ -280,15 +282,7 @@ impl FloorServer {
     pub(super) fn silence_of(&self, held: &Transmission) -> Option<Duration> {
         let timers = &self.call.settings.timers;
         let set = match held.sender {
-            PartyId::Above { .. } if !self.call.obeys_standard_server() => {
-                Some(timers.link_silence)
-            }
-            // What a standard server has announced lasts until it says otherwise.
-            PartyId::Above { .. }
-                if held.granted_in.is_some() || self.rules.has_reception_control =>
-            {
-                return None;
-            }
+            PartyId::Above { .. } => Some(timers.link_silence),
             _ if held.overrides => timers.override_silence.or(timers.silence),
             _ => timers.silence,
         };

@@ -61,6 +61,18 @@ pub trait CallControl: Sealed + Send {
     /// Carries out signalling's order about a member. A refusal changes nothing.
     fn handle_order(&mut self, now: Instant, member: MemberId, order: Order) -> Result<(), Reason>;
 
+    /// Asks for the client that has these references behind a standard downstream link, as its
+    /// server does by signalling for its transmitter at a merge (TS 24.581 6.5.2.3.2). An `upgrade`
+    /// declares the call's emergency or imminent peril (6.3.4.4.12). A refusal changes nothing.
+    fn request_behind(
+        &mut self,
+        now: Instant,
+        link: MemberId,
+        references: &[u32],
+        priority: u8,
+        upgrade: bool,
+    ) -> Result<(), Reason>;
+
     /// Merge step 2: hands control to the call beyond the member that is its
     /// [`Link::Upstream`](crate::Link::Upstream), as soon as that answers.
     fn merge(&mut self, now: Instant) -> Result<(), Reason>;

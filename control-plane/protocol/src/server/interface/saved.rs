@@ -5,7 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::types::{Rank, Urgency};
+use crate::types::{Rank, UNKNOWN_TYPE, Urgency};
 use crate::{CallType, MemberId, Reason, Ssrc, Ssrcs};
 
 /// Who transmits, receives and waits: what [`CallControl::save`](super::CallControl::save) gives.
@@ -39,6 +39,33 @@ impl SavedFloor {
     #[must_use]
     pub fn with_request(mut self, MemberId(member): MemberId, priority: u8) -> Self {
         self.queue.push(SavedRequest { member, priority, ..SavedRequest::default() });
+        self
+    }
+
+    /// The same for the client that has these references behind a standard link.
+    #[must_use]
+    pub fn with_request_behind(
+        mut self,
+        MemberId(member): MemberId,
+        references: &[u32],
+        priority: u8,
+    ) -> Self {
+        let held = self.transmitters.iter().map(|held| &held.request);
+        let has_asked = held.chain(&self.queue).any(|known| {
+            known.member == member
+                && known.behind.as_ref().is_some_and(|it| it.references == references)
+        });
+        let behind = Some(Box::new(Behind {
+            user: None,
+            audio_ssrc: None,
+            video_ssrc: None,
+            references: references.to_vec(),
+            participant_type: UNKNOWN_TYPE.to_owned(),
+            queueing: true,
+        }));
+        if !has_asked {
+            self.queue.push(SavedRequest { member, behind, priority, ..SavedRequest::default() });
+        }
         self
     }
 
@@ -104,6 +131,9 @@ pub(crate) struct SavedTransmission {
     /// With reception control: who receives it.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub receivers: Vec<Run>,
+    /// With it too: who has asked for it behind a member, and by which references.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub watchers: Vec<(u32, Vec<u32>)>,
     /// Without: who does not.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub withheld_from: Vec<u32>,

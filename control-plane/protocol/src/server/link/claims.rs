@@ -7,7 +7,7 @@
 //! A node of ours is asked until it answers. A standard server gets a client's messages as often as
 //! the client sends them. For a party that sends none, we ask as a client would.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::{CLIENT_REPEAT, CLIENT_SENDS};
 use crate::MemberId;
@@ -26,6 +26,8 @@ pub(crate) struct Claims {
     claims: BTreeMap<PartyId, Claim>,
     /// Claims that we have ended, until upstream confirms it.
     endings: Vec<Claim>,
+    /// The clients whose last word to a standard server was a release.
+    let_go: BTreeSet<PartyId>,
 }
 
 /// A request that upstream has been sent.
@@ -42,8 +44,10 @@ pub(crate) struct Claim {
     is_renaming: bool,
     /// The party has asked for its position, and waits to be told.
     wants_position: bool,
-    /// The party does its own repeating.
+    /// The party is a client. A standard server is sent no more releases in its name than one.
     is_clients: bool,
+    /// The party has sent the request itself, and does its own repeating.
+    is_quoted: bool,
     /// How many more of a client's timer periods we wait for a standard server's answer.
     periods_left: u8,
 }
@@ -66,7 +70,7 @@ pub(crate) struct Queued {
 impl Claim {
     /// `None` if the party has left.
     fn new(call: &CallState, Request { party, rank }: Request<PartyId>) -> Option<Self> {
-        let is_clients = call.roster.is_standard_client(party);
+        let is_quoted = call.floor.quoted_request(party).is_some();
         Some(Self {
             track: track_of(call, party)?,
             rank,
@@ -74,8 +78,9 @@ impl Claim {
             answer: Answer::Awaited,
             is_renaming: false,
             wants_position: false,
-            is_clients,
-            periods_left: if is_clients { CLIENT_PATIENCE } else { CLIENT_SENDS },
+            is_clients: call.roster.is_standard_client(party),
+            is_quoted,
+            periods_left: if is_quoted { CLIENT_PATIENCE } else { CLIENT_SENDS },
         })
     }
 
@@ -121,7 +126,7 @@ impl Claim {
 
 impl Claims {
     pub(super) fn new(link: MemberId) -> Self {
-        Self { link, claims: BTreeMap::new(), endings: Vec::new() }
+        Self { link, claims: BTreeMap::new(), endings: Vec::new(), let_go: BTreeSet::new() }
     }
 
     pub(crate) fn get(&self, party: PartyId) -> Option<&Claim> {
@@ -197,6 +202,7 @@ impl Claims {
         let Some(mut claim) = Claim::new(call, request) else { return };
         if call.obeys_standard_server() {
             self.confirm_ending(&claim.track);
+            self.let_go.remove(&party);
         } else if self.is_ending(&claim.track) {
             // The release of its last claim must not overtake this one.
             return;
@@ -214,7 +220,35 @@ impl Claims {
         self.claims.extend(Claim::new(call, request).map(|claim| (request.party, claim)));
     }
 
-    /// Drops a claim that a standard server has ended itself, or is told the end of by its party.
+    /// A standard server was told of all these before a restart, and cannot be asked about them.
+    pub(crate) fn restore(&mut self, call: &CallState) {
+        for request in claimants(call) {
+            let answer = match call.floor.of(request.party) {
+                Some(_) => Answer::Granted,
+                None => Answer::Position(QueueInfo::SOMEWHERE),
+            };
+            let claim = Claim::new(call, request).map(|claim| Claim { answer, ..claim });
+            self.claims.extend(claim.map(|claim| (request.party, claim)));
+        }
+    }
+
+    /// A client tells a standard server of the end itself.
+    pub(crate) fn note_release(&mut self, call: &CallState, party: PartyId) {
+        if self.forget(party).is_some() {
+            self.let_go.retain(|&other| call.roster.profile(other).is_some());
+            self.let_go.insert(party);
+        }
+    }
+
+    pub(crate) fn has_let_go(&self, party: PartyId) -> bool {
+        self.let_go.contains(&party)
+    }
+
+    pub(crate) fn forget_all(&mut self) {
+        *self = Self::new(self.link);
+    }
+
+    /// Drops a claim that a standard server has ended itself.
     pub(crate) fn forget(&mut self, party: PartyId) -> Option<Claim> {
         self.claims.remove(&party)
     }
@@ -222,7 +256,7 @@ impl Claims {
     /// A client has asked again.
     pub(crate) fn repeat_request(&mut self, call: &CallState, out: &mut Outbox, party: PartyId) {
         if let Some(claim) = self.get_mut(party) {
-            claim.periods_left = CLIENT_PATIENCE;
+            (claim.is_quoted, claim.periods_left) = (true, CLIENT_PATIENCE);
         }
         self.send_request(call, out, party);
     }
@@ -316,7 +350,7 @@ impl Claims {
                 claim.periods_left -= 1;
                 if claim.periods_left == 0 {
                     given_up.push(party);
-                } else if !claim.is_clients {
+                } else if !claim.is_quoted {
                     repeated.push(party);
                 }
             }
@@ -353,7 +387,8 @@ fn claimants(call: &CallState) -> Vec<Request<PartyId>> {
     }
     let own = call.floor.all().iter().filter(|held| !held.sender.is_above());
     let own = own.map(|held| Request { party: held.sender, rank: held.rank });
-    own.chain(call.floor.queue().waiting().iter().copied()).collect()
+    let all = own.chain(call.floor.queue().waiting().iter().copied());
+    all.filter(|it| call.roster.track(it.party).is_none_or(TrackInfo::has_room)).collect()
 }
 
 /// As in one call, a stream keeps the name that it was granted under.
@@ -366,7 +401,10 @@ fn is_up_to_date(call: &CallState, claim: &Claim, request: Request<PartyId>) -> 
 pub(crate) fn track_of(call: &CallState, party: PartyId) -> Option<TrackInfo> {
     let profile = call.roster.host(party.member())?;
     if !party.is_local() {
-        let mut track = call.roster.track(party)?.clone();
+        let mut track = call.roster.track(party).filter(|track| track.has_room())?.clone();
+        if OwnType::Endpoint.is(&track.participant_type) && call.roster.has_standard_upstream() {
+            UNKNOWN_TYPE.clone_into(&mut track.participant_type);
+        }
         track.references.push(profile.temporary_id);
         return Some(track);
     }

@@ -7,7 +7,8 @@ use super::own_track::OwnTrack;
 use crate::server::outbox::Outbox;
 use crate::server::service::Up;
 use crate::server::state::{CallState, Transmission};
-use crate::{CallType, MemberId, Reception, Route, StreamId};
+use crate::types::StreamName;
+use crate::{MemberId, Reception, Route, Ssrc, StreamId};
 
 #[derive(Debug)]
 pub(crate) struct Crossings {
@@ -23,6 +24,9 @@ struct Crossing {
     is_flowing: bool,
     /// Upstream has nobody ask for it.
     is_automatic: bool,
+    /// What upstream calls one of ours, if that is not what members here do.
+    name_upstream: Option<StreamName>,
+    tenure: Tenure,
     /// What upstream was last told on our own track: whether anybody here or below watches it.
     told_watched: bool,
     /// That is to be told again, even if it has not changed.
@@ -33,6 +37,18 @@ struct Crossing {
     viewers: BTreeMap<MemberId, Viewing>,
     /// How many of those are [`Viewing::Granted`].
     granted_viewers: usize,
+}
+
+/// How long a standard server's stream lasts. It may never say that one has ended.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Tenure {
+    /// Until it says so.
+    #[default]
+    Firm,
+    /// Until another is granted, since only an Arbitration Taken has told of it.
+    UntilNext,
+    /// While its media comes.
+    WhileFlowing,
 }
 
 /// Where a handset's own request for a stream stands with a standard server.
@@ -74,10 +90,49 @@ impl Crossings {
         self.of(stream).is_automatic = mode == Reception::Automatic;
     }
 
-    /// By upstream's word, or by the type of its call (TS 24.581 6.3.6.3.3).
-    pub(crate) fn is_automatic(&self, call: &CallState, stream: StreamId) -> bool {
-        call.above.call_type() != CallType::Normal
-            || self.streams.get(&stream).is_some_and(|crossing| crossing.is_automatic)
+    pub(crate) fn is_automatic(&self, stream: StreamId) -> bool {
+        self.streams.get(&stream).is_some_and(|crossing| crossing.is_automatic)
+    }
+
+    /// Whether a standard server sends it only to those who ask.
+    pub(crate) fn needs_asking(&self, held: &Transmission) -> bool {
+        held.sender.is_above() && !self.is_automatic(held.stream)
+    }
+
+    pub(crate) fn tenure(&self, stream: StreamId) -> Tenure {
+        self.streams.get(&stream).map(|crossing| crossing.tenure).unwrap_or_default()
+    }
+
+    pub(crate) fn set_tenure(&mut self, stream: StreamId, tenure: Tenure) {
+        self.of(stream).tenure = tenure;
+    }
+
+    /// At a merge, upstream may grant a live stream other SSRCs than those that it has.
+    pub(crate) fn note_grant(
+        &mut self,
+        held: &Transmission,
+        audio: Option<Ssrc>,
+        video: Option<Ssrc>,
+    ) {
+        let own = &held.name;
+        let name =
+            StreamName::new(own.user.clone(), audio.or(own.audio_ssrc), video.or(own.video_ssrc));
+        self.of(held.stream).name_upstream = Some(name).filter(|name| name != own);
+    }
+
+    pub(crate) fn name_upstream<'a>(&'a self, held: &'a Transmission) -> &'a StreamName {
+        let other = self.streams.get(&held.stream).and_then(|it| it.name_upstream.as_ref());
+        other.unwrap_or(&held.name)
+    }
+
+    fn tell_audience(
+        &self,
+        call: &CallState,
+        out: &mut Outbox,
+        held: &Transmission,
+        watches: bool,
+    ) {
+        self.own.send(call, out, Up::Watch { stream: self.name_upstream(held).clone(), watches });
     }
 
     pub(super) fn forget(&mut self, stream: StreamId) {
@@ -88,7 +143,7 @@ impl Crossings {
     pub(crate) fn withdraw_audiences(&self, call: &CallState, out: &mut Outbox) {
         for held in call.floor.all() {
             if self.streams.get(&held.stream).is_some_and(|crossing| crossing.told_watched) {
-                self.own.send(call, out, Up::Watch { stream: held.name.clone(), watches: false });
+                self.tell_audience(call, out, held, false);
             }
         }
     }
@@ -102,6 +157,11 @@ impl Crossings {
 
     pub(crate) fn viewing(&self, stream: StreamId, member: MemberId) -> Option<Viewing> {
         self.streams.get(&stream)?.viewers.get(&member).copied()
+    }
+
+    pub(crate) fn viewers(&self, stream: StreamId, wanted: Viewing) -> Vec<MemberId> {
+        let all = self.streams.get(&stream).into_iter().flat_map(|crossing| &crossing.viewers);
+        all.filter(|&(_, &viewing)| viewing == wanted).map(|(&member, _)| member).collect()
     }
 
     /// Returns where it stood before.
@@ -141,8 +201,8 @@ impl Crossings {
         held: &Transmission,
         viewers: usize,
     ) {
-        let (own, is_standard) = (self.own, call.obeys_standard_server());
-        if is_standard && self.is_automatic(call, held.stream) {
+        let is_standard = call.obeys_standard_server();
+        if is_standard && self.is_automatic(held.stream) {
             return;
         }
         let crossing = self.of(held.stream);
@@ -151,7 +211,7 @@ impl Crossings {
         if is_due || crossing.told_watched != watches {
             crossing.told_watched = watches;
             crossing.repeats_left = if is_standard { CLIENT_SENDS - 1 } else { 0 };
-            own.send(call, out, Up::Watch { stream: held.name.clone(), watches });
+            self.tell_audience(call, out, held, watches);
         }
     }
 
@@ -165,8 +225,8 @@ impl Crossings {
                 && let Some(left) = crossing.repeats_left.checked_sub(1)
             {
                 crossing.repeats_left = left;
-                let (stream, watches) = (held.name.clone(), crossing.told_watched);
-                self.own.send(call, out, Up::Watch { stream, watches });
+                let watches = crossing.told_watched;
+                self.tell_audience(call, out, held, watches);
             }
         }
     }

@@ -26,7 +26,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 pub(super) use self::claims::{Answer, Claim, track_of};
-pub(super) use self::crossings::Viewing;
+pub(super) use self::crossings::{Tenure, Viewing};
 use self::downstream::Downstream;
 pub(super) use self::overheard::Overheard;
 pub(super) use self::upstream::Upstream;

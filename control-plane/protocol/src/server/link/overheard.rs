@@ -20,7 +20,7 @@ impl Overheard {
     /// What a call that is about to split knows.
     pub(crate) fn of(call: &CallState, crossings: &Crossings) -> Self {
         let as_announced = |held: &Transmission| {
-            let is_automatic = crossings.is_automatic(call, held.stream);
+            let is_automatic = crossings.is_automatic(held.stream);
             let mode = if is_automatic { Reception::Automatic } else { Reception::Manual };
             Announcement { mode, ..Announcement::of(call, held) }
         };
@@ -36,6 +36,10 @@ impl Overheard {
                 if let Some(index) = name.select(known) {
                     self.streams.remove(index);
                 }
+                return;
+            }
+            // It says nothing of the mode of a stream that has had its Notification.
+            FromUpstream::Taken(it) if self.streams.iter().any(|known| known.name == it.name) => {
                 return;
             }
             FromUpstream::OverrideEnded => self.streams.retain(|stream| !stream.overrides),

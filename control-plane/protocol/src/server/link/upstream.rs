@@ -83,6 +83,7 @@ impl Upstream {
     pub(crate) fn takes_release(&self, call: &CallState, track: &TrackInfo) -> bool {
         call.role != Role::Controlling
             && !call.obeys_standard_server()
+            && track.has_room()
             && (!self.is_silent || OwnType::Link.is(&track.participant_type))
     }
 

@@ -121,6 +121,10 @@ impl Audiences {
         first.is_some_and(|&(behind, _)| behind == link)
     }
 
+    pub(super) fn watchers(&self, stream: StreamId) -> impl Iterator<Item = &Watcher> {
+        self.0.get(&stream).into_iter().flat_map(|audience| &audience.watchers)
+    }
+
     pub(super) fn take_watchers(&mut self, stream: StreamId) -> BTreeSet<Watcher> {
         self.0.get_mut(&stream).map(|it| std::mem::take(&mut it.watchers)).unwrap_or_default()
     }

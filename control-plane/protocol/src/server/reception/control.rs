@@ -157,17 +157,18 @@ impl ReceptionControl {
         was_receiving
     }
 
-    /// Upstream has taken a stream from all who receive it, so our handsets are told. Returns those
+    /// Upstream has taken a stream from those who receive it, so our handsets are told. Returns those
     /// behind links, who have yet to be.
     pub(crate) fn revoke_all(
         &mut self,
         call: &CallState,
         out: &mut Outbox,
         of: &Transmission,
+        is_spared: impl Fn(MemberId) -> bool,
     ) -> Vec<Watcher> {
         let watchers = self.audiences.take_watchers(of.stream);
         let members: Vec<(MemberId, u8)> = self.audiences.members(of.stream).collect();
-        for (member, _) in members.into_iter().filter(|&(it, _)| call.roster.is_handset(it)) {
+        for (member, _) in members.into_iter().filter(|&(member, _)| !is_spared(member)) {
             if watchers.iter().any(|&(behind, _)| behind == member) {
                 self.end(call, out, member, of, Reason::Ordered);
             } else {
@@ -457,6 +458,10 @@ impl Receivers for ReceptionControl {
             for (member, priority) in self.audiences.members(held.stream) {
                 saved.add_receiver(member, priority);
             }
+            // A node of ours says again who watches.
+            let watchers = self.audiences.watchers(held.stream);
+            let kept = watchers.filter(|(host, _)| call.roster.link(*host).is_none());
+            saved.watchers = kept.map(|(host, references)| (host.0, references.clone())).collect();
         }
     }
 
@@ -474,14 +479,25 @@ impl Receivers for ReceptionControl {
                 self.add(out, member, profile, held.stream, priority);
             }
         }
+        for (host, references) in &saved.watchers {
+            if call.roster.profile(MemberId(*host)).is_some() {
+                self.audiences.set_watcher(
+                    held.stream,
+                    (MemberId(*host), references.clone()),
+                    true,
+                );
+            }
+        }
         self.watch_audience(call, out, held);
     }
 
     /// A client that knows better than what was saved answers: by asking for the stream again, or
     /// by giving it back.
     fn restate(&mut self, call: &CallState, out: &mut Outbox, member: MemberId) {
+        // Without Track Info, a link could pass a response on to nobody.
+        let is_link = call.roster.profile(member).is_some_and(|profile| profile.link.is_some());
         for held in call.floor.streams_for(member) {
-            if self.receives(member, held) {
+            if self.receives(member, held) && !is_link {
                 tell(call, out, member, ReceptionNotice::Granted(&held.name));
             } else {
                 self.tell_stream(call, out, member, held);

@@ -72,9 +72,7 @@ impl Codec for Messages {
             return Some(encode(Message::decode(packet).ok()?.ack(call.source())?, control, None));
         }
         let is_old = control.dialect.release_13;
-        if is_old
-            && matches!(notice, Notice::Taken { .. } | Notice::Revoke(Some(Reason::Moderated), _))
-        {
+        if is_old && has_words_after_release_13(notice) {
             words = None;
         }
         let notice = if is_old { in_release_13(call, to, notice)? } else { notice };
@@ -91,6 +89,12 @@ impl Codec for Messages {
                 )
             }
         };
+        match kind {
+            Kind::QueuedRequests | Kind::ReleaseMultiTalker if is_old => return None,
+            // One such handset stalls on an SSRC that this field does not precede.
+            Kind::Taken if is_old => _ = fields.may_request.get_or_insert(true),
+            _ => {}
+        }
         if let Notice::Taken { may_request: false, .. } = notice {
             fields.may_request = Some(false);
         }
@@ -99,8 +103,10 @@ impl Codec for Messages {
             *sequence = sequence.wrapping_add(1);
             fields.sequence = Some(*sequence);
         }
+        // What is for everybody asks for none (TS 24.380 6.5.4.8).
+        let is_for_all = matches!(kind, Kind::Taken | Kind::Idle) && fields.track_info.is_none();
         fields.track_info = call.roster.track(to).cloned();
-        let wants_ack = self.acks_owed.is_owed(to, kind)
+        let wants_ack = (self.acks_owed.is_owed(to, kind) && !is_for_all)
             || (call.settings.request_acks && matches!(kind, Kind::Granted | Kind::Taken));
         Some(encode(Message { kind, wants_ack, fields }, control, words))
     }
@@ -165,6 +171,13 @@ fn meaning(message: &Message) -> Option<Input> {
         },
         _ => return None,
     })
+}
+
+fn has_words_after_release_13(notice: Notice<'_>) -> bool {
+    matches!(
+        notice,
+        Notice::Taken { .. } | Notice::Dequeued(_) | Notice::Revoke(Some(Reason::Moderated), _)
+    )
 }
 
 /// The nearest that Release 13 can say.

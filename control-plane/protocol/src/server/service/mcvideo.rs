@@ -83,11 +83,14 @@ impl Codec for Messages {
                 (kind, Fields { indicator: indicator(call, kind), ..fields })
             }
         };
-        if matches!(kind, Kind::TransmissionIdle | Kind::ArbitrationTaken) {
+        let is_news = matches!(kind, Kind::TransmissionIdle | Kind::ArbitrationTaken);
+        if is_news {
             fields.sequence = Some(self.sequence);
         }
+        // What is for everybody asks for none (TS 24.581 6.5.4.8).
+        let is_for_all = is_news && fields.track_info.is_none();
         fields.track_info = call.roster.track(to).cloned();
-        let wants_ack = self.acks_owed.is_owed(to, kind)
+        let wants_ack = (self.acks_owed.is_owed(to, kind) && !is_for_all)
             || (call.settings.request_acks && is_worth_an_ack(kind));
         Some(encode(Message { kind, wants_ack, fields }, control, words))
     }

@@ -23,7 +23,7 @@ pub(super) use self::roster::Roster;
 pub(super) use self::transmission::{Introduction, Neighbours, Transmission, whole_seconds};
 use crate::server::interface::{CallSettings, Role};
 use crate::types::Urgency;
-use crate::wire::{Indicator, Source};
+use crate::wire::{Indicator, Source, TrackInfo};
 use crate::{CallType, Event, EventKind, MemberId, MemberProfile, Reception, Ssrcs};
 
 #[derive(Debug)]
@@ -102,7 +102,11 @@ impl CallState {
     }
 
     pub(super) fn may_transmit(&self, party: PartyId) -> bool {
-        self.roster.profile(party).is_some_and(|it| self.has_right_to_transmit(party.member(), it))
+        // Upstream could not answer one whose track has no room for our reference.
+        let can_ask =
+            self.is_controlling() || self.roster.track(party).is_none_or(TrackInfo::has_room);
+        let has_right = |profile| self.has_right_to_transmit(party.member(), profile);
+        can_ask && self.roster.profile(party).is_some_and(has_right)
     }
 
     /// The same, with the profile at hand. In a broadcast only the initiator has it.

@@ -190,9 +190,10 @@ impl Roster {
         }
     }
 
-    pub(crate) fn set_profile(&mut self, party: PartyId, profile: MemberProfile) {
-        if let Some(party) = self.party_mut(party) {
-            party.profile = profile;
+    /// Only a request need have all of its Track Info (TS 24.581 6.5.4.3).
+    pub(crate) fn describe(&mut self, party: PartyId, track: TrackInfo, profile: MemberProfile) {
+        if let Some(remote) = self.remote.get_mut(&party) {
+            (remote.track, remote.party.profile) = (Some(track), profile);
         }
     }
 

@@ -7,6 +7,7 @@
 
 use std::time::Duration;
 
+use super::viewing::Scope;
 use super::{mirror, requests, role, viewing};
 use crate::server::floor::{Delivery, FloorServer, media};
 use crate::server::link::{Answer, Claim};
@@ -76,7 +77,8 @@ pub(super) fn on_order_to_unwatch(
     track: Option<TrackInfo>,
     stream: &StreamName,
 ) {
-    viewing::end_for_all(server, stream);
+    let scope = if track.is_some() { Scope::OwnRequest } else { Scope::Everybody };
+    viewing::end_for_all(server, stream, scope);
     let heading = Heading { track, ..Heading::default() };
     server.out.send_up(&server.call, link, heading, Up::Unwatched(stream.clone()));
 }
@@ -198,6 +200,7 @@ pub(super) fn take_grant(
     if let (Some(held), Some(upstream)) = (server.call.floor.of(party), server.links.upstream_mut())
     {
         upstream.crossings.set_mode(held.stream, grant.mode);
+        upstream.crossings.note_grant(held, grant.audio_ssrc, grant.video_ssrc);
     }
 }
 

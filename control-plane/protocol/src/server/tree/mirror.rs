@@ -8,13 +8,15 @@ use std::time::Duration;
 use super::standard;
 use crate::server::floor::{Delivery, FloorServer};
 use crate::server::interface::MediaReport;
-use crate::server::link::{MAX_MIRRORS, Overheard};
+use crate::server::link::{MAX_MIRRORS, Overheard, Tenure};
 use crate::server::outbox::LinkTimer;
 use crate::server::service::{Announcement, FromUpstream, Grant, Notice, Place, Received};
 use crate::server::state::{CallState, PartyId, Transmission};
 use crate::types::StreamName;
 use crate::wire::{AppPacket, Indicator, Quote};
-use crate::{Discard, MemberId, MemberProfile, Reason, Ssrc, Ssrcs, StreamId};
+use crate::{
+    Discard, MemberId, MemberProfile, Reason, Reception, Ssrc, Ssrcs, SsrcsInUse, StreamId,
+};
 
 /// A standard server's media can overtake its Floor Taken by this much. Meanwhile it is kept.
 const OVERTAKING: Duration = Duration::from_millis(50);
@@ -39,9 +41,8 @@ pub(super) fn on_news(
     let is_standard = server.call.roster.has_standard_upstream();
     let upstream = server.links.upstream_mut().ok_or(Discard::NoProcedure)?;
     if server.call.is_controlling() {
-        if is_standard {
-            upstream.overheard.note(news, message.indicator);
-        }
+        // Whatever the link's dialect, since a merge that is not answered leads to a change of it.
+        upstream.overheard.note(news, message.indicator);
         // Upstream's grants are not to wait for us.
         server.out.acknowledge(&server.call, link, message);
         return Ok(());
@@ -59,13 +60,17 @@ pub(super) fn on_news(
     }
     let mut mirrored = None;
     match news {
-        FromUpstream::Stream(announced) => mirrored = mirror(server, link, announced, None),
+        FromUpstream::Stream(announced) => {
+            let known = sender_of(server, announced);
+            mirrored = mirror(server, link, announced, None);
+            // Its repeats are for members that missed the first.
+            if let Some(sender) = known.filter(|_| is_standard && known == mirrored) {
+                server.announce(sender);
+            }
+        }
         FromUpstream::Taken(announced) => {
             relay_to_all(server, *packet);
-            // It says nothing of the mode of a stream that has had its Notification.
-            if sender_of(server, announced).is_none() || !is_standard {
-                mirror(server, link, announced, None);
-            }
+            on_arbitration_taken(server, link, announced);
         }
         FromUpstream::Talkers { talkers, .. } => {
             mirrored = on_talkers(server, link, talkers, ends_others, *packet);
@@ -99,6 +104,47 @@ fn acknowledge(
     }
 }
 
+/// A server that says only this has no End Notify either, and between two transmitters no Idle.
+fn on_arbitration_taken(server: &mut FloorServer, link: MemberId, announced: &Announcement) {
+    let known = sender_of(server, announced);
+    if !server.call.obeys_standard_server() || known.is_some_and(|sender| !sender.is_above()) {
+        mirror(server, link, announced, None);
+    } else if known.is_none() {
+        // Not for one that is known: it says nothing of the mode that a Notification gave.
+        doubt_predecessors(server);
+        if let Some(sender) = mirror(server, link, announced, None) {
+            set_tenure(server, sender, Tenure::UntilNext);
+        }
+    }
+}
+
+/// Another transmitter has been granted, perhaps in the place of one whose end we are not told.
+fn doubt_predecessors(server: &mut FloorServer) {
+    let Some(upstream) = server.links.upstream() else { return };
+    let unsure =
+        mirrors(&server.call).filter(|it| upstream.crossings.tenure(it.stream) != Tenure::Firm);
+    let unsure: Vec<PartyId> = unsure.map(|held| held.sender).collect();
+    // They must not keep the new stream from a member that has as many as it may.
+    let kept = usize::from(server.call.settings.limits.streams_per_member.get()) - 1;
+    for (age, &sender) in unsure.iter().rev().enumerate() {
+        if age < kept {
+            set_tenure(server, sender, Tenure::WhileFlowing);
+        } else {
+            server.end(sender, Reason::Released, None);
+        }
+    }
+}
+
+fn set_tenure(server: &mut FloorServer, sender: PartyId, tenure: Tenure) {
+    if let (Some(held), Some(upstream)) =
+        (server.call.floor.of(sender), server.links.upstream_mut())
+        && upstream.crossings.tenure(held.stream) != tenure
+    {
+        upstream.crossings.set_tenure(held.stream, tenure);
+        renew_lease(server, sender);
+    }
+}
+
 /// Floor Taken (TS 24.380 6.5.4.9). Returns the last of upstream's talkers in it.
 fn on_talkers(
     server: &mut FloorServer,
@@ -114,8 +160,21 @@ fn on_talkers(
         });
     }
     let is_standard = server.call.obeys_standard_server();
-    let words = Some(taken).filter(|_| is_standard && talkers.len() == 1);
+    if is_standard && talkers.len() > 1 {
+        // Its list is passed on once, and is out of date for anybody who is told later.
+        for talker in talkers {
+            note_stream(server, link, talker);
+            mirror(server, link, talker, None);
+        }
+        relay_to_all(server, taken);
+        return None;
+    }
+    let words = Some(taken).filter(|_| is_standard);
     let known = server.call.floor.senders();
+    // It has no list, and may or may not mean that the others have stopped.
+    for &sender in known.iter().filter(|it| is_standard && !ends_others && it.is_above()) {
+        set_tenure(server, sender, Tenure::WhileFlowing);
+    }
     let mut last = None;
     for talker in talkers {
         last = mirror(server, link, talker, words).or(last);
@@ -160,6 +219,9 @@ pub(super) fn make_way_for(server: &mut FloorServer, party: PartyId, grant: &Gra
     if grant.place != Place::Shared {
         displace(server, grant.place == Place::Overriding, |_, other| other == party);
     }
+    if server.rules.has_reception_control {
+        doubt_predecessors(server);
+    }
     // Its announcement has come ahead of its grant, and was taken for another's.
     let is_echo = |held: &&Transmission| grant.audio_ssrc.is_some_and(|ssrc| held.name.has(ssrc));
     let echo = mirrors(&server.call).find(is_echo).map(|held| held.sender);
@@ -168,10 +230,11 @@ pub(super) fn make_way_for(server: &mut FloorServer, party: PartyId, grant: &Gra
     }
 }
 
-fn on_stream_ended(server: &mut FloorServer, name: &StreamName) {
+pub(super) fn on_stream_ended(server: &mut FloorServer, name: &StreamName) {
     let is_standard = server.call.obeys_standard_server();
     let known = server.call.floor.all().iter().filter(|it| is_standard || it.sender.is_above());
-    match name.select(known.map(|held| (held.sender, &held.name))) {
+    let Some(upstream) = server.links.upstream() else { return };
+    match name.select(known.map(|held| (held.sender, upstream.crossings.name_upstream(held)))) {
         Some(sender) if sender.is_above() => server.end(sender, Reason::Released, None),
         // Nothing else will tell our own transmitter.
         Some(sender) => {
@@ -206,28 +269,23 @@ fn on_idle(server: &mut FloorServer, idle: AppPacket<'_>) {
 
 /// Whether an announcement is of a party's transmission.
 pub(super) fn is_announced(server: &FloorServer, party: PartyId, announced: &Announcement) -> bool {
-    let (floor, name) = (&server.call.floor, &announced.name);
-    let Some(held) = floor.of(party) else { return false };
-    // After a merge, a standard server knows our transmitter by the SSRCs that it granted.
-    let granted = held.granted_in.as_ref().filter(|_| !party.is_above());
-    let granted = granted.and_then(|words| server.rules.links.read_down(words.packet()).ok()?.body);
-    let granted = match granted {
-        Some(FromUpstream::Granted(grant)) => [grant.audio_ssrc, grant.video_ssrc],
-        _ => [None, None],
+    let (Some(held), Some(upstream)) = (server.call.floor.of(party), server.links.upstream())
+    else {
+        return false;
     };
-    let mut ssrcs =
-        [held.name.audio_ssrc, held.name.video_ssrc].into_iter().chain(granted).flatten();
-    match name.audio_ssrc.or(name.video_ssrc) {
-        // Two members of different nodes may have had the same SSRCs until they were linked.
-        Some(_)
-            if !party.is_above()
-                && !server.links.claim(party).is_some_and(|it| it.is_granted()) =>
-        {
-            held.name == *name
-        }
-        Some(_) => ssrcs.any(|ssrc| name.has(ssrc)),
-        None => held.name.user == name.user && (party.is_above() || name.user.is_some()),
+    let (name, known) = (&announced.name, upstream.crossings.name_upstream(held));
+    if name.audio_ssrc.or(name.video_ssrc).is_none() {
+        return known.user == name.user && (party.is_above() || name.user.is_some());
     }
+    // Until upstream has granted one of ours, another member of the tree may have its SSRCs.
+    if !party.is_above() && !upstream.claims.is_granted(party) {
+        return known == name;
+    }
+    // A standard server may name it by what it sees.
+    let SsrcsInUse { audio, video } = server.call.floor.ssrcs_in_use(party);
+    let seen = [audio, video].into_iter().filter(|_| server.call.obeys_standard_server());
+    let mut ssrcs = [known.audio_ssrc, known.video_ssrc].into_iter().chain(seen).flatten();
+    ssrcs.any(|ssrc| name.has(ssrc))
 }
 
 fn sender_of(server: &FloorServer, announced: &Announcement) -> Option<PartyId> {
@@ -247,7 +305,13 @@ fn mirror(
     let sender = match known {
         // Another implementation may announce our own transmitter to us, and send its media back.
         // That must not reach anybody a second time (TS 24.581 6.5.4.12).
-        Some(sender) if !sender.is_above() => return None,
+        Some(sender) if !sender.is_above() => {
+            // The standard's grant does not say so.
+            if announced.mode == Reception::Automatic && server.call.obeys_standard_server() {
+                follow_mode(server, sender, announced);
+            }
+            return None;
+        }
         Some(sender) if server.call.floor.of(sender)?.name == announced.name => {
             let held = server.call.floor.of_mut(sender)?;
             (held.rank, held.granted_in) = (announced.rank, words.map(Quote::of));
@@ -268,6 +332,7 @@ fn mirror(
         }
     };
     follow_mode(server, sender, announced);
+    set_tenure(server, sender, Tenure::Firm);
     renew_lease(server, sender);
     Some(sender)
 }
@@ -289,6 +354,9 @@ pub(super) fn note_stream(server: &mut FloorServer, link: MemberId, announced: &
         let sender = held.sender;
         server.start_unannounced(held);
         follow_mode(server, sender, announced);
+        if !server.rules.has_reception_control {
+            set_tenure(server, sender, Tenure::WhileFlowing);
+        }
     }
 }
 
@@ -347,10 +415,9 @@ pub(super) fn start_unannounced(server: &mut FloorServer) {
     }
 }
 
-/// A standard server mentions a stream only once, so its streams have no lease.
 pub(crate) fn renew_lease(server: &mut FloorServer, sender: PartyId) {
     let FloorServer { call, out, .. } = server;
-    if let Some(held) = call.floor.of(sender).filter(|_| !call.obeys_standard_server()) {
+    if let Some(held) = call.floor.of(sender) {
         let lease = call.settings.timers.link_silence.0;
         out.timers.start(LinkTimer::Lease(held.stream).into(), call.now, lease);
     }
@@ -366,11 +433,15 @@ pub(crate) fn on_media(server: &mut FloorServer, report: MediaReport) {
     }
 }
 
-/// Ends a mirror whose end we missed: upstream neither mentions it nor sends its media.
+/// Ends a mirror whose end we missed: upstream neither mentions it nor sends its media. A standard
+/// server mentions a stream only once, so there must be some other reason to doubt it.
 pub(super) fn expire(server: &mut FloorServer, stream: StreamId) {
-    let is_flowing = server.links.upstream().is_some_and(|it| it.crossings.is_flowing(stream));
+    let Some(upstream) = server.links.upstream() else { return };
+    let is_firm = server.call.obeys_standard_server()
+        && upstream.crossings.tenure(stream) != Tenure::WhileFlowing;
     let is_leased = server.out.timers.is_running(LinkTimer::Lease(stream).into());
-    if let Some(held) = server.call.floor.stream(stream).filter(|_| !is_flowing && !is_leased) {
+    let is_alive = is_firm || is_leased || upstream.crossings.is_flowing(stream);
+    if let Some(held) = server.call.floor.stream(stream).filter(|_| !is_alive) {
         server.end(held.sender, Reason::Silence, None);
     }
 }

@@ -16,7 +16,7 @@
 
 mod answers;
 pub(super) mod mirror;
-mod requests;
+pub(super) mod requests;
 pub(super) mod role;
 mod standard;
 pub(super) mod upward;

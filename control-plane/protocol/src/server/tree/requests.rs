@@ -2,13 +2,13 @@
 //! any other member that sends Track Info, such as a server that was not declared a link.
 
 use super::{role, upward};
-use crate::server::floor::{FloorServer, Participant, media};
+use crate::server::floor::{Delivery, FloorServer, Participant, media};
 use crate::server::interface::MediaReport;
 use crate::server::service::{Heading, Input, Received, Requester, ToDownstream, Up};
 use crate::server::state::PartyId;
-use crate::types::{StreamName, Urgency};
+use crate::types::{StreamName, UNKNOWN_TYPE, Urgency};
 use crate::wire::TrackInfo;
-use crate::{Discard, MemberId, Ssrc, Ssrcs};
+use crate::{Discard, MemberId, Reason, Ssrc, Ssrcs};
 
 /// More than the longest default queue and the most transmitters together.
 const MAX_REMOTE_PARTIES: usize = 1024;
@@ -60,6 +60,40 @@ pub(super) fn on_message(
     upward::on_input(server, party, message.packet, input)
 }
 
+/// Signalling asks for somebody behind a standard link.
+pub(crate) fn on_order(
+    server: &mut FloorServer,
+    link: MemberId,
+    references: &[u32],
+    priority: u8,
+    upgrade: bool,
+) -> Result<(), Reason> {
+    forget_idle_parties(server);
+    let roster = &server.call.roster;
+    let of_link = roster.profile(link).filter(|it| it.is_standard_link()).ok_or(Reason::Left)?;
+    let track = TrackInfo {
+        queueing: of_link.control.is_some_and(|control| control.queueing),
+        participant_type: UNKNOWN_TYPE.to_owned(),
+        references: references.to_vec(),
+    };
+    let party = match roster.party_on_track(link, &track) {
+        Some(party) => party,
+        None if !track.has_room() || roster.remote_parties().len() >= MAX_REMOTE_PARTIES => {
+            return Err(Reason::QueueFull);
+        }
+        None => enrol(server, link, &track, &Requester::default()).ok_or(Reason::Left)?,
+    };
+    let before = server.call.roster.party(party).map(|known| known.declared).unwrap_or_default();
+    if upgrade {
+        server.call.roster.declare(party, server.call.call_type().into());
+    }
+    let result = Participant::new(server, party).request(Some(priority), Delivery::Repeated);
+    if result.is_err() {
+        server.call.roster.declare(party, before);
+    }
+    result
+}
+
 /// What a node of ours says of a party besides the standard's message.
 fn take_nodes_word(server: &mut FloorServer, party: PartyId, body: &Up, input: &mut Input) {
     match (body, input) {
@@ -103,7 +137,7 @@ pub(super) fn enrol(
     }
     let party = match call.roster.party_on_track(host, track) {
         Some(party) => {
-            call.roster.set_profile(party, profile);
+            call.roster.describe(party, track.clone(), profile);
             party
         }
         None => call.roster.admit_remote(host, Some(track.clone()), profile),

@@ -78,6 +78,7 @@ pub(super) fn on_root_reached(server: &mut FloorServer) {
 fn hand_over(server: &mut FloorServer) {
     server.call.role = Role::NonControlling;
     server.restart_controlling_timers();
+    server.enforce_rights();
 }
 
 /// What we sent up has come back up a downstream link. The newest link of a loop has yet to reach a
@@ -100,7 +101,7 @@ pub(super) fn undo_merge(server: &mut FloorServer) {
         upstream.on_split(&server.call, &mut server.out);
     }
     if let Some(upstream) = server.links.upstream_mut() {
-        upstream.claims.abandon_endings();
+        upstream.claims.forget_all();
         server.out.timers.stop(LinkTimer::Silence(upstream.link()).into());
     }
 }
@@ -114,8 +115,13 @@ pub(crate) fn split(server: &mut FloorServer, reason: Reason) {
     };
     let had_control = call.is_controlling();
     out.report(Event::of_member(EventKind::CallSplit, upstream.link()).because(reason));
-    upstream.crossings.withdraw_audiences(call, out);
-    if call.obeys_standard_server() {
+    // A standard server learns of a split from signalling, which ends the leg.
+    if call.roster.has_standard_upstream() {
+        upstream.claims.forget_all();
+    } else {
+        upstream.crossings.withdraw_audiences(call, out);
+    }
+    if !had_control {
         upstream.overheard = Overheard::of(call, &upstream.crossings);
     }
     mirror::end_all(server, reason);

@@ -3,6 +3,7 @@
 //! Each message is passed on as it came, and its word is final: it cannot be asked again. The floor
 //! here only follows it, so that routes match the permissions and a split finds the passive queue.
 
+use super::viewing::Scope;
 use super::{answers, mirror, requests, viewing};
 use crate::server::floor::{Delivery, FloorServer};
 use crate::server::link::{Answer, Claim};
@@ -55,9 +56,12 @@ fn on_message_for_all(
 ) -> Result<(), Discard> {
     match &message.body {
         Some(FromUpstream::Watching { stream, is_granted }) => {
+            if message.heading.track.is_none() {
+                viewing::on_response_to_all(server, stream, *is_granted, message.packet);
+            }
             viewing::on_own_answer(server, stream, true);
             if !is_granted {
-                viewing::end_for_all(server, stream);
+                viewing::end_for_all(server, stream, Scope::OwnRequest);
             }
         }
         Some(FromUpstream::Unwatched) => viewing::on_own_answer(server, &Default::default(), false),
@@ -116,12 +120,18 @@ fn follow(
     let is_granted = server.links.claim(party).is_some_and(Claim::is_granted);
     match *body {
         FromUpstream::Granted(ref grant) => on_granted(server, party, grant, message),
+        FromUpstream::Idle if is_handing_over(server) => {}
         // A transmitter has no procedure for these (TS 24.581 6.5.5.4).
         FromUpstream::Rejected(_) | FromUpstream::Dequeued(_) if is_granted => {}
         FromUpstream::Rejected(reason) => {
             let claim = forget_claim(server, party);
             let was_queued = claim.is_some_and(|claim| !claim.is_unanswered());
             answers::on_rejected(server, party, reason, message.packet, was_queued);
+        }
+        FromUpstream::Dequeued(reason) if server.call.roster.is_standard_client(party) => {
+            drop_claim(server, party, reason);
+            let words = Some(message.packet);
+            server.out.send_in_words(&server.call, party, Notice::Dequeued(reason), words);
         }
         FromUpstream::Position(Some(position)) if !is_granted => {
             return on_position(server, party, position);
@@ -178,6 +188,9 @@ fn follow_quietly(server: &mut FloorServer, link: MemberId, party: PartyId, body
         }
         // It may go on to ask for the stream.
         FromUpstream::Stream(announced) => mirror::note_stream(server, link, announced),
+        FromUpstream::StreamEnded(name) if server.rules.has_reception_control => {
+            mirror::on_stream_ended(server, name);
+        }
         FromUpstream::Unwatch(stream) if party.is_local() => {
             viewing::on_order_to_stop(server, party.member(), stream);
         }
@@ -219,6 +232,10 @@ fn on_position(server: &mut FloorServer, party: PartyId, position: QueueInfo) ->
         if server.links.claim(party).is_some_and(|claim| claim.answer() != Answer::Awaited) {
             drop_claim(server, party, Reason::Ordered);
         }
+        return false;
+    }
+    // It has crossed the client's release.
+    if server.links.upstream().is_some_and(|upstream| upstream.claims.has_let_go(party)) {
         return false;
     }
     if let Some(request) = assume_claim(server, party, position.priority) {
@@ -281,14 +298,19 @@ pub(super) fn on_idle(server: &mut FloorServer, idle: AppPacket<'_>) {
     if is_handing_over(server) {
         return;
     }
-    for party in server.call.floor.senders() {
+    // A grant to override lasts until an Idle that is about the dual floor (TS 24.380 6.5.4.8).
+    let overrider =
+        server.call.floor.overrider().filter(|it| it.is_permitted()).map(|it| it.sender);
+    for party in server.call.floor.senders().into_iter().filter(|&it| Some(it) != overrider) {
         end_permission(server, party);
     }
     empty_passive_queue(server);
     if let Some(upstream) = server.links.upstream_mut() {
         upstream.claims.abandon_endings();
     }
-    server.relay_idle(idle);
+    if overrider.is_none() {
+        server.relay_idle(idle);
+    }
 }
 
 /// News for everybody does not end what a merge is just asking for. The answers decide that.
@@ -296,13 +318,17 @@ pub(super) fn is_handing_over(server: &FloorServer) -> bool {
     server.links.upstream().is_some_and(|upstream| upstream.claims.is_handing_over(&server.out))
 }
 
-/// A request has had no answer. A client has given it up by now, and any other party is refused. A
-/// transmitter goes on for the members here.
+/// A request has had no answer. A client that sent it has given it up by now, and any other party
+/// is refused. A transmitter goes on for the members here.
 pub(super) fn give_up(server: &mut FloorServer, party: PartyId) {
     if !server.call.floor.queue().contains(party) {
         return;
     }
-    if server.call.roster.is_standard_client(party) {
+    if !server.links.awaits_upstream(&server.call, party) {
+        // It was handed over in a merge, and believes that it still waits.
+        answers::on_claim_lost(server, party, Reason::LinkSilent);
+        forget_claim(server, party);
+    } else if server.call.floor.quoted_request(party).is_some() {
         drop_claim(server, party, Reason::LinkSilent);
     } else {
         server.deny(party, Reason::LinkSilent);

@@ -82,7 +82,7 @@ fn on_request(server: &mut FloorServer, party: PartyId, request: Input) -> Resul
 /// Its media stops here and now. The confirmation is upstream's to give (TS 24.581 6.5.5.4.3).
 fn let_go(server: &mut FloorServer, party: PartyId, packet: AppPacket<'_>) {
     if let Some(upstream) = server.links.upstream_mut() {
-        upstream.claims.forget(party);
+        upstream.claims.note_release(&server.call, party);
     }
     server.cancel_request(party, Reason::Released);
     server.end(party, Reason::Released, None);

@@ -1,8 +1,8 @@
 //! Reception, where upstream has a say in it.
 //!
 //! TS 24.581 6.5 predates reception control. We pass a handset's messages about it to a standard
-//! server by the same rules as the others, unless the stream is automatic. For all who do not ask
-//! upstream themselves, the call asks once on its own track.
+//! server by the same rules as the others, if the stream is upstream's and is not automatic. For
+//! all who do not ask upstream themselves, the call asks once on its own track.
 
 use super::upward;
 use crate::server::floor::FloorServer;
@@ -30,9 +30,7 @@ pub(super) fn pass_on(
     match wish {
         ReceptionInput::Request { stream, .. } => {
             let held = control.stream_asked_for(call, out, member, stream);
-            let Some(held) = held.filter(|held| !crossings.is_automatic(call, held.stream)) else {
-                return false;
-            };
+            let Some(held) = held.filter(|held| crossings.needs_asking(held)) else { return false };
             let (Some(track), Some(terms)) = (track_of(call, party), call.roster.control(party))
             else {
                 return false;
@@ -92,6 +90,23 @@ pub(super) fn on_response(
     }
 }
 
+/// The same without Track Info, which may be for any handset that has asked.
+pub(super) fn on_response_to_all(
+    server: &mut FloorServer,
+    name: &StreamName,
+    is_granted: bool,
+    response: AppPacket<'_>,
+) {
+    let (Some(held), Some(upstream)) =
+        (select(&server.call, name, |_| true), server.links.upstream())
+    else {
+        return;
+    };
+    for member in upstream.crossings.viewers(held.stream, Viewing::Asked) {
+        on_response(server, member, name, is_granted, response);
+    }
+}
+
 /// A standard server ends one handset's reception. The stream stops before the handset is told.
 pub(super) fn on_order_to_stop(server: &mut FloorServer, member: MemberId, name: &StreamName) {
     let FloorServer { call, out, links, receivers, .. } = server;
@@ -111,8 +126,16 @@ pub(super) fn on_own_answer(server: &mut FloorServer, name: &StreamName, watches
     }
 }
 
-/// Upstream has refused one of its streams to the whole call, or has taken it away.
-pub(super) fn end_for_all(server: &mut FloorServer, name: &StreamName) {
+/// Whom a refusal or an order to stop is meant for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Scope {
+    /// Those who have not asked upstream themselves.
+    OwnRequest,
+    Everybody,
+}
+
+/// Upstream has refused one of its streams to the call, or has taken it away.
+pub(super) fn end_for_all(server: &mut FloorServer, name: &StreamName, scope: Scope) {
     let FloorServer { call, out, links, receivers, .. } = server;
     let held = select(call, name, |_| true).filter(|held| held.sender.is_above());
     let (Some(held), Some(upstream), Some(control)) =
@@ -120,8 +143,12 @@ pub(super) fn end_for_all(server: &mut FloorServer, name: &StreamName) {
     else {
         return;
     };
-    upstream.crossings.forget_viewers(held.stream);
-    for (link, references) in control.revoke_all(call, out, held) {
+    if scope == Scope::Everybody {
+        upstream.crossings.forget_viewers(held.stream);
+    }
+    let is_spared =
+        |member| upstream.crossings.viewing(held.stream, member) == Some(Viewing::Granted);
+    for (link, references) in control.revoke_all(call, out, held, is_spared) {
         let participant_type = UNKNOWN_TYPE.to_owned();
         let heading = Heading::on(TrackInfo { queueing: false, participant_type, references });
         out.send_down(call, link, heading, ToDownstream::Unwatch(held.name.clone()));

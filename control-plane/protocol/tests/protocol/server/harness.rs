@@ -147,6 +147,19 @@ impl Call {
         self.effects()
     }
 
+    /// The node restarts with what it had saved, and with these members.
+    pub(super) fn restart(
+        &mut self,
+        json: serde_json::Value,
+        members: Vec<(MemberId, MemberProfile)>,
+    ) -> Effects {
+        let saved = serde_json::to_string(&self.machines.save()).unwrap();
+        self.machines = start_call(self.now, settings(json));
+        self.senders.clear();
+        self.machines.restore(self.now, members, &serde_json::from_str(&saved).unwrap());
+        self.effects()
+    }
+
     pub(super) fn release(&mut self) -> Effects {
         self.machines.release(self.now);
         self.effects()
@@ -355,7 +368,9 @@ fn show_message(datagram: &[u8]) -> String {
     line.add("seconds", fields.duration.take());
     if let Some(audio) = fields.audio_ssrc.take() {
         let member = MemberId(audio.0 / 10);
-        assert_eq!(fields.video_ssrc.take(), Some(ssrcs(member).video));
+        // A client behind a standard link names no SSRCs, and is given some made from its reference.
+        let video = fields.video_ssrc.take();
+        assert!([Some(ssrcs(member).video), Some(Ssrc(!audio.0))].contains(&video), "{video:?}");
         let is_named = fields.transmitting_user.take_if(|user| *user == uri(member)).is_some();
         line.add(if is_named { "stream" } else { "ssrcs" }, Some(name(member)));
     }

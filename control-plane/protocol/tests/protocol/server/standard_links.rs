@@ -91,7 +91,10 @@ fn a_merge_sends_one_request_for_the_transmitter_and_each_entry_of_the_queue() {
     // Upstream sent this before it had read them.
     call.send(LINK, Kind::TransmissionIdle, none()).are(NOTHING);
     call.along(&[10], Kind::TransmissionGranted, none()).with("add ").are(["add engine -> unit-5"]);
-    call.wait_ms(9000).with("to ").are(NOTHING);
+    // The two that upstream never answers are told that they no longer wait.
+    call.wait_ms(9000)
+        .with("to ")
+        .are(["to ladder: CancelRequestNotify", "to medic: CancelRequestNotify"]);
 }
 
 #[test]
@@ -312,4 +315,117 @@ fn each_track_of_a_member_that_is_no_link_is_a_requester_of_its_own() {
         .are(["to engine: QueuePositionInfo position=1 priority=0 track=[8]"]);
     say(8, Kind::TransmissionEndRequest).with("close").are(NOTHING);
     call.leave(ENGINE).with("close").are(["close engine"]);
+}
+
+#[test]
+fn the_setting_keeps_a_live_transmitter_and_upstreams_streams_on_the_link() {
+    let mut call = Call::busy(json!({}), &[ENGINE, LADDER]);
+    call.join(LINK, link(LINK, Link::Upstream));
+    call.merge();
+    call.along(&[50], Kind::TransmissionEndResponse, none());
+    call.along(&[10], Kind::TransmissionGranted, none());
+    call.send(LINK, Kind::TransmissionNotification, stream_of(MEDIC));
+    call.join(LINK, standard(LINK, Link::Upstream))
+        .with("to unit-5")
+        .are(["to unit-5: Request priority=5 track=[10]"]);
+    call.along(&[10], Kind::TransmissionGranted, none()).with("add ").are(["add engine -> unit-5"]);
+    assert_eq!(call.transmitters(), [ENGINE, LINK]);
+}
+
+#[test]
+fn a_track_with_no_room_for_our_reference_is_refused_and_holds_nobody_up() {
+    let mut call = Call::new(json!({}), &[ENGINE, LADDER]);
+    call.join(LINK, link(LINK, Link::Upstream));
+    call.merge();
+    call.along(&[50], Kind::TransmissionEndResponse, none());
+    call.send(ENGINE, Kind::TransmissionRequest, tracked(&[7; 61], none()))
+        .with("unit-5")
+        .are(NOTHING);
+    assert_eq!(call.queue(), []);
+}
+
+#[test]
+fn streams_told_of_only_by_arbitration_taken_make_way_for_the_next() {
+    let mut call = Call::below_standard();
+    for transmitter in (11..=16).map(MemberId) {
+        call.send(LINK, Kind::ArbitrationTaken, stream_of(transmitter))
+            .with("add unit-5 -> engine")
+            .are(["add unit-5 -> engine"]);
+    }
+    call.wait_ms(60_000);
+    assert_eq!(call.transmitters(), [LINK]);
+}
+
+#[test]
+fn our_own_stream_is_ours_to_give_and_upstream_hears_of_it_by_the_name_that_it_granted() {
+    let mut call = Call::busy(json!({}), &[ENGINE, LADDER]);
+    call.join(LINK, standard(LINK, Link::Upstream));
+    call.merge();
+    call.along(&[10], Kind::TransmissionGranted, stream_of(MEDIC).into());
+    call.accept(LADDER, ENGINE).with("to ").are([
+        "to ladder: ReceiveMediaResponse result=true stream=engine",
+        "to unit-5: ReceiveMediaRequest ssrcs=medic user=sip:engine track=[50]",
+    ]);
+    call.send(LINK, Kind::TransmissionNotification, stream_of(MEDIC)).are(NOTHING);
+}
+
+#[test]
+fn a_refusal_of_the_calls_own_request_spares_a_handset_that_upstream_granted() {
+    let mut call = Call::asking_standard();
+    call.along(&[10], Kind::ReceiveMediaResponse, response(MEDIC, true));
+    call.join(CAMERA, endpoint(CAMERA));
+    call.along(&[50], Kind::ReceiveMediaResponse, response(MEDIC, false))
+        .with("remove")
+        .are(["remove unit-5 -> camera"]);
+}
+
+#[test]
+fn a_position_that_crosses_a_release_queues_nobody() {
+    let mut call = Call::below_standard();
+    call.request(ENGINE, 0);
+    call.end(ENGINE);
+    call.along(&[10], Kind::QueuePositionInfo, first_in_line());
+    assert_eq!(call.queue(), []);
+}
+
+#[test]
+fn a_restart_needs_no_word_to_a_standard_server_above_or_below() {
+    let mut call = Call::asking_standard();
+    call.along(&[10], Kind::ReceiveMediaResponse, response(MEDIC, true));
+    call.request(LADDER, 0);
+    call.along(&[20], Kind::TransmissionGranted, none());
+    let handsets = [ENGINE, LADDER].map(|member| (member, handset(member)));
+    let members = [&handsets[..], &[(LINK, standard(LINK, Link::Upstream))]].concat();
+    call.restart(json!({}), members).with("unit-5").are([
+        "open unit-5 silence=Some(3s)",
+        "add unit-5 -> engine",
+        "add ladder -> unit-5",
+    ]);
+    call.wait_ms(60_000).with("to unit-5").are(NOTHING);
+    call.send(ENGINE, Kind::ReceptionEndRequest, stream_of(MEDIC))
+        .with("to ")
+        .are(["to unit-5: ReceptionEndRequest stream=medic track=[10]"]);
+
+    let mut call = Call::above_standard(json!({}));
+    call.request(ENGINE, 0);
+    for reference in [7, 8] {
+        call.up(&[reference], Kind::ReceiveMediaRequest, stream_of(ENGINE));
+    }
+    call.restart(
+        json!({}),
+        vec![(ENGINE, handset(ENGINE)), (BELOW, standard(BELOW, Link::Downstream))],
+    );
+    call.wait_ms(3000).with("Response").are(NOTHING);
+    call.up(&[7], Kind::ReceptionEndRequest, stream_of(ENGINE)).with("remove").are(NOTHING);
+}
+
+#[test]
+fn signalling_declares_the_emergency_of_a_client_behind_a_standard_link() {
+    let mut call = Call::above_standard(json!({"type": "emergency"}));
+    call.request(ENGINE, 255);
+    assert_eq!(call.machines.request_behind(call.now, ENGINE, &[30], 0, true), Err(Reason::Left));
+    call.machines.request_behind(call.now, BELOW, &[30], 0, true).unwrap();
+    call.wait_ms(0).with("to engine").are(["to engine: Revoked cause=4 call=Emergency"]);
+    call.end(ENGINE);
+    assert_eq!(call.transmitters(), [BELOW]);
 }

@@ -1,6 +1,6 @@
 //! An MCPTT link, message by message (TS 24.380 6.5).
 
-use mcdist_protocol::mcptt::{Fields, Kind};
+use mcdist_protocol::mcptt::{Fields, Kind, QueuePurpose};
 use mcdist_protocol::wire::{Indicator, QueueInfo, TrackInfo};
 
 use super::{idle, message};
@@ -129,6 +129,8 @@ fn speech_whose_taken_was_lost_is_forwarded_all_the_same() {
     let mut call = below_standard();
     call.machines.handle_media(call.now, MediaReport::Unannounced(LINK, Ssrc(30)));
     call.wait_ms(50).with(" -> ").are(["add unit-5 -> engine", "add unit-5 -> ladder"]);
+    call.media(MediaReport::Active, LINK);
+    call.wait_ms(3000).with("close").are(NOTHING);
     call.media(MediaReport::Silent, LINK).with("close").are(["close unit-5"]);
 }
 
@@ -155,14 +157,38 @@ fn news_for_all_has_no_track_and_spares_the_function_whose_client_talks() {
 }
 
 #[test]
-fn media_goes_back_down_a_standard_link_only_if_it_asks_for_that() {
+fn media_goes_back_down_a_standard_link_unless_its_server_copies_locally() {
     for returns in [false, true] {
         let mut call = idle(json!({}), &[ENGINE]);
         let mut profile = standard(BELOW, Link::Downstream);
-        profile.control.as_mut().unwrap().dialect.return_media = returns;
+        profile.control.as_mut().unwrap().dialect.copies_locally = !returns;
         call.join(BELOW, profile);
         let routes =
             call.on_track(BELOW, &[30], Kind::Request, |_| {}).with("add unit-6 -> unit-6");
         assert_eq!(routes.0.len(), usize::from(returns));
     }
+}
+
+#[test]
+fn a_plain_idle_leaves_an_overriding_talker_its_permission() {
+    let mut call = below_standard();
+    call.press(ENGINE, 200);
+    call.on_track(LINK, &[10], Kind::Granted, |it| it.indicator = Some(Indicator(0x8600)));
+    call.say(LINK, Kind::Idle, |_| {}).are(NOTHING);
+    call.say(LINK, Kind::Idle, |it| it.indicator = Some(Indicator(0x8600)))
+        .with("close")
+        .are(["close engine"]);
+}
+
+#[test]
+fn a_release_13_handset_is_denied_where_upstream_cancels_its_request() {
+    let mut call = below_standard();
+    call.amend(ENGINE, super::release_13);
+    call.press(ENGINE, 0);
+    call.on_track(LINK, &[10], Kind::QueuePositionInfo, first_in_line);
+    call.on_track(LINK, &[10], Kind::QueuedRequests, |it| {
+        it.purpose = Some(QueuePurpose::CancelNotification)
+    })
+    .with("to ")
+    .are(["to engine: Deny cause=255"]);
 }

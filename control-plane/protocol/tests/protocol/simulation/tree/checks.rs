@@ -12,7 +12,7 @@ use super::forest::{Call, Forest};
 use crate::simulation::distributor::Stream;
 use crate::simulation::mcvideo::{McVideo, packet};
 use crate::simulation::ranking::overrides;
-use crate::simulation::service::{Belief, Meaning, Service, owner_of};
+use crate::simulation::service::{Belief, Meaning, Service, owner_of, ssrcs_of};
 use crate::simulation::world::Conduct;
 
 /// Where one packet went.
@@ -149,8 +149,10 @@ impl<S: Service> Forest<S> {
                 let stream = call.distributor.stream(stream);
                 let sender = transmitter(stream);
                 let (own, granted) = (own_ssrcs::<S>(sender), stream.ssrcs);
+                // A standard root grants a video SSRC that a live stream does not take up.
+                let kept = ssrcs_of(sender).video;
                 let is_own = if S::KIND == McVideo::KIND {
-                    [own.video, Some(granted.video)].contains(&ssrcs.video)
+                    [own.video, Some(granted.video), Some(kept)].contains(&ssrcs.video)
                 } else {
                     [own.audio, Some(granted.audio)].contains(&ssrcs.audio)
                 };
