@@ -4,6 +4,7 @@ use super::*;
 
 in_both_services!(
     each_side_talks_in_turn_with_no_heartbeat,
+    clients_behind_the_link_hear_each_other,
     a_client_may_ignore_the_ssrcs_of_its_grant,
     a_client_that_cannot_queue_is_denied,
     a_waiter_keeps_its_place_with_no_heartbeat,
@@ -30,6 +31,15 @@ fn each_side_talks_in_turn_with_no_heartbeat(service: Service) {
             scene.expect(who, Kind::Idle);
         }
     }
+}
+
+/// The server sends a client's media only upwards (6.5.4.13), and counts on getting it back for the
+/// others (6.5.4.12 and its note).
+fn clients_behind_the_link_hear_each_other(service: Service) {
+    let mut scene = linked(service, json!({}));
+    scene.add_client(CHIEF, Leg::QUEUEING);
+    scene.take_floor(DISPATCH);
+    scene.assert_carried(DISPATCH, &[ENGINE, LADDER, CHIEF]);
 }
 
 fn a_client_may_ignore_the_ssrcs_of_its_grant(service: Service) {

@@ -57,6 +57,16 @@ fn a_manual_stream_lasts_until_its_last_viewer_behind_the_link_has_ended() {
 }
 
 #[test]
+fn a_client_may_watch_another_behind_the_same_link() {
+    let mut scene = linked(Service::McVideo, json!({ "reception": "manual" }));
+    scene.add_client(CHIEF, Leg::QUEUEING);
+    scene.take_floor(DISPATCH);
+    let stream = scene.expect_talker(CHIEF, DISPATCH);
+    watch(&mut scene, CHIEF, &stream);
+    scene.assert_carried(DISPATCH, &[CHIEF]);
+}
+
+#[test]
 fn a_request_for_a_stream_that_has_ended_is_refused_on_its_track() {
     let mut scene = linked(Service::McVideo, json!({ "reception": "manual" }));
     scene.take_floor(ENGINE);

@@ -6,6 +6,7 @@ in_both_services!(
     a_merge_hands_over_the_talker_and_then_the_queue_in_its_order,
     a_split_keeps_the_talker_and_serves_the_passive_queue,
     a_split_under_the_servers_talker_frees_the_floor,
+    nothing_goes_up_at_a_split,
     a_merge_without_the_setting_names_it,
 );
 
@@ -63,6 +64,14 @@ fn a_split_under_the_servers_talker_frees_the_floor(service: Service) {
     scene.expect_talker(LADDER, ENGINE);
     scene.assert_dropped(DISPATCH);
     scene.assert_carried(ENGINE, &[LADDER]);
+}
+
+/// 6.5.4.16 and 6.3.2.3 send the controlling function nothing.
+fn nothing_goes_up_at_a_split(service: Service) {
+    let mut scene = merged(service, json!({ "reception": service.either("manual", "automatic") }));
+    scene.take_floor(ENGINE);
+    scene.queue(LADDER, 0);
+    scene.split();
 }
 
 fn a_merge_without_the_setting_names_it(service: Service) {

@@ -89,3 +89,13 @@ fn the_node_asks_for_a_plain_endpoint() {
     scene.until("the node has asked", |scene| scene.server.receptions_granted == 1);
     scene.assert_carried(DISPATCH, &[MEDIC]);
 }
+
+#[test]
+fn a_stream_that_outlasts_a_merge_is_asked_for_by_the_servers_name_for_it() {
+    let mut scene = invited(Service::McVideo, json!({}));
+    scene.join([ENGINE, LADDER]);
+    scene.take_floor(ENGINE);
+    scene.judge.expect_on_behalf(ENGINE, Kind::Request);
+    scene.merge(&[]);
+    scene.until("the node has asked", |scene| scene.server.receptions_granted == 1);
+}

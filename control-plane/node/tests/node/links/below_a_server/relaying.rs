@@ -182,3 +182,13 @@ fn the_servers_end_request_and_the_handsets_response_are_relayed() {
     scene.expect_relayed(ENGINE, Kind::Idle);
     scene.assert_dropped(ENGINE);
 }
+
+/// TS 24.380 6.5.4.9 changes only the sequence number and the ack bit.
+#[test]
+fn a_list_of_talkers_is_relayed_as_it_is() {
+    let mut scene = merged(Service::Mcptt, json!({}));
+    scene.server.max_talkers = 2;
+    scene.take_floor(ENGINE);
+    scene.take_floor(DISPATCH);
+    scene.expect_relayed(ENGINE, Kind::Taken);
+}
