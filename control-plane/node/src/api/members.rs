@@ -5,7 +5,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::extract::{Body, Ids};
 use super::{Problem, Refused, Requester};
-use crate::model::{MemberAction, MemberRequest, MemberView, Reply};
+use crate::model::{ClientBehind, Error, MemberAction, MemberRequest, MemberView, Reply};
 
 /// Describes the path of a member.
 #[derive(IntoParams)]
@@ -43,11 +43,11 @@ impl TryFrom<TransmissionRequest> for MemberAction {
             }
             Some(_) => {
                 let detail = format!("expected 1 to {MAX_REFERENCES} references");
-                Err(Error::invalid(detail).in_field("references"))
+                Err(Error::invalid("references", detail))
             }
             None if upgrade => {
                 let detail = "it needs `references`; a member's own upgrade is in its PUT";
-                Err(Error::invalid(detail).in_field("upgrade"))
+                Err(Error::invalid("upgrade", detail))
             }
             None => Ok(Self::StartTransmission { priority }),
         }

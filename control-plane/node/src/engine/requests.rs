@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use dist_core::Capture;
-use mcdist_protocol::{CallSettings, Event, EventKind, MemberId, Order};
+use mcdist_protocol::{CallSettings, Event, EventKind, Link, MemberId, Order};
 
 use super::call::Call;
 use super::call::effects::Step;

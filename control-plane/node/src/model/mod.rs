@@ -26,7 +26,7 @@ pub(crate) use self::nat::{Channel, Learned, Ranges};
 pub(crate) use self::node::{Load, NodeState, NodeView, ShardView};
 pub(crate) use self::quality::{QualityView, ReportView};
 pub(crate) use self::request::{
-    CallAction, MemberAction, NodeAction, NodeStatus, Reply, Request, SessionAction,
+    CallAction, ClientBehind, MemberAction, NodeAction, NodeStatus, Reply, Request, SessionAction,
 };
 pub(crate) use self::session::{SessionRequest, SessionView, invitation};
 pub(crate) use self::views::*;

@@ -42,11 +42,15 @@ pub(crate) enum MemberAction {
     Get,
     Release,
     Delete,
-    StartTransmission { priority: u8 },
+    StartTransmission {
+        priority: u8,
+    },
     /// For a client behind this standard link.
     StartBehind(Box<ClientBehind>),
     EndTransmission,
-    EndReception { transmitter: Id },
+    EndReception {
+        transmitter: Id,
+    },
 }
 
 /// A request to transmit that a non-controlling function has made by signalling.

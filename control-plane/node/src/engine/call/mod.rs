@@ -14,7 +14,7 @@ use mcdist_protocol::sdp::{Agreement, CallTerms, Codecs};
 use mcdist_protocol::wire::AppPacket;
 use mcdist_protocol::{
     CallControl, CallSettings, Discard, Effect, Event, EventKind, ImplicitOutcome, ImplicitRequest,
-    MediaReport, MemberId, Order, start_call,
+    MediaReport, MemberId, Order, Reason, start_call,
 };
 
 use self::effects::{Backlog, Step};
@@ -31,7 +31,7 @@ use super::offer_answer::Terms;
 use super::peers::Peer;
 use super::srtcp::Protection;
 use super::timers::Timer;
-use crate::model::{Error, Id, MemberOptions, Subject};
+use crate::model::{ClientBehind, Error, Id, MemberOptions, Subject};
 
 /// How far a call is through its release.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

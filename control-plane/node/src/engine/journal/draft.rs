@@ -76,7 +76,11 @@ pub(super) fn draft(
             let most = call.members()[link].options().policy().max_priority;
             // An upgrade declares only what the call is, and in such a call nothing waits for the store.
             let saved = call.machines().save();
-            Ok(floor(&saved.with_request_behind(link, &client.references, most.min(client.priority))))
+            Ok(floor(&saved.with_request_behind(
+                link,
+                &client.references,
+                most.min(client.priority),
+            )))
         }
         Request::Session(id, SessionAction::Put(request)) => {
             let record = calls.sessions.draft(id, *request.clone(), draws, cx)?;

@@ -90,7 +90,10 @@ pub(super) fn is_immediate(change: &Submission, subject: &Subject, calls: &Calls
         Request::Call(call, CallAction::Merge | CallAction::Place { .. })
         | Request::Member {
             call,
-            action: MemberAction::Put(_) | MemberAction::StartTransmission { .. } | MemberAction::StartBehind(_),
+            action:
+                MemberAction::Put(_)
+                | MemberAction::StartTransmission { .. }
+                | MemberAction::StartBehind(_),
             ..
         } => is_missing || is_urgent(call),
         Request::Session(session, SessionAction::Put(_)) => {

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use dist_core::{Encoding, EndpointSpec, Format, Path, RtcpPath};
 use mcdist_protocol::sdp::{self, Agreement, Codec, MediaLeg};
-use mcdist_protocol::{Ssrc, Ssrcs};
+use mcdist_protocol::{Link, Ssrc, Ssrcs};
 
 use crate::engine::peers::Peer;
 use crate::model::MemberOptions;
@@ -30,7 +30,8 @@ pub(super) fn endpoint_spec(
     spec.asks_by_sending = options.auto_transmit && agreement.control.is_none();
     spec.is_unidentified = options.dialect.standard_link;
     spec.sends_unannounced = options.is_standard_upstream();
-    spec.hears_itself = options.link == Some(Link::Downstream) && options.dialect.wants_media_back();
+    spec.hears_itself =
+        options.link == Some(Link::Downstream) && options.dialect.wants_media_back();
     spec
 }
 

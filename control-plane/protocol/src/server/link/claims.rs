@@ -26,6 +26,9 @@ pub(crate) struct Claims {
     claims: BTreeMap<PartyId, Claim>,
     /// Claims that we have ended, until upstream confirms it.
     endings: Vec<Claim>,
+    /// What a standard server was not told of at a split, and may hold while the leg lasts. The
+    /// waiters come first, so that releasing these in order grants none of them.
+    left_behind: Vec<TrackInfo>,
     /// The clients whose last word to a standard server was a release.
     let_go: BTreeSet<PartyId>,
 }
@@ -126,7 +129,13 @@ impl Claim {
 
 impl Claims {
     pub(super) fn new(link: MemberId) -> Self {
-        Self { link, claims: BTreeMap::new(), endings: Vec::new(), let_go: BTreeSet::new() }
+        Self {
+            link,
+            claims: BTreeMap::new(),
+            endings: Vec::new(),
+            left_behind: Vec::new(),
+            let_go: BTreeSet::new(),
+        }
     }
 
     pub(crate) fn get(&self, party: PartyId) -> Option<&Claim> {
@@ -182,6 +191,11 @@ impl Claims {
     /// Sends a standard server one request for each entry of the queue (TS 24.581 6.5.2.3.3). The
     /// standard leaves it to signalling to ask for a transmitter, but asking again does no harm.
     pub(crate) fn hand_over(&mut self, call: &CallState, out: &mut Outbox) {
+        let asked_again = claimants(call).into_iter().filter_map(|it| track_of(call, it.party));
+        asked_again.for_each(|track| self.confirm_ending(&track));
+        for track in std::mem::take(&mut self.left_behind) {
+            out.send_up(call, self.link, Heading::on(track), Up::Release);
+        }
         self.reconcile(call, out);
         for (&party, claim) in &mut self.claims {
             claim.is_renaming = call.floor.queue().contains(party);
@@ -242,6 +256,14 @@ impl Claims {
 
     pub(crate) fn has_let_go(&self, party: PartyId) -> bool {
         self.let_go.contains(&party)
+    }
+
+    /// At a split, of which a standard server is sent nothing (TS 24.581 6.5.4.16).
+    pub(crate) fn leave_behind(&mut self) {
+        let mut claims: Vec<Claim> = std::mem::take(&mut self.claims).into_values().collect();
+        claims.sort_by_key(Claim::is_granted);
+        self.left_behind.extend(claims.into_iter().map(|claim| claim.track));
+        self.endings.clear();
     }
 
     pub(crate) fn forget_all(&mut self) {
@@ -368,11 +390,13 @@ impl Claims {
     }
 
     pub(crate) fn is_ending(&self, track: &TrackInfo) -> bool {
-        self.endings.iter().any(|ending| ending.track.references == track.references)
+        let mut tracks = self.endings.iter().map(|ending| &ending.track).chain(&self.left_behind);
+        tracks.any(|ended| ended.references == track.references)
     }
 
     pub(crate) fn confirm_ending(&mut self, track: &TrackInfo) {
         self.endings.retain(|ending| ending.track.references != track.references);
+        self.left_behind.retain(|left| left.references != track.references);
     }
 
     pub(crate) fn abandon_endings(&mut self) {

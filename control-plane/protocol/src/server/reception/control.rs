@@ -309,7 +309,10 @@ impl ReceptionControl {
         to: MemberId,
         held: &Transmission,
     ) {
-        self.news.tell_stream(call, out, to, held, self.receives(to, held));
+        // A non-controlling function tells its own clients of a grant behind it (TS 24.581 6.5.4.6).
+        if held.sender.member() != to {
+            self.news.tell_stream(call, out, to, held, self.receives(to, held));
+        }
     }
 }
 

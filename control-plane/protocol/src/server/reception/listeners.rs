@@ -82,6 +82,10 @@ impl Receivers for Listeners {
         if call.floor.placed().is_empty() {
             return;
         }
+        // That of a talker here is told by the standard server that granted it.
+        if call.obeys_standard_server() && !ended.sender.is_above() {
+            return;
+        }
         let notice =
             if ended.overrides { Notice::OverrideEnded } else { Notice::TalkerStopped(ended) };
         for member in call.roster.members().filter(|&member| ended.sender != member.into()) {

@@ -86,11 +86,12 @@ impl News {
         let owed = self.0.entry(member).or_default();
         // A member's streams all bear one name, and the end of the last must not end the next.
         owed.ended.retain(|name| call.floor.all().iter().all(|held| held.name != *name));
-        owed.count = owed.ended.len() + call.floor.streams_for(member).count();
+        let live = call.floor.all().iter().filter(|held| held.sender.member() != member);
+        owed.count = owed.ended.len() + live.clone().count();
         for stream in &owed.ended {
             out.send(call, member, Notice::Reception(ReceptionNotice::StreamEnded(stream)));
         }
-        for held in call.floor.streams_for(member) {
+        for held in live {
             let is_receiving = audiences.contains(held.stream, member);
             let notice = ReceptionNotice::StreamBegan { held, is_receiving };
             out.send(call, member, Notice::Reception(notice));

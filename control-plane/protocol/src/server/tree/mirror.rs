@@ -75,7 +75,13 @@ pub(super) fn on_news(
         FromUpstream::Talkers { talkers, .. } => {
             mirrored = on_talkers(server, link, talkers, ends_others, *packet);
         }
-        FromUpstream::StreamEnded(name) => on_stream_ended(server, name),
+        FromUpstream::StreamEnded(name) => {
+            // Floor Release Multi Talker, of a talker here.
+            if !on_stream_ended(server, name) && is_standard && !server.rules.has_reception_control
+            {
+                relay_to_all(server, *packet);
+            }
+        }
         FromUpstream::OverrideEnded => on_override_ended(server, *packet),
         _ => on_idle(server, *packet),
     }
@@ -160,7 +166,10 @@ fn on_talkers(
         });
     }
     let is_standard = server.call.obeys_standard_server();
-    if is_standard && talkers.len() > 1 {
+    // During a merge it may lack a talker of ours.
+    let is_listed = |party| talkers.iter().any(|talker| is_announced(server, party, talker));
+    let is_whole = server.call.floor.placed().iter().all(|held| is_listed(held.sender));
+    if is_standard && talkers.len() > 1 && is_whole {
         // Its list is passed on once, and is out of date for anybody who is told later.
         for talker in talkers {
             note_stream(server, link, talker);
@@ -169,7 +178,7 @@ fn on_talkers(
         relay_to_all(server, taken);
         return None;
     }
-    let words = Some(taken).filter(|_| is_standard);
+    let words = Some(taken).filter(|_| is_standard && talkers.len() == 1);
     let known = server.call.floor.senders();
     // It has no list, and may or may not mean that the others have stopped.
     for &sender in known.iter().filter(|it| is_standard && !ends_others && it.is_above()) {
@@ -230,25 +239,33 @@ pub(super) fn make_way_for(server: &mut FloorServer, party: PartyId, grant: &Gra
     }
 }
 
-pub(super) fn on_stream_ended(server: &mut FloorServer, name: &StreamName) {
-    let is_standard = server.call.obeys_standard_server();
-    let known = server.call.floor.all().iter().filter(|it| is_standard || it.sender.is_above());
-    let Some(upstream) = server.links.upstream() else { return };
-    match name.select(known.map(|held| (held.sender, upstream.crossings.name_upstream(held)))) {
-        Some(sender) if sender.is_above() => server.end(sender, Reason::Released, None),
+/// Tells whether it was one of upstream's.
+pub(super) fn on_stream_ended(server: &mut FloorServer, name: &StreamName) -> bool {
+    let Some(upstream) = server.links.upstream() else { return false };
+    let may_be_meant = |held: &&Transmission| {
+        held.sender.is_above()
+            || (server.call.obeys_standard_server() && upstream.claims.is_granted(held.sender))
+    };
+    let known = server.call.floor.all().iter().filter(may_be_meant);
+    let named = known.map(|held| (held.sender, upstream.crossings.name_upstream(held)));
+    let Some(sender) = name.select(named) else { return false };
+    if sender.is_above() {
+        server.end(sender, Reason::Released, None);
+    } else {
         // Nothing else will tell our own transmitter.
-        Some(sender) => {
-            server.cut_off(sender, Reason::Ordered);
-            standard::forget_claim(server, sender);
-        }
-        None => {}
+        server.cut_off(sender, Reason::Ordered);
+        standard::forget_claim(server, sender);
     }
+    sender.is_above()
 }
 
 /// An Idle that is about the dual floor only.
 fn on_override_ended(server: &mut FloorServer, idle: AppPacket<'_>) {
     let floor = &server.call.floor;
-    let is_told_by_end = floor.overrider().is_some() && !floor.placed().is_empty();
+    let is_ours_to_tell =
+        |held: &Transmission| held.sender.is_above() || !server.call.obeys_standard_server();
+    let is_told_by_end =
+        floor.overrider().is_some_and(is_ours_to_tell) && !floor.placed().is_empty();
     displace(server, true, |_, _| false);
     if !is_told_by_end {
         relay_to_all(server, idle);

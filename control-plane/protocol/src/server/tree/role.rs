@@ -117,7 +117,7 @@ pub(crate) fn split(server: &mut FloorServer, reason: Reason) {
     out.report(Event::of_member(EventKind::CallSplit, upstream.link()).because(reason));
     // A standard server learns of a split from signalling, which ends the leg.
     if call.roster.has_standard_upstream() {
-        upstream.claims.forget_all();
+        upstream.claims.leave_behind();
     } else {
         upstream.crossings.withdraw_audiences(call, out);
     }

@@ -5,6 +5,8 @@ use super::*;
 in_both_services!(
     each_side_talks_in_turn_with_no_heartbeat,
     clients_behind_the_link_hear_each_other,
+    a_server_that_copies_locally_is_sent_nothing_back,
+    signalling_asks_for_a_client_that_declares_an_emergency,
     a_client_may_ignore_the_ssrcs_of_its_grant,
     a_client_that_cannot_queue_is_denied,
     a_waiter_keeps_its_place_with_no_heartbeat,
@@ -40,6 +42,41 @@ fn clients_behind_the_link_hear_each_other(service: Service) {
     scene.add_client(CHIEF, Leg::QUEUEING);
     scene.take_floor(DISPATCH);
     scene.assert_carried(DISPATCH, &[ENGINE, LADDER, CHIEF]);
+}
+
+/// This one does not, so its other client hears nothing.
+fn a_server_that_copies_locally_is_sent_nothing_back(service: Service) {
+    let mut link = standard_link("downstream");
+    link["dialect"]["copies_locally"] = true.into();
+    let mut scene = linked_with(service, json!({}), link);
+    scene.add_client(CHIEF, Leg::QUEUEING);
+    scene.take_floor(DISPATCH);
+    scene.assert_carried(DISPATCH, &[ENGINE, LADDER]);
+}
+
+fn signalling_asks_for_a_client_that_declares_an_emergency(service: Service) {
+    let mut scene = linked(service, json!({ "type": "emergency" }));
+    scene.send(ENGINE, Message::request(255));
+    scene.expect(ENGINE, Kind::Granted);
+    let reference = scene.server.temporary_identifier(DISPATCH);
+    let references = json!([reference]);
+    for (member, body, status, field) in [
+        (LINK, json!({ "references": [] }), 422, "references"),
+        (LINK, json!({ "upgrade": true }), 422, "upgrade"),
+        (LADDER, json!({ "references": references }), 409, "references"),
+    ] {
+        let path = format!("{}/transmission", member.path());
+        let reply = scene.node.request("PUT", &path, &body.to_string());
+        assert_eq!((reply.status, &reply.json["field"]), (status, &json!(field)), "{body}");
+    }
+
+    scene.judge.expect_request_by_signalling(reference);
+    let body = json!({ "references": references, "upgrade": true });
+    scene.node.ok("PUT", &format!("{}/transmission", LINK.path()), &body);
+    assert_eq!(scene.expect(ENGINE, Kind::Revoke).number(field::CAUSE), Some(4));
+    scene.release(ENGINE);
+    assert!(scene.expect(DISPATCH, Kind::Granted).indicates(indicator::EMERGENCY));
+    scene.assert_carried(DISPATCH, &[ENGINE, LADDER]);
 }
 
 fn a_client_may_ignore_the_ssrcs_of_its_grant(service: Service) {

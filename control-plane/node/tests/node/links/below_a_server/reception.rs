@@ -64,12 +64,15 @@ fn either_end_ends_one_viewers_reception() {
 
 /// Unless the server hears of the viewer, its T11 ends the stream.
 #[test]
-fn a_request_for_a_stream_of_the_nodes_own_goes_up_too() {
+fn the_node_grants_its_own_stream_and_tells_the_server_that_it_is_watched() {
     let mut scene = merged(Service::McVideo, json!({ "reception": "manual" }));
     scene.server.manual_reception = true;
     scene.take_floor(ENGINE);
     let stream = scene.expect_talker(LADDER, ENGINE);
-    assert!(ask_for(&mut scene, LADDER, &stream));
+    scene.judge.allow_requests_for_silent_viewers();
+    scene.send_unjudged(LADDER, &stream.about_its_stream(Kind::ReceiveRequest));
+    assert_eq!(scene.expect(LADDER, Kind::ReceiveResponse).number(field::RESULT), Some(1));
+    scene.until("the node has asked", |scene| scene.server.receptions_granted == 1);
     scene.assert_carried(ENGINE, &[LADDER, DISPATCH]);
 }
 

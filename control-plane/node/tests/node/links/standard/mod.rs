@@ -17,7 +17,7 @@ pub(super) use self::controlling::Controlling;
 pub(super) use self::formats::{Kind, Service, field, indicator, source};
 pub(super) use self::leg::{Leg, Packet};
 pub(super) use self::non_controlling::NonControlling;
-pub(super) use self::scene::{CALL, LINK_SILENCE, Scene, standard_link};
+pub(super) use self::scene::{CALL, LINK, LINK_SILENCE, Scene, standard_link};
 pub(super) use self::server::Who;
 pub(super) use self::wire::{Message, Track};
 

@@ -98,6 +98,10 @@ impl Server for NonControlling {
 }
 
 impl NonControlling {
+    pub(crate) fn temporary_identifier(&mut self, who: Who) -> u32 {
+        self.participant(who).temporary_identifier
+    }
+
     fn participant(&mut self, who: Who) -> &mut Participant {
         self.participants.iter_mut().find(|participant| participant.who == who).unwrap()
     }

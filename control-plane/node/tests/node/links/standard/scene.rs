@@ -15,7 +15,7 @@ use super::{Controlling, Kind, Leg, Message, NonControlling, Packet, Service, Wh
 use crate::harness::{Node, PATIENCE, rtp};
 
 pub(crate) const CALL: &str = "/v1/calls/fire";
-const LINK: Who = Who("link");
+pub(crate) const LINK: Who = Who("link");
 
 /// Short, so that a heartbeat or a timeout would show within any scene.
 pub(crate) const LINK_SILENCE: Duration = Duration::from_millis(90);

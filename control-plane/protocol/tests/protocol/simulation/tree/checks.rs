@@ -91,6 +91,14 @@ impl<S: Service> Forest<S> {
             assert!(!journey.streams.contains(&(call, stream.id)), "a packet goes round a loop");
             journey.streams.push((call, stream.id));
             for &next in &stream.receivers {
+                if let Some(leg) = self.legs.get(&next).filter(|_| next == from) {
+                    let mut below = self.calls[leg.below].distributor.streams.iter();
+                    assert!(
+                        !below.any(|it| it.sender == next && transmitter(it) == sender),
+                        "once, and never back: {sender:?} is heard again by its echo"
+                    );
+                    continue;
+                }
                 // A probe's late answer can close a ring for a moment. The packet still stops at home.
                 let is_in_ring = self.legs.contains_key(&next) && self.root_of(call).is_none();
                 assert!(
@@ -136,7 +144,11 @@ impl<S: Service> Forest<S> {
                 let stream = call.distributor.stream(stream);
                 let (from, sender) = (stream.sender, transmitter(stream));
                 let saved = call.saved_routes.as_ref().and_then(|routes| routes.get(&sender));
-                assert!(receiver != from, "only to the entitled: media goes back the way it came");
+                let leg = self.legs.get(&receiver);
+                assert!(
+                    receiver != from || leg.is_some_and(|it| it.returns_media && it.above == index),
+                    "only to the entitled: media goes back the way it came"
+                );
                 assert!(
                     self.legs.contains_key(&receiver)
                         || saved.map_or(call.is_automatic(sender), |it| it.contains(&receiver))

@@ -54,6 +54,8 @@ pub(super) struct Leg {
     pub is_cut: bool,
     /// Each of its calls takes the other for a standard server.
     pub is_standard: bool,
+    /// What comes up it is also sent back down (TS 24.581 6.5.4.12).
+    pub returns_media: bool,
 }
 
 impl Leg {
@@ -210,8 +212,12 @@ impl<S: Service> Forest<S> {
         let (id, mut profile) = self.new_profile(true);
         trace!("  {id:?} links call {below} to call {above}, standard {is_standard}");
         profile.moderator = true;
-        profile.control.iter_mut().for_each(|control| control.dialect.standard_link = is_standard);
-        self.legs.insert(id, Leg { above, below, is_cut: false, is_standard });
+        let returns_media = is_standard && id.0 % 2 == 0;
+        if let Some(control) = &mut profile.control {
+            control.dialect.standard_link = is_standard;
+            control.dialect.copies_locally = is_standard && !returns_media;
+        }
+        self.legs.insert(id, Leg { above, below, is_cut: false, is_standard, returns_media });
         self.calls[below].upstream = Some(id);
         for (call, direction) in [(above, Direction::Downstream), (below, Direction::Upstream)] {
             profile.link = Some(direction);

@@ -101,6 +101,11 @@ fn merge_and_split<S: Service>(is_standard: bool) {
     forest.ask(top, 0);
     forest.check_agreement();
     forest.split(LEAF);
+    if is_standard {
+        // It is sent nothing, and learns of the split by the end of the leg.
+        forest.unlink(LEAF);
+        forest.pass(ms(200));
+    }
     assert_eq!(forest.follow_packet(talker).streams, [stream]);
     forest.expect_turns(ROOT, &[top]);
     forest.expect_turns(LEAF, &[talker, first, second]);

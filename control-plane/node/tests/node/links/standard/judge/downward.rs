@@ -105,6 +105,13 @@ impl DownwardJudge {
         self.may_end_receptions = true;
     }
 
+    /// Signalling carries a client's request, which so never crosses the link.
+    pub(crate) fn expect_request_by_signalling(&mut self, reference: u32) {
+        let participant_type = "unknown".to_owned();
+        let track = Track { queueing: true, participant_type, references: vec![reference] };
+        self.server_sent(&Message::request(0).on(&track));
+    }
+
     /// Anybody's request may pre-empt, and anybody's release may end a transmission.
     fn note(&mut self, kind: Kind) {
         match kind {
