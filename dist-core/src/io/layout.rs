@@ -3,9 +3,10 @@
 //!
 //! | Part | Holds |
 //! |---|---|
-//! | A page | [`MAGIC`], the sizes, the counts of receipts, and the headers of the last `recvmmsg` |
+//! | A page | [`MAGIC`], the sizes, the counts of receipts and seams, and the headers of the last `recvmmsg` |
 //! | Serial numbers | For each buffer, when it was lent to the kernel, which fills them in that order |
 //! | Receipts | The copies of the present round that the kernel has, by socket and by AF_XDP |
+//! | Seams | How far each spliced stream has got |
 //! | Buffers | Each as io_uring's multishot `recvmsg` lays it out, whatever the back end |
 
 #![forbid(unsafe_code)]
@@ -18,12 +19,16 @@ pub(super) const MAGIC: [u8; 8] = *b"mcdist\x001";
 pub(super) const SIZES_OFFSET: usize = 8;
 /// A `u32` for each list of receipts.
 pub(super) const RECEIPT_COUNTS_OFFSETS: [usize; 2] = [16, 20];
+pub(super) const SEAM_COUNT_OFFSET: usize = 24;
 pub(super) const HEADERS_OFFSET: usize = 64;
 /// Datagrams asked for in one `recvmmsg`. Each is a header to prepare, whether it is filled or not.
 pub(super) const READ_BATCH: usize = 32;
 const PAGE_BYTES: usize = 4096;
 /// In each list. Further copies of a round would be sent twice.
 pub(super) const MAX_RECEIPTS: usize = 1 << 17;
+/// Two for each endpoint. Further streams leap, as they do when nothing is kept.
+pub(super) const MAX_SEAMS: usize = 1 << 18;
+pub(super) const SEAM_WORDS: usize = 5;
 
 // Within a buffer. The first `u32` is not zero once the length is there.
 pub(super) const LENGTH_OFFSET: usize = 8;
@@ -53,9 +58,13 @@ impl Layout {
         self.serial(self.buffers).next_multiple_of(PAGE_BYTES) + list * 8 * MAX_RECEIPTS
     }
 
+    pub(super) fn seam(self, place: usize) -> usize {
+        self.receipts(RECEIPT_COUNTS_OFFSETS.len()) + place * 8 * SEAM_WORDS
+    }
+
     pub(super) fn buffer(self, buffer: usize) -> usize {
         let stride = (PAYLOAD_OFFSET + self.max_packet_bytes).next_multiple_of(64);
-        self.receipts(RECEIPT_COUNTS_OFFSETS.len()) + buffer * stride
+        self.seam(MAX_SEAMS) + buffer * stride
     }
 
     pub(super) fn bytes(self) -> usize {

@@ -14,7 +14,7 @@ use super::layout::{
     SIZES_OFFSET,
 };
 use super::mapping::Mapping;
-use super::{Port, Receipts};
+use super::{Port, Receipts, Seams};
 
 /// A received datagram, and the sole right to its buffer until [`Pool::release`] takes it.
 pub(crate) struct Datagram {
@@ -54,7 +54,7 @@ impl Pool {
     }
 
     /// One whose memory is a file, in which the next run finds this one's
-    /// [leftovers](super::take_leftovers).
+    /// [remains](super::Remains).
     pub(crate) fn lasting(buffers: usize, max_packet_bytes: usize) -> io::Result<(Self, File)> {
         let layout = Layout { buffers, max_packet_bytes };
         let file = File::from(memfd_create("mcdist-packets", MFdFlags::MFD_CLOEXEC)?);
@@ -78,6 +78,10 @@ impl Pool {
     /// The lists for sockets and for AF_XDP.
     pub(crate) fn receipts(&self) -> [Rc<Receipts>; 2] {
         [0, 1].map(|list| Rc::new(Receipts::new(self.memory(), self.layout, list)))
+    }
+
+    pub(crate) fn seams(&self) -> Seams {
+        Seams::new(self.memory(), self.layout)
     }
 
     pub(crate) fn capacity(&self) -> usize {

@@ -14,7 +14,7 @@ const RECIPIENT_BITS: u32 = 48;
 
 /// Tells a stream's receivers apart in a way that outlives the process: a hash of their ports.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub(crate) struct Recipient(u64);
+pub(crate) struct Recipient(pub(super) u64);
 
 impl Recipient {
     #[inline]
@@ -27,7 +27,7 @@ impl Recipient {
         Self::new(destination.remote, own_port)
     }
 
-    fn new(remote: SocketAddr, own_port: u16) -> Self {
+    pub(crate) fn new(remote: SocketAddr, own_port: u16) -> Self {
         let mix = |hash: u64, word: u64| {
             (hash.rotate_left(32) ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15)
         };

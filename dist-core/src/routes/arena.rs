@@ -49,11 +49,13 @@ impl<T> Arena<T> {
         }
     }
 
-    pub(crate) fn iter(&self) -> impl Iterator<Item = &T> {
-        self.pages.iter().flatten().filter_map(|entry| match entry {
-            Entry::Taken(value) => Some(&**value),
-            Entry::Free { .. } => None,
-        })
+    /// Those that are taken.
+    pub(crate) fn slots(&self) -> Vec<Slot> {
+        let entries = (0..).zip(self.pages.iter().flatten());
+        entries
+            .filter(|(_, entry)| matches!(entry, Entry::Taken(_)))
+            .map(|(slot, _)| slot)
+            .collect()
     }
 
     fn grow(&mut self) -> Slot {

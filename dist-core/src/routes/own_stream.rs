@@ -7,7 +7,7 @@ use crate::SplicePosition;
 use crate::types::allowance::{Allowance, Rate};
 use crate::types::rtp::{FIXED_HEADER_BYTES, Header};
 use crate::types::spec::Media;
-use crate::types::splicer::{Furthest, Splicer, ticks};
+use crate::types::splicer::{Furthest, Seam, Splicer, ticks};
 
 /// A position is reported after this many packets, or once timestamps have gained this much on the
 /// clock. After a restart the stream leaps further than it can have got since, but not so far that a
@@ -34,6 +34,8 @@ pub(crate) struct OwnStream {
     pub(crate) octets: u32,
     pub(crate) packets_at_last_report: u32,
     reported: Option<Furthest>,
+    /// Its first source may be the one that an earlier run was in the middle of.
+    is_at_seam: bool,
     gain_reports: Allowance,
 }
 
@@ -50,6 +52,7 @@ impl OwnStream {
             octets: 0,
             packets_at_last_report: 0,
             reported: None,
+            is_at_seam: false,
             gain_reports: Allowance::default(),
         }
     }
@@ -76,6 +79,12 @@ impl OwnStream {
         }
     }
 
+    /// Goes on from exactly where an earlier run was.
+    pub(crate) fn resume_at(&mut self, seam: Seam) {
+        self.splicer = Splicer::from_seam(seam, self.splicer.clock_rate());
+        self.is_at_seam = true;
+    }
+
     pub(crate) fn ssrc(&self) -> u32 {
         self.furthest().ssrc
     }
@@ -89,7 +98,9 @@ impl OwnStream {
     }
 
     pub(crate) fn carry(&mut self, source: Option<Slot>) {
-        self.splicer.cut();
+        if !std::mem::take(&mut self.is_at_seam) || source.is_none() {
+            self.splicer.cut();
+        }
         self.source = source;
         self.lacks_parameter_sets = true;
         self.has_sender_reports = false;

@@ -175,6 +175,7 @@ impl Commands<'_> {
         let ports = endpoint.private_ports.iter().flat_map(|ports| ports.iter().flatten());
         ports.for_each(|port| self.forwarder.common.backend.forget(port));
         let id = endpoint.id;
+        self.forwarder.common.splices.forget(slot);
         self.forwarder.common.routes.remove_endpoint(id);
     }
 }

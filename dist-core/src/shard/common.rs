@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::direct_sender::{DirectSender, Purpose};
+use super::splices::Splices;
 use crate::DropReason;
 use crate::io::{Backend, Datagram, Pool};
 use crate::routes::{Routes, Slot};
@@ -16,6 +17,7 @@ pub(super) struct Common {
     pub(super) routes: Routes,
     pub(super) direct: DirectSender,
     pub(super) reporter: Reporter,
+    pub(super) splices: Splices,
     pub(super) counters: Arc<ShardCounters>,
 }
 

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::time::Instant;
 
 use super::egress::{Egress, Round};
+use super::splices::Splices;
 use crate::DropReason;
 use crate::io::{Port, Run};
 use crate::routes::{Arena, Endpoint, FlowKey, Packet, ParameterSets, Slot, Stream, outranks};
@@ -34,6 +35,7 @@ pub(super) struct FanOut<'a, 'round> {
     pub(super) packets: &'a [Packet],
     pub(super) counters: &'a ShardCounters,
     pub(super) reporter: &'a mut Reporter,
+    pub(super) splices: &'a Splices,
     pub(super) now: Instant,
 }
 
@@ -117,6 +119,7 @@ impl FanOut<'_, '_> {
         let Some(own) = self.round.endpoints[receiver].own_stream_mut(media) else { return };
         let Some(payload_type) = number else {
             self.packets.iter().for_each(|packet| own.skip(packet.header));
+            self.splices.note(receiver, &self.round.endpoints[receiver], media);
             return self.count_withheld();
         };
         let first = &self.packets[0];
@@ -129,6 +132,7 @@ impl FanOut<'_, '_> {
             let header = Header { payload_type, ..packet.header };
             endpoint.own_stream_mut(media)?.place(header, packet.datagram.len(), media, now)
         });
+        self.splices.note(receiver, &self.round.endpoints[receiver], media);
         self.round.endpoints[receiver].report_splice(media, now, self.reporter);
     }
 

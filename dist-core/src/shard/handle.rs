@@ -327,7 +327,7 @@ impl Shard {
         self.unflushed = true;
     }
 
-    fn let_shard_run(&mut self) {
+    pub(super) fn let_shard_run(&mut self) {
         assert!(self.is_running(), "a shard ends only when told to, or by a panic of its own");
         self.mailbox.bell.ring();
         thread::sleep(Duration::from_micros(20));

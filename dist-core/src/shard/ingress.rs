@@ -354,6 +354,7 @@ impl Ingress {
         }
         let endpoint = &mut forwarder.common.routes.endpoints[slot];
         if let Some(packet) = endpoint.next_tone_packet(now) {
+            forwarder.common.splices.note(slot, endpoint, Media::Audio);
             endpoint.report_splice(Media::Audio, now, &mut forwarder.common.reporter);
             forwarder.common.send_direct(&packet, None, Purpose::Tone, [slot]);
         }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crossbeam::queue::ArrayQueue;
 
 use super::taps::Tap;
-use crate::io::{Bell, BlockIndex, Leftover};
+use crate::io::{Bell, BlockIndex, Remains};
 use crate::routes::{Endpoint, Latch, ParameterSets};
 use crate::types::reporter::Event;
 use crate::types::spec::Media;
@@ -40,7 +40,7 @@ pub(crate) enum Command {
     Tap(Box<Tap>),
     /// Ends the pause that it was started in. With what every shard of the earlier run has left, if
     /// there was one.
-    Resume(Option<Arc<[Leftover]>>),
+    Resume(Option<Arc<Remains>>),
     Stop,
 }
 

@@ -31,6 +31,7 @@ mod replay;
 mod reports;
 mod retry;
 mod scheduler;
+mod splices;
 mod taps;
 mod worker;
 

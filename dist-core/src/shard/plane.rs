@@ -9,7 +9,7 @@ use core_affinity::CoreId;
 use super::link_ports::LinkPorts;
 use super::mailbox::{Command, Mailbox};
 use super::worker::{Parts, Started, Worker};
-use crate::io::{Binder, Block, Leftover, Sockets, take_leftovers};
+use crate::io::{Binder, Block, Remains, Sockets};
 use crate::types::config::PORTS_PER_SHARD;
 use crate::types::reporter::Wake;
 use crate::xdp::Xdp;
@@ -68,18 +68,20 @@ impl DataPlane {
         if !std::mem::take(&mut self.is_paused) {
             return 0;
         }
-        let take = |file| {
-            take_leftovers(file).unwrap_or_else(|cause| {
-                tracing::warn!("cannot recover the packets that the last run had read: {cause}");
-                Vec::new()
-            })
-        };
-        let leftovers: Arc<[Leftover]> = earlier.iter().flat_map(take).collect();
+        let mut remains = Remains::default();
+        for cause in earlier.iter().filter_map(|file| remains.take_from(file).err()) {
+            tracing::warn!("cannot recover the packets that the last run had read: {cause}");
+        }
+        let remains = Arc::new(remains);
         for shard in &mut self.shards {
-            shard.send(Command::Resume((!earlier.is_empty()).then(|| Arc::clone(&leftovers))));
+            shard.send(Command::Resume((!earlier.is_empty()).then(|| Arc::clone(&remains))));
             shard.flush();
         }
-        leftovers.len()
+        // Each lets go of them when it is done. Until then its own memory does not have all of this.
+        while Arc::strong_count(&remains) > 1 {
+            self.shards.iter_mut().for_each(Shard::let_shard_run);
+        }
+        remains.leftovers.len()
     }
 
     fn launch(binder: &Binder, wake: &Wake) -> Result<Self, StartError> {

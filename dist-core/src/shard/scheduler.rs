@@ -240,6 +240,7 @@ impl Scheduler {
                 share,
                 counters: &common.counters,
                 reporter: &mut common.reporter,
+                splices: &common.splices,
                 now,
             };
             fan_out.send();

@@ -21,8 +21,9 @@ use super::horizon::Horizon;
 use super::ingress::Ingress;
 use super::load::thread_cpu_time;
 use super::mailbox::{Command, Mailbox};
-use super::replay::replay;
+use super::replay::{replay, resume_splices};
 use super::scheduler::Scheduler;
+use super::splices::Splices;
 use crate::io::{self, BLOCK_SOCKETS, Datagram, Pool, Sockets};
 use crate::routes::Routes;
 use crate::types::reporter::{Event, Reporter, Wake};
@@ -104,6 +105,7 @@ impl Worker {
         }
         let common = Common {
             backend,
+            splices: Splices(is_kept.then(|| pool.seams())),
             pool,
             routes: Routes::default(),
             direct: DirectSender::new(Arc::clone(&sockets), Arc::clone(&counters)),
@@ -190,10 +192,11 @@ impl Worker {
         let Self { ingress, forwarder, closing, sources, .. } = self;
         match command {
             Command::Stop => self.phase = Phase::Stopping,
-            Command::Resume(leftovers) => {
-                if let Some(leftovers) = leftovers {
+            Command::Resume(remains) => {
+                if let Some(remains) = remains {
                     forwarder.scheduler.catch_up(now);
-                    replay(&leftovers, &self.sockets, ingress, forwarder, now);
+                    resume_splices(&remains, &mut forwarder.common);
+                    replay(&remains.leftovers, &self.sockets, ingress, forwarder, now);
                 }
                 self.phase = Phase::Running;
                 // The pause may have silenced it for commands that still wait.

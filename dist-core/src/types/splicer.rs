@@ -61,6 +61,45 @@ struct Piece {
     has_begun: bool,
 }
 
+/// What it takes for another process to go on with a stream.
+#[derive(Clone, Copy)]
+pub(crate) struct Seam {
+    last: Furthest,
+    piece: Option<Piece>,
+}
+
+impl Seam {
+    pub(crate) fn ssrc(&self) -> u32 {
+        self.last.ssrc
+    }
+
+    pub(crate) fn pack(self) -> ([u64; 3], Instant) {
+        let pair = |high: u32, low: u32| u64::from(high) << 32 | u64::from(low);
+        let Furthest { ssrc, sequence, timestamp, time } = self.last;
+        let mut words = [pair(ssrc, timestamp), 0, sequence.into()];
+        // One that has not begun is made again by its first packet.
+        if let Some(piece) = self.piece.filter(|piece| piece.has_begun) {
+            words[1] = pair(piece.source, piece.timestamp_shift);
+            words[2] |=
+                u64::from(piece.sequence_shift) << 16 | u64::from(piece.span) << 32 | 1 << 48;
+        }
+        (words, time)
+    }
+
+    pub(crate) fn unpack([last, shifted, numbers]: [u64; 3], time: Instant) -> Self {
+        let piece = Piece {
+            source: (shifted >> 32) as u32,
+            timestamp_shift: shifted as u32,
+            sequence_shift: (numbers >> 16) as u16,
+            span: (numbers >> 32) as u16,
+            has_begun: true,
+        };
+        let (ssrc, timestamp) = ((last >> 32) as u32, last as u32);
+        let last = Furthest { ssrc, sequence: numbers as u16, timestamp, time };
+        Self { last, piece: (numbers >> 48 != 0).then_some(piece) }
+    }
+}
+
 impl Splicer {
     /// For a stream that keeps the SSRC and the numbers of its first piece.
     #[must_use]
@@ -84,6 +123,14 @@ impl Splicer {
     /// For a stream that goes on from `last`.
     pub(crate) fn after(last: Furthest, clock_rate: u32) -> Self {
         Self { last: Some(last), ..Self::new(clock_rate) }
+    }
+
+    pub(crate) fn from_seam(Seam { last, piece }: Seam, clock_rate: u32) -> Self {
+        Self { piece, ..Self::after(last, clock_rate) }
+    }
+
+    pub(crate) fn seam(&self) -> Option<Seam> {
+        self.last.map(|last| Seam { last, piece: self.piece })
     }
 
     pub(crate) fn furthest(&self) -> Option<Furthest> {

@@ -166,6 +166,34 @@ fn a_grant_a_reception_and_their_ends_outlive_a_kill_that_comes_before_the_store
 }
 
 #[test]
+fn a_spliced_stream_goes_on_with_the_next_number_and_its_own_clock() {
+    let unit = Unit::new();
+    let mut node = unit.start("");
+    node.put_call("fire", patient(json!({})));
+    let talker = Member::handset().join(&node, "fire", "engine-7");
+    let wall = Member::plain().join_with(&node, "fire", "wall", json!({ "splice": true }));
+    let ssrc = talker.transmit();
+    let next = || {
+        let packet = wall.next_video();
+        (
+            u16::from_be_bytes([packet[2], packet[3]]),
+            u32::from_be_bytes(*packet[4..].first_chunk().unwrap()),
+        )
+    };
+    send(&talker, ssrc, 0..1);
+    let (sequence, timestamp) = next();
+    for (signal, number) in ENDINGS.into_iter().zip(1..) {
+        // The run in between sends it nothing.
+        end(node, signal);
+        end(unit.start(""), signal);
+        send(&talker, ssrc, number..number + 1);
+        node = unit.start("");
+        let ticks = 3000 * u32::from(number);
+        assert_eq!(next(), (sequence.wrapping_add(number), timestamp.wrapping_add(ticks)));
+    }
+}
+
+#[test]
 fn what_finds_no_room_meanwhile_is_counted() {
     let unit = Unit::new();
     let node = unit.start("--receive-buffer 16KiB");
