@@ -24,7 +24,7 @@ impl BufferRing {
     ///
     /// # Safety
     ///
-    /// The result must outlive every receive that is submitted to `ring`.
+    /// The result must outlive every receive that is submitted to `ring`, or be unregistered first.
     pub(super) unsafe fn register(ring: &IoUring, pool: &Pool) -> io::Result<Self> {
         let capacity = pool.capacity();
         let entries = Mapping::anonymous(capacity * size_of::<BufRingEntry>())?;

@@ -4,7 +4,7 @@
 //! | Part | Holds |
 //! |---|---|
 //! | A page | [`MAGIC`], the sizes, the counts of receipts and seams, and the headers of the last `recvmmsg` |
-//! | Serial numbers | For each buffer, when it was lent to the kernel, which fills them in that order |
+//! | Serial numbers | For each buffer, when it was lent to the kernel, which fills them in that order. Zero if it is free |
 //! | Receipts | The copies of the present round that the kernel has, by socket and by AF_XDP |
 //! | Seams | How far each spliced stream has got |
 //! | Buffers | Each as io_uring's multishot `recvmsg` lays it out, whatever the back end |

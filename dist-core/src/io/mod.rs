@@ -97,6 +97,7 @@ pub(crate) fn open_backend(
     sockets: &Arc<Sockets>,
     bell: &Arc<Bell>,
     pool: &Pool,
+    is_kept: bool,
 ) -> Result<(Box<dyn Backend>, Option<Shortfall>), StartError> {
     let mmsg = || {
         let mmsg = Mmsg::new(Arc::clone(sockets), Arc::clone(bell));
@@ -105,7 +106,7 @@ pub(crate) fn open_backend(
     if config.io == Io::Sockets {
         return Ok((mmsg()?, None));
     }
-    match Uring::new(sockets, bell, pool).map_err(|cause| StartError::Uring { cause }) {
+    match Uring::new(sockets, bell, pool, is_kept).map_err(|cause| StartError::Uring { cause }) {
         Ok(uring) => Ok((Box::new(uring), None)),
         Err(error) if config.io == Io::Auto => {
             Ok((mmsg()?, Some(error.shortfall().after("falling back to recvmmsg and sendmmsg:"))))

@@ -65,14 +65,12 @@ impl Pool {
             pool.memory.store(SIZES_OFFSET, [buffers as u32, max_packet_bytes as u32]);
             pool.memory.store(0, MAGIC);
         }
-        // The pages come now, and not while packets wait.
-        pool.free.iter().for_each(|&buffer| pool.mark_empty(buffer));
         Ok((pool, file))
     }
 
     fn within(memory: Mapping, layout: Layout) -> Self {
         let free = (0..layout.buffers).rev().map(|buffer| buffer as u16).collect();
-        Self { memory: Rc::new(memory), layout, free, held: 0, serial: 0 }
+        Self { memory: Rc::new(memory), layout, free, held: 0, serial: 1 }
     }
 
     /// The lists for sockets and for AF_XDP.
@@ -102,8 +100,7 @@ impl Pool {
 
     pub(crate) fn release(&mut self, datagram: Datagram) {
         self.held -= 1;
-        self.mark_empty(datagram.buffer);
-        self.free.push(datagram.buffer);
+        self.discard(datagram.buffer);
     }
 
     /// Takes a datagram that an earlier run has read. Its buffer stays marked as empty, so that a
@@ -122,8 +119,9 @@ impl Pool {
         Some(datagram)
     }
 
-    /// For a buffer that the kernel does not have.
-    pub(super) fn mark_empty(&self, buffer: u16) {
+    /// Takes back a buffer that the kernel may have written to.
+    pub(super) fn discard(&mut self, buffer: u16) {
+        self.take_back(buffer);
         let start = self.layout.buffer(buffer.into());
         // SAFETY: a buffer is aligned, and no reference reaches the part before its payload.
         unsafe {
@@ -142,14 +140,19 @@ impl Pool {
     /// A free buffer for the kernel to fill. It comes back by `accept` or `take_back`.
     pub(super) fn lend(&mut self) -> Option<u16> {
         let buffer = self.free.pop()?;
-        // SAFETY: the serial numbers are aligned, and only this writes them.
-        unsafe { self.memory.store(self.layout.serial(buffer.into()), self.serial) };
+        self.set_serial(buffer, self.serial);
         self.serial += 1;
         Some(buffer)
     }
 
     pub(super) fn take_back(&mut self, unused: u16) {
+        self.set_serial(unused, 0);
         self.free.push(unused);
+    }
+
+    fn set_serial(&self, buffer: u16, serial: u64) {
+        // SAFETY: the serial numbers are aligned, and only this writes them.
+        unsafe { self.memory.store(self.layout.serial(buffer.into()), serial) };
     }
 
     /// Takes a buffer that the kernel has filled from a datagram of `length` bytes.

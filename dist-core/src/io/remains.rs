@@ -58,6 +58,9 @@ impl Remains {
     }
 }
 
+/// What precedes a buffer's payload.
+type Head = [u8; PAYLOAD_OFFSET];
+
 struct Memory<'a> {
     file: &'a File,
     layout: Layout,
@@ -66,45 +69,48 @@ struct Memory<'a> {
 impl Memory<'_> {
     fn leftovers(&self) -> io::Result<Vec<Leftover>> {
         let serials = self.words(self.layout.serial(0), self.layout.buffers)?;
-        let mut by_buffer = Vec::new();
-        for (buffer, &serial) in serials.iter().enumerate() {
-            by_buffer.push(self.leftover(buffer, serial)?.map(|leftover| (serial, leftover)));
+        let mut lent: Vec<_> = serials.into_iter().zip(0..).filter(|it| it.0 != 0).collect();
+        lent.sort_unstable();
+        let (mut leftovers, mut places) = (Vec::new(), HashMap::new());
+        for (serial, buffer) in lent {
+            let head = read(self.file, self.layout.buffer(buffer))?;
+            // The kernel had not got to this one, nor so to any later one.
+            if field(&head, ADDRESS_OFFSET) == [0; 2] {
+                break;
+            }
+            if let Some(leftover) = self.leftover(buffer, serial, &head)? {
+                places.insert(buffer, leftovers.len());
+                leftovers.push(leftover);
+            }
         }
         for (list, offset) in RECEIPT_COUNTS_OFFSETS.into_iter().enumerate() {
             let count = read_number(self.file, offset)?.min(MAX_RECEIPTS);
             for receipt in self.words(self.layout.receipts(list), count)?.into_iter().map(Receipt) {
-                if let Some(Some((_, leftover))) = by_buffer.get_mut(usize::from(receipt.buffer()))
-                {
-                    leftover.served.push(receipt.recipient());
+                if let Some(&place) = places.get(&receipt.buffer().into()) {
+                    leftovers[place].served.push(receipt.recipient());
                 }
             }
         }
-        let mut leftovers: Vec<_> = by_buffer.into_iter().flatten().collect();
-        leftovers.sort_by_key(|&(serial, _)| serial);
-        Ok(leftovers.into_iter().map(|(_, leftover)| leftover).collect())
+        Ok(leftovers)
     }
 
-    fn leftover(&self, buffer: usize, serial: u64) -> io::Result<Option<Leftover>> {
-        let start = self.layout.buffer(buffer);
-        let head: [u8; PAYLOAD_OFFSET] = read(self.file, start)?;
-        if field(&head, ADDRESS_OFFSET) == [0; 2] {
-            return Ok(None);
-        }
-        let length = if field(&head, 0) == [0; 4] {
+    fn leftover(&self, buffer: usize, serial: u64, head: &Head) -> io::Result<Option<Leftover>> {
+        let length = if field(head, 0) == [0; 4] {
             // The run ended in `recvmmsg`, which writes the length elsewhere.
             let header = HEADERS_OFFSET + serial as usize % READ_BATCH * size_of::<libc::mmsghdr>();
             read_number(self.file, header + offset_of!(libc::mmsghdr, msg_len))?
         } else {
-            u32::from_ne_bytes(field(&head, LENGTH_OFFSET)) as usize
+            u32::from_ne_bytes(field(head, LENGTH_OFFSET)) as usize
         };
         // That run would have dropped it too.
         if length > self.layout.max_packet_bytes {
             return Ok(None);
         }
         let mut payload = vec![0; length];
-        self.file.read_exact_at(&mut payload, (start + PAYLOAD_OFFSET) as u64)?;
-        let port = u16::from_be_bytes(field(&head, PORT_OFFSET));
-        let from = address::decode(&field(&head, ADDRESS_OFFSET));
+        self.file
+            .read_exact_at(&mut payload, (self.layout.buffer(buffer) + PAYLOAD_OFFSET) as u64)?;
+        let port = u16::from_be_bytes(field(head, PORT_OFFSET));
+        let from = address::decode(&field(head, ADDRESS_OFFSET));
         Ok(Some(Leftover { port, from, payload, served: Vec::new() }))
     }
 
@@ -115,7 +121,7 @@ impl Memory<'_> {
     }
 }
 
-fn field<const BYTES: usize>(head: &[u8; PAYLOAD_OFFSET], offset: usize) -> [u8; BYTES] {
+fn field<const BYTES: usize>(head: &Head, offset: usize) -> [u8; BYTES] {
     std::array::from_fn(|index| head[offset + index])
 }
 

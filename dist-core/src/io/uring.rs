@@ -71,11 +71,18 @@ pub(super) struct Uring {
     /// The requests to submit at the next receive.
     unarmed: Vec<Request>,
     headers: Vec<libc::msghdr>,
+    /// The sockets outlive the process, so nobody waits for the ring to let go of them.
+    is_kept: bool,
 }
 
 impl Uring {
     /// Fails unless this thread can really use everything that the back end needs.
-    pub(super) fn new(sockets: &Arc<Sockets>, bell: &Bell, pool: &Pool) -> io::Result<Self> {
+    pub(super) fn new(
+        sockets: &Arc<Sockets>,
+        bell: &Bell,
+        pool: &Pool,
+        is_kept: bool,
+    ) -> io::Result<Self> {
         let ring = IoUring::builder()
             .setup_single_issuer()
             .setup_defer_taskrun()
@@ -88,7 +95,7 @@ impl Uring {
         let mut files = vec![bell.as_fd().as_raw_fd()];
         let shared = sockets.iter().filter(|(index, _)| index.is_shared());
         files.extend(shared.map(|(_, socket)| socket.as_raw_fd()));
-        // SAFETY: `drop` cancels the receives before any field is dropped.
+        // SAFETY: `drop` unregisters it, or cancels the receives, before any field is dropped.
         let buffers = unsafe { BufferRing::register(&ring, pool) }?;
         let mut receive_layout = Box::new(empty_header());
         receive_layout.msg_namelen = ADDRESS_BYTES as _;
@@ -102,6 +109,7 @@ impl Uring {
             listeners: Listeners::default(),
             unarmed: vec![Request::Bell],
             headers: Vec::with_capacity(Outbox::CAPACITY),
+            is_kept,
         };
         uring.ring.submitter().register_files(&files)?;
         uring.ring.submit()?;
@@ -146,7 +154,8 @@ impl Uring {
             if self.ring.submission().is_full() {
                 self.submit();
             }
-            // SAFETY: the layout and the buffers live until `drop` has cancelled the request.
+            // SAFETY: the kernel copies the layout as it takes the request, and the buffers live until
+            // `drop` has taken them back.
             unsafe { self.ring.submission().push(&entry.user_data(request.user_data())) }
                 .expect("the submission queue has just been given room");
         }
@@ -201,8 +210,7 @@ impl Uring {
             }
             let Some(buffer) = cqueue::buffer_select(completion.flags()) else { continue };
             let Some(port) = port.filter(|_| completion.result() >= 0) else {
-                pool.mark_empty(buffer);
-                pool.take_back(buffer);
+                pool.discard(buffer);
                 continue;
             };
             // SAFETY: the completion hands back a buffer that `refill` lent. It is aligned, and
@@ -290,7 +298,11 @@ impl Drop for Uring {
     fn drop(&mut self) {
         let submitter = self.ring.submitter();
         // Without buffers, the receives can take nothing from sockets that may outlive us.
-        let _ = submitter.unregister_buf_ring(BufferRing::GROUP);
+        let is_harmless = submitter.unregister_buf_ring(BufferRing::GROUP).is_ok();
+        // Cancelling takes the kernel the square of their number: seconds, with many private ports.
+        if is_harmless && self.is_kept {
+            return;
+        }
         let _ = submitter.register_sync_cancel(None, CancelBuilder::any());
         // SAFETY: this submits nothing and passes no argument. It runs the cancellations.
         let _ =

@@ -83,7 +83,8 @@ impl Worker {
         let Parts { config, sockets, mailbox, counters, xdp, wake, is_kept } = parts;
         let mut warnings = Vec::new();
         let (pool, memory) = map_buffers(&config, is_kept, &mut warnings)?;
-        let (backend, warning) = io::open_backend(&config, &sockets, &mailbox.bell, &pool)?;
+        let (backend, warning) =
+            io::open_backend(&config, &sockets, &mailbox.bell, &pool, is_kept)?;
         let name = match (backend.is_uring(), xdp.as_ref().map(XdpSocket::is_zero_copy)) {
             (true, None) => "uring",
             (true, Some(false)) => "uring+xdp-copy",

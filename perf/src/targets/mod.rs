@@ -93,8 +93,9 @@ impl Target {
                 relays.map(|relay| isolation::trouble(lab, relay)).collect::<Result<_>>()?
             }
             Self::Restart => {
+                let trials = [(Uring, 2), (Sockets, 2), (Xdp, 2), (Uring, 3)].into_iter();
                 let verdicts =
-                    [Uring, Sockets, Xdp].into_iter().map(|it| restart::lossless(lab, it));
+                    trials.map(|(relay, members)| restart::lossless(lab, relay, members));
                 verdicts.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect()
             }
             Self::Idle => scale::idle(lab)?,

@@ -18,7 +18,6 @@ use crate::network::{Audience, HOSTS};
 use crate::process::Process;
 use crate::relay::{Relay, Site};
 
-const CALLS: Group = Group { calls: 1000, receivers: 2, ..Group::VOICE };
 const FRAMES_A_SECOND: f64 = 50.0;
 /// Of each kind.
 const RESTARTS_PER_TRIAL_SECOND: f64 = 5.0;
@@ -43,7 +42,8 @@ impl Service<'_> {
     }
 }
 
-pub(super) fn lossless(lab: &Lab<'_>, relay: Relay) -> Result<Vec<Verdict>> {
+pub(super) fn lossless(lab: &Lab<'_>, relay: Relay, members: usize) -> Result<Vec<Verdict>> {
+    let group = Group { calls: 1000, receivers: members - 1, ..Group::VOICE };
     let site = lab.site;
     let (state, upgrade) = (site.log.with_file_name("state"), site.log.with_file_name("upgrade"));
     let _ = fs::remove_dir_all(&state);
@@ -51,9 +51,9 @@ pub(super) fn lossless(lab: &Lab<'_>, relay: Relay) -> Result<Vec<Verdict>> {
     let store = site.network.at_relay(|| DescriptorStore::new(4096));
     let service = Service { site, relay, store, state };
     let mut node = service.start(&site.mcdist)?;
-    let mut crowd = Crowd::bind(&[CALLS], HOSTS)?;
+    let mut crowd = Crowd::bind(&[group], HOSTS)?;
     let calls = LiveCalls::join(site.api()?, &crowd, Reception::Manual, site.progress)?;
-    site.network.admit(Audience::Everybody, &[CALLS]);
+    site.network.admit(Audience::Everybody, &[group]);
     let restarts = (lab.trial.as_secs_f64() * RESTARTS_PER_TRIAL_SECOND).ceil() as u32;
     let pace = |duration| Pace {
         frame_rates: vec![FRAMES_A_SECOND],
@@ -79,22 +79,23 @@ pub(super) fn lossless(lab: &Lab<'_>, relay: Relay) -> Result<Vec<Verdict>> {
             }
             media.join().expect("the generator panicked")
         })?;
-        verdicts.push(judge(relay, way, restarts, &report)?);
+        verdicts.push(judge(
+            &format!("{}: through {way}, 1,000 calls of {members}", relay.name()),
+            restarts,
+            &report,
+        )?);
     }
     // The calls are deleted while there is a node.
     drop(calls);
     Ok(verdicts)
 }
 
-fn judge(relay: Relay, way: &str, restarts: u32, report: &MediaReport) -> Result<Verdict> {
+fn judge(calls: &str, restarts: u32, report: &MediaReport) -> Result<Verdict> {
     let MediaReport { copies_expected, duplicated, reordered, .. } = *report;
     let lost = copies_expected - report.copies_delivered;
     let delay = report.delay_since_sent_ms.context("no copy came")?.max;
     Ok(Verdict::new(
-        format!(
-            "{}: through {way}, 1,000 calls lose no packet, and none is {LONGEST_DELAY_MS} ms late",
-            relay.name()
-        ),
+        format!("{calls} lose no packet, and none is {LONGEST_DELAY_MS} ms late"),
         format!(
             "{restarts} times: of {copies_expected} copies {lost} lost, {duplicated} doubled, \
              {reordered} reordered; longest delay {delay:.0} ms"

@@ -60,14 +60,28 @@ impl Placement {
 
     /// Keeps the calling thread off the shards' CPUs, if there are others.
     pub(super) fn stay_off_shards(&self) {
-        let mut set = CpuSet::new();
         if !self.spare.is_empty()
-            && let Err(error) = (self.spare.iter().try_for_each(|&cpu| set.set(cpu)))
-                .and_then(|()| sched_setaffinity(THIS_THREAD, &set))
+            && let Err(error) = run_on(&self.spare)
         {
             tracing::warn!(%error, "a control thread may share a CPU with a shard");
         }
     }
+
+    /// Does `work` on the shards' CPUs. While they are paused, those are the ones that nobody else wants.
+    pub(super) fn borrow_shards<Output>(&self, work: impl FnOnce() -> Output) -> Output {
+        let Ok(before) = Self::allowed() else { return work() };
+        // Either way the work gets done.
+        let _ = run_on(&self.shards);
+        let output = work();
+        let _ = run_on(&before);
+        output
+    }
+}
+
+fn run_on(cpus: &[usize]) -> nix::Result<()> {
+    let mut set = CpuSet::new();
+    cpus.iter().try_for_each(|&cpu| set.set(cpu))?;
+    sched_setaffinity(THIS_THREAD, &set)
 }
 
 #[cfg(test)]

@@ -1,6 +1,7 @@
 //! `mcdist serve`: starting a node, and stopping it.
 
 mod access;
+mod assembly;
 pub(crate) mod calls_file;
 mod cpus;
 mod dscp;

@@ -6,31 +6,25 @@ use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::Context;
 use clap::{Args, FromArgMatches};
-use crossbeam::channel::{self, Receiver};
-use dist_core::{DataPlane, Shard};
+use crossbeam::channel::Receiver;
+use dist_core::DataPlane;
 use nix::libc;
 use socket2::SockRef;
 use tokio::sync::watch;
 
+use super::assembly::Assembly;
 use super::calls_file::CallsFile;
 use super::cpus::Placement;
-use super::options::{Options, explain};
+use super::options::Options;
 use super::service::Service;
 use super::storage;
-use crate::api::{self, Backend, Phase};
-use crate::engine::Engine;
-use crate::engine::metrics::Metrics;
+use crate::api::{self, Phase};
 use crate::model::NodeState;
-use crate::runtime::events::EventLog;
-use crate::runtime::msrp::{self, MsrpHandle};
-use crate::runtime::{
-    self, Addresses, CLOSING_TIME, Control, ControlSockets, ControlThread, Exporter, Host, Keeper,
-    MemberPorts, Parts, Place,
-};
+use crate::runtime::{Addresses, Control, Keeper, Place};
 
 /// Before a restart, the connections that the API has accepted have this long for a request.
 const LAST_REQUESTS: Duration = Duration::from_millis(100);
@@ -80,72 +74,38 @@ impl Node {
         }
         let placement = Placement::new(options.cpus.as_ref())?;
         let access = options.access.at(options.api)?;
+        let reading = storage::Reading::start(options)?;
         let keeper = Arc::new(service.into_keeper(options, &addresses.bound()));
         let listener = listen(options.api, &keeper)
             .with_context(|| format!("cannot listen on {} (see --api)", options.api))?;
         let scheme = if access.tls.is_some() { "https" } else { "http" };
         let api_url = format!("{scheme}://{}", listener.local_addr()?);
-        let mut port = ControlSockets::bind(&addresses.bound(), options.base_port, &keeper)?;
-        port.mark(options.dscp.dscp_control).context("cannot set --dscp-control")?;
-        let control_port = port.number();
-        let control_addresses =
-            addresses.advertised().map(|ip| (ip, control_port).into()).collect();
-        let (control, inbox) = runtime::connect(&port)?;
-
-        let config =
-            options.data_plane(addresses.bound(), placement.shards.clone(), keeper.is_keeping());
-        let reading = storage::start_reading(options)?;
-        let mut plane = start_plane(&config, &control, &keeper)?;
-        let registry = runtime::new_registry()?;
-        let metrics = Arc::new(Metrics::new(&registry)?);
-        let (msrp, msrp_worker) = MsrpHandle::bind(
-            &addresses.bound(),
-            if options.base_port == 0 { 0 } else { options.base_port + 1 },
-            &keeper,
-            &options.msrp,
-            msrp::Counters::new(&registry)?,
-            Box::new(control.waker()),
-        )?;
-        let monitors: Vec<_> = plane.shards().iter().map(Shard::monitor).collect();
-        let shard_backend = monitors[0].backend();
-        let engine = Engine::new(
-            monitors.len(),
-            options.limits.clone(),
-            options.max_load,
-            Arc::clone(&metrics),
-        );
-        let exporter =
-            Arc::new(Exporter::new(registry, Arc::clone(&metrics), engine.census(), monitors));
-        let events = EventLog::new(options.event_backlog);
-        let mut backend =
-            Backend { control: control.clone(), events: events.feed(), exporter, cluster: None };
-        let (watcher, states) = channel::unbounded();
-        let member_ports = MemberPorts::new(&options.limits.member_ports, Arc::clone(&keeper));
-        let parts = Parts {
-            plane,
-            port,
-            msrp,
-            addresses,
-            member_ports,
-            keeper: Arc::clone(&keeper),
-            events,
-            states: watcher,
-            metrics,
-        };
-        let mut control_thread = ControlThread::new(engine, Host::new(parts), inbox);
-        let keeps_lease = Arc::default();
+        let (bind, advertised) = (addresses.bound(), Vec::from_iter(addresses.advertised()));
+        let Assembly {
+            mut control_thread,
+            msrp_worker,
+            mut backend,
+            states,
+            control_port,
+            shard_backend,
+        } = Assembly::new(options, addresses, &placement, &keeper)?;
+        let (control, keeps_lease) = (backend.control.clone(), Arc::default());
         let store = if options.cluster.is_wanted() {
             let url = options.cluster.node_url(options.api, &api_url)?;
+            let control_addresses =
+                advertised.into_iter().map(|ip| (ip, control_port).into()).collect();
+            let keeps_lease = Arc::clone(&keeps_lease);
             Some(storage::join(
                 options,
                 url,
                 control_addresses,
                 &mut control_thread,
                 &mut backend,
-                Arc::clone(&keeps_lease),
+                keeps_lease,
             )?)
         } else {
-            storage::open(reading, options, &mut control_thread, &control)?
+            placement
+                .borrow_shards(|| storage::open(reading, options, &mut control_thread, &control))?
         };
         if let Some(standing_calls) = standing_calls {
             standing_calls.apply(&mut control_thread)?;
@@ -155,7 +115,7 @@ impl Node {
         let api = api::serve(listener, access, api::router(backend), phase)?;
         let threads = Vec::from_iter(store.map(|it| spawn("store", &placement, it)).transpose()?);
         if options.cluster.is_wanted() && keeper.is_keeping() {
-            control_thread.reclaim();
+            placement.borrow_shards(|| control_thread.reclaim());
         }
         control_thread.resume();
         let mut node = Self {
@@ -171,7 +131,7 @@ impl Node {
         };
         node.threads.push(spawn("msrp", &placement, move || msrp_worker.run())?);
         node.threads.push(spawn("api", &placement, api)?);
-        tracing::info!(api = %node.api_url(), bind = ?config.bind, control_port, "ready");
+        tracing::info!(api = %node.api_url(), ?bind, control_port, "ready");
         Ok(node)
     }
 
@@ -220,46 +180,4 @@ fn listen(address: SocketAddr, keeper: &Keeper) -> io::Result<TcpListener> {
     SockRef::from(&listener).listen(libc::SOMAXCONN)?;
     keeper.keep(&listener)?;
     Ok(listener)
-}
-
-fn start_plane(
-    config: &dist_core::Config,
-    control: &Control,
-    keeper: &Arc<Keeper>,
-) -> anyhow::Result<DataPlane> {
-    await_ports(config, keeper);
-    let wake = Arc::new(control.waker());
-    let plane = if keeper.is_keeping() {
-        DataPlane::start_paused(config, wake, Arc::clone(keeper) as _)
-    } else {
-        DataPlane::start(config, wake)
-    };
-    let mut plane = plane.map_err(explain)?;
-    log_shards(plane.shards());
-    Ok(plane)
-}
-
-/// The kernel takes a killed process's rings apart after it has gone, and until then they hold its
-/// sockets. If the ports stay taken, it is the data plane that says so.
-fn await_ports(config: &dist_core::Config, keeper: &Keeper) {
-    let deadline = Instant::now() + CLOSING_TIME;
-    let ports = (config.first_port..=u16::MAX).take(4 * config.cpus.len());
-    for port in ports.take_while(|_| config.first_port != 0) {
-        let places = config.bind.iter().map(|&ip| Place::Udp((ip, port).into()));
-        places.filter(|&place| !keeper.has(place)).for_each(|place| place.await_vacancy(deadline));
-    }
-}
-
-fn log_shards(shards: &[Shard]) {
-    for (index, shard) in shards.iter().enumerate() {
-        let (monitor, ports) = (shard.monitor(), shard.ports());
-        tracing::info!(
-            shard = index,
-            cpu = monitor.cpu(),
-            backend = %monitor.backend(),
-            audio_port = ports.audio,
-            video_port = ports.video,
-            "shard started"
-        );
-    }
 }

@@ -16,23 +16,36 @@ use crate::model::{Records, Subject};
 use crate::runtime::{Control, ControlThread};
 use crate::store::{Disk, Store, StoreThread};
 
-/// A `--state-dir` that is being read.
-pub(super) type Reading = JoinHandle<anyhow::Result<(Disk, BTreeMap<Subject, Records>)>>;
+type Contents = (Disk, BTreeMap<Subject, Records>);
 
-/// Does so while the shards start, because packets may be waiting for both.
-pub(super) fn start_reading(options: &Options) -> anyhow::Result<Option<Reading>> {
-    let read = |folder: PathBuf| thread::Builder::new().spawn(move || Disk::open(&folder));
-    options.state_dir.clone().map(read).transpose().context("cannot start a thread")
+/// A `--state-dir` that is read while the shards start, because packets may be waiting for both.
+pub(super) struct Reading(Option<JoinHandle<anyhow::Result<Contents>>>);
+
+impl Reading {
+    pub(super) fn start(options: &Options) -> anyhow::Result<Self> {
+        let read = |folder: PathBuf| thread::Builder::new().spawn(move || Disk::open(&folder));
+        let thread = options.state_dir.clone().map(read).transpose();
+        Ok(Self(thread.context("cannot start a thread")?))
+    }
+}
+
+impl Drop for Reading {
+    /// A node that fails to start must not leave the folder locked.
+    fn drop(&mut self) {
+        let _ = self.0.take().map(JoinHandle::join);
+    }
 }
 
 /// Has the engine take up the calls in `--state-dir`, and keep its calls there.
 pub(super) fn open(
-    reading: Option<Reading>,
+    mut reading: Reading,
     options: &Options,
     thread: &mut ControlThread,
     control: &Control,
 ) -> anyhow::Result<Option<StoreThread>> {
-    let Some((folder, reading)) = options.state_dir.as_ref().zip(reading) else { return Ok(None) };
+    let Some((folder, reading)) = options.state_dir.as_ref().zip(reading.0.take()) else {
+        return Ok(None);
+    };
     let (mut store, batches, reporter) = Store::connect(control.waker());
     let read = reading.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
     let disk = read.and_then(|(disk, calls)| {

@@ -54,6 +54,14 @@ struct Progress {
     has_moved: bool,
 }
 
+/// The part of a [`MemberRecord`] that says where its call belongs. The rest takes long to decode.
+#[derive(serde::Deserialize)]
+struct MemberPorts {
+    local: record::LocalRecord,
+    #[serde(default)]
+    own_ports: Vec<Channel>,
+}
+
 fn decode<Record: DeserializeOwned>(records: &Records, name: &str) -> anyhow::Result<Record> {
     record::decode(name, records.get(name).with_context(|| format!("it has no record {name}"))?)
 }
@@ -223,8 +231,8 @@ fn choose_shard(call: &CallRecord, members: &[(Id, Arc<str>)], cx: &mut Context<
     // is at home on any shard, as far as they go.
     let mut records =
         members.iter().take(64).filter_map(|(_, text)| serde_json::from_str(text).ok());
-    let sharing = records.find(|member: &MemberRecord| member.own_ports.is_empty());
-    let is_here = sharing.is_none_or(|MemberRecord { local, .. }| {
+    let sharing = records.find(|member: &MemberPorts| member.own_ports.is_empty());
+    let is_here = sharing.is_none_or(|MemberPorts { local, .. }| {
         address_for(local.address, cx.io) == local.address
             && local.control_port == cx.io.control_port()
     });
