@@ -11,9 +11,9 @@ use super::{Shared, keys};
 use crate::model::Subject;
 
 /// A call with no more records than this is read together with others.
-const SMALL: usize = 32;
+pub(super) const SMALL: usize = 32;
 /// Requests that are under way at once, so that etcd and the control thread both have work.
-const AT_ONCE: usize = 4;
+pub(super) const AT_ONCE: usize = 4;
 
 /// A call that has been claimed. Nobody else can write it now, so it need not be read in one go.
 struct Claimed {

@@ -25,7 +25,7 @@ pub(super) async fn heed(shared: Arc<Shared>, mut new_owners: UnboundedReceiver<
             let Some(subject) = keys::subject_of(&entry.key) else { continue };
             match (holdings.get(&subject), shared.owners.names_us(&entry)) {
                 (Some(held), false)
-                    if matches!(held.stage, Stage::Arriving | Stage::Carried)
+                    if matches!(held.stage, Stage::Arriving | Stage::Borrowed | Stage::Carried)
                         && held.revision < entry.mod_revision =>
                 {
                     holdings.lose(&subject);

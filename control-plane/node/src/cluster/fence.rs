@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use anyhow::ensure;
+use anyhow::{bail, ensure};
 use serde_json::Value;
 
 use super::etcd::{Entry, Etcd, Transaction};
@@ -17,6 +17,8 @@ pub(super) enum Barred {
     NoLease,
     #[error("etcd has lost writes that it had confirmed, and they are being made again")]
     WentBack,
+    #[error("another node is taking this one's calls over in etcd")]
+    Relieved,
 }
 
 /// A write that has taken effect.
@@ -55,6 +57,10 @@ impl Fence {
         self.etcd.has_value_below(&self.key, &self.mark(self.sent + 1))
     }
 
+    fn is_not_barred(&self) -> Value {
+        self.etcd.has_revision(&keys::bar(self.run), 0)
+    }
+
     /// If etcd has lost writes of ours, the revision of the last that it has, or 0.
     pub(super) async fn gone_back_to(&self) -> anyhow::Result<Option<i64>> {
         let fence = self.etcd.get(&self.key).await?.unwrap_or_default();
@@ -70,7 +76,12 @@ impl Fence {
     }
 
     pub(super) async fn write(&mut self, lease: i64, steps: Vec<Value>) -> anyhow::Result<Passed> {
-        self.raise(lease, vec![self.has_not_gone_back(), self.is_not_overtaken()], steps).await
+        self.raise(
+            lease,
+            vec![self.has_not_gone_back(), self.is_not_overtaken(), self.is_not_barred()],
+            steps,
+        )
+        .await
     }
 
     async fn raise(
@@ -84,18 +95,19 @@ impl Fence {
         let (etcd, mark) = (&self.etcd, self.mark(self.sent));
         conditions.push(etcd.has_lease(&self.presence_key, lease));
         steps.push(etcd.put(&self.key, &mark, 0));
-        let otherwise = vec![etcd.read_key(&self.key), etcd.read_key(&self.presence_key)];
+        let otherwise = [&self.key, &self.presence_key, &keys::bar(self.run)]
+            .map(|key| etcd.read_key(key))
+            .into();
         let outcome = etcd.run(Transaction { conditions, steps, otherwise }).await?;
         let passed = if outcome.succeeded {
             Passed { revision: outcome.revision(), is_whole: outcome.steps_succeeded() }
         } else {
             let mut found = outcome.into_entries().map(Option::unwrap_or_default);
-            let [fence, presence] = [(); 2].map(|()| found.next().unwrap_or_default());
+            let [fence, presence, bar] = [(); 3].map(|()| found.next().unwrap_or_default());
             // Unless another server's copy of this very write came first.
             if fence.value != mark {
-                let barred =
-                    if presence.lease == lease { Barred::WentBack } else { Barred::NoLease };
-                return Err(barred.into());
+                ensure!(presence.lease == lease, Barred::NoLease);
+                bail!(if bar.mod_revision == 0 { Barred::WentBack } else { Barred::Relieved });
             }
             Passed { revision: fence.mod_revision, is_whole: false }
         };
@@ -106,7 +118,8 @@ impl Fence {
     /// For deletions, when etcd has room for neither a new number nor a new lease. The next write
     /// that raises the fence shuts a late copy of these out.
     pub(super) async fn write_without_room(&self, steps: Vec<Value>) -> anyhow::Result<Passed> {
-        let conditions = vec![self.has_not_gone_back(), self.is_not_overtaken()];
+        let conditions =
+            vec![self.has_not_gone_back(), self.is_not_overtaken(), self.is_not_barred()];
         let outcome = self.etcd.run(Transaction::new(conditions, steps)).await?;
         ensure!(outcome.succeeded, Barred::WentBack);
         Ok(Passed { revision: outcome.revision(), is_whole: outcome.steps_succeeded() })

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::etcd::Entry;
+use super::owners::Title;
 use crate::model::{News, Records, Subject, record};
 use crate::store::Reporter;
 
@@ -13,6 +14,8 @@ pub(super) enum Stage {
     InDoubt,
     /// It has been claimed, and its records are being read.
     Arriving,
+    /// The control thread has it, and its owner is barred, but it is not claimed yet.
+    Borrowed,
     Carried,
     /// etcd has lost it, and the control thread is to create it again.
     Forgotten,
@@ -20,22 +23,30 @@ pub(super) enum Stage {
 
 pub(super) struct Holding {
     pub stage: Stage,
-    /// When it became ours.
+    /// When it became ours, or its owner was barred.
     pub revision: i64,
-    /// The runs that had failed to restore it before.
-    pub refused_by: Vec<u64>,
+    /// Its former owner's record, if it was adopted.
+    pub former: Option<Title>,
 }
 
 pub(super) struct Holdings {
     all: BTreeMap<Subject, Holding>,
     reporter: Arc<Reporter>,
+    reclaiming: Reclaiming,
+}
+
+/// How far the calls of this node's earlier run have got.
+#[derive(PartialEq)]
+enum Reclaiming {
+    Begun,
     /// The control thread is to be told when none is arriving any more.
-    owes_word: bool,
+    Claimed,
+    Told,
 }
 
 impl Holdings {
     pub(super) fn new(reporter: Arc<Reporter>) -> Self {
-        Self { all: BTreeMap::new(), reporter, owes_word: false }
+        Self { all: BTreeMap::new(), reporter, reclaiming: Reclaiming::Begun }
     }
 
     pub(super) fn get(&self, subject: &Subject) -> Option<&Holding> {
@@ -52,7 +63,7 @@ impl Holdings {
     }
 
     pub(super) fn set(&mut self, subject: &Subject, stage: Stage, revision: i64) {
-        self.all.insert(subject.clone(), Holding { stage, revision, refused_by: Vec::new() });
+        self.all.insert(subject.clone(), Holding { stage, revision, former: None });
     }
 
     pub(super) fn remove(&mut self, subject: &Subject) {
@@ -61,16 +72,37 @@ impl Holdings {
 
     /// Has the control thread drop it, if it has it.
     pub(super) fn lose(&mut self, subject: &Subject) {
-        if self.all.remove(subject).is_some_and(|holding| holding.stage == Stage::Carried) {
+        if self
+            .all
+            .remove(subject)
+            .is_some_and(|it| matches!(it.stage, Stage::Borrowed | Stage::Carried))
+        {
             self.reporter.tell(News::Lost(subject.clone()));
         }
         self.tell_if_reclaimed();
     }
 
-    /// We may have a copy from before another node had it.
-    pub(super) fn expect(&mut self, subject: &Subject, revision: i64, refused_by: Vec<u64>) {
-        self.lose(subject);
-        self.all.insert(subject.clone(), Holding { stage: Stage::Arriving, revision, refused_by });
+    fn take(&mut self, former: Title, stage: Stage, revision: i64) {
+        // We may have a copy from before another node had it.
+        self.lose(&former.subject);
+        self.all.insert(former.subject.clone(), Holding { stage, revision, former: Some(former) });
+    }
+
+    pub(super) fn expect(&mut self, former: Title, revision: i64) {
+        self.take(former, Stage::Arriving, revision);
+    }
+
+    pub(super) fn borrow(&mut self, former: Title, barred_at: i64, entries: Vec<Entry>) {
+        let subject = former.subject.clone();
+        self.take(former, Stage::Borrowed, barred_at);
+        self.reporter.tell(News::Adopted(subject, records(entries)));
+    }
+
+    /// What was borrowed has been claimed.
+    pub(super) fn keep(&mut self, subject: &Subject, revision: i64) {
+        if let Some(holding) = self.all.get_mut(subject) {
+            (holding.stage, holding.revision) = (Stage::Carried, revision);
+        }
     }
 
     /// Hands the control thread what was claimed at `revision`, unless it has been lost since.
@@ -86,13 +118,17 @@ impl Holdings {
 
     /// To be called once what an earlier run of this node left has been claimed.
     pub(super) fn finish_reclaiming(&mut self) {
-        self.owes_word = true;
+        if self.reclaiming == Reclaiming::Begun {
+            self.reclaiming = Reclaiming::Claimed;
+        }
         self.tell_if_reclaimed();
     }
 
     fn tell_if_reclaimed(&mut self) {
-        if self.owes_word && self.all.values().all(|holding| holding.stage != Stage::Arriving) {
-            self.owes_word = false;
+        if self.reclaiming == Reclaiming::Claimed
+            && self.all.values().all(|holding| holding.stage != Stage::Arriving)
+        {
+            self.reclaiming = Reclaiming::Told;
             self.reporter.tell(News::Reclaimed);
         }
     }

@@ -8,12 +8,14 @@
 //! | `missed/{name}/{number}` | Changes that another node made, for the owner to take in | |
 //! | `nodes/{url}`, `loads/{url}` | A [`Presence`](super::roster::Presence), and how busy that node is | Yes |
 //! | `fences/{url}` | The number of that node's last write | |
+//! | `bars/{run}` | Nothing. That run may not write, while another takes its calls over | The other's |
 //!
 //! A name is a call's id, or `sessions/` and a session's.
 
 use super::etcd::Span;
 use crate::model::{Subject, record};
 
+const BARS: &str = "bars/";
 const FENCES: &str = "fences/";
 pub(super) const HELD: &str = "held/";
 pub(super) const LOADS: &str = "loads/";
@@ -80,6 +82,10 @@ pub(super) fn load(url: &str) -> String {
 
 pub(super) fn fence(url: &str) -> String {
     format!("{FENCES}{url}")
+}
+
+pub(super) fn bar(run: u64) -> String {
+    format!("{BARS}{run:016x}")
 }
 
 #[cfg(test)]

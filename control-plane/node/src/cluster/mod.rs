@@ -7,7 +7,7 @@
 //! | [`store`] | Writes the control thread's batches, through the [`fence`] |
 //! | [`lease`], [`presence`] | Keep the node on the roster, and say how it is |
 //! | [`following`] | Watches etcd, keeps the [`roster`] and wakes the three below |
-//! | [`survey`] | Finds the calls that fall to this node, for [`adoption`] |
+//! | [`survey`] | Finds the calls that fall to this node, for [`adoption`] or [`succession`] |
 //! | [`audit`] | Gives up those that others have taken, and makes good a restored [`snapshot`] |
 //! | [`handover`] | Takes in what other nodes acknowledged for our calls |
 
@@ -27,6 +27,7 @@ mod presence;
 mod roster;
 mod snapshot;
 mod store;
+mod succession;
 mod survey;
 
 use std::sync::Arc;

@@ -11,6 +11,7 @@ use super::roster::Owner;
 use crate::model::{Subject, record};
 
 /// One such record, as it was read.
+#[derive(Clone)]
 pub(super) struct Title {
     pub subject: Subject,
     pub owner: Owner,

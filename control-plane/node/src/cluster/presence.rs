@@ -99,7 +99,8 @@ impl Announcer {
             NodeRole::Serving
         };
         let History { term, rejoined, .. } = *history;
-        Presence { role, run: *run, control_addresses: control_addresses.clone(), term, rejoined }
+        let (run, control_addresses) = (*run, control_addresses.clone());
+        Presence { role, run, control_addresses, term, rejoined, indexes: true }
     }
 
     /// Returns the time that the presence will give for it.

@@ -42,6 +42,9 @@ pub(crate) struct Presence {
     /// When it last got a lease after losing one, in milliseconds since 1970 by its own clock.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rejoined: Option<u64>,
+    /// It keeps the index of owners and heeds a bar, which the first release does not.
+    #[serde(default)]
+    pub indexes: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -98,6 +101,12 @@ impl Presence {
         self.role == NodeRole::Serving
             && self.term > other.term
             && self.shares_address(&other.control_addresses)
+    }
+}
+
+impl Owner {
+    pub(super) fn shares_address(&self, other: &Self) -> bool {
+        self.control_addresses.iter().any(|address| other.control_addresses.contains(address))
     }
 }
 

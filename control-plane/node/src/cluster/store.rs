@@ -6,20 +6,21 @@ use std::time::Duration;
 use anyhow::{bail, ensure};
 use serde_json::Value;
 use tokio::sync::watch;
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep};
 
 use super::etcd::{Entry, NoSpace, Transaction};
 use super::fence::{Barred, Fence, Passed};
 use super::following::Cues;
-use super::holdings::{Holdings, Stage};
+use super::holdings::{Holding, Holdings, Stage};
 use super::keys;
 use super::lease::Lease;
 use super::owners::{Owners, Title};
 use crate::model::{Batch, Subject, Write, record};
 use crate::store::Reporter;
 
-/// How long a write waits for the lease that follows a lost one.
-const REJOIN_PATIENCE: Duration = Duration::from_secs(1);
+/// How long a write waits for the lease that follows a lost one, or for a bar to be lifted.
+const PATIENCE: Duration = Duration::from_secs(1);
+const RETRY: Duration = Duration::from_millis(25);
 
 pub(super) struct EtcdStore {
     pub fence: Fence,
@@ -53,6 +54,7 @@ impl EtcdStore {
 
     /// Returns the calls that turned out to be another node's.
     pub(super) async fn write(&mut self, batch: &Batch) -> anyhow::Result<Vec<Subject>> {
+        self.claim_borrowed(batch.keys()).await?;
         let (mut lost, mut sent) = (Vec::new(), Vec::new());
         for (subject, write) in batch {
             match (self.holdings.stage(subject), write) {
@@ -86,29 +88,34 @@ impl EtcdStore {
     }
 
     async fn send(&mut self, writes: &[(&Subject, &Write)]) -> anyhow::Result<Passed> {
-        ensure!(self.went_back_to.is_none(), Barred::WentBack);
         let only_erases =
             !writes.is_empty() && writes.iter().all(|(_, write)| matches!(write, Write::Erase));
-        let lease = self.lease.borrow().id;
-        let steps = self.steps(writes);
-        let error = match self.fence.write(lease, steps).await {
-            Ok(passed) => return Ok(passed),
-            Err(error) => error,
-        };
-        let has_no_lease = error.downcast_ref() == Some(&Barred::NoLease);
-        let steps = self.steps(writes);
-        if only_erases && (has_no_lease || error.is::<NoSpace>()) {
-            return self.fence.write_without_room(steps).await;
+        let (steps, give_up_at) = (self.steps(writes), Instant::now() + PATIENCE);
+        loop {
+            let lease = self.lease.borrow().id;
+            let error = match self.write_steps(lease, steps.clone()).await {
+                Ok(passed) => return Ok(passed),
+                Err(error) => error,
+            };
+            let barred = error.downcast_ref::<Barred>();
+            if only_erases && (barred == Some(&Barred::NoLease) || error.is::<NoSpace>()) {
+                return self.fence.write_without_room(steps).await;
+            }
+            let will_pass = matches!(barred, Some(Barred::NoLease | Barred::Relieved));
+            if !will_pass || Instant::now() >= give_up_at {
+                return Err(error);
+            }
+            sleep(RETRY).await;
         }
-        if has_no_lease && let Some(lease) = self.lease_after(lease).await {
-            return self.fence.write(lease, steps).await;
-        }
-        Err(error)
     }
 
-    async fn lease_after(&mut self, lost: i64) -> Option<i64> {
-        let next = self.lease.wait_for(|lease| lease.id != lost && lease.id != 0);
-        Some(timeout(REJOIN_PATIENCE, next).await.ok()?.ok()?.id)
+    pub(super) async fn write_steps(
+        &mut self,
+        lease: i64,
+        steps: Vec<Value>,
+    ) -> anyhow::Result<Passed> {
+        ensure!(self.went_back_to.is_none(), Barred::WentBack);
+        self.fence.write(lease, steps).await
     }
 
     fn steps(&mut self, writes: &[(&Subject, &Write)]) -> Vec<Value> {
@@ -136,8 +143,8 @@ impl EtcdStore {
                 if_ours([owners.erase(subject), vec![records]].concat())
             }
             Write::Disown => {
-                let refused_by = self.holdings.get(subject).map_or(&[][..], |it| &it.refused_by);
-                if_ours(owners.disown(subject, refused_by))
+                let former = self.holdings.get(subject).and_then(|held| held.former.as_ref());
+                if_ours(owners.disown(subject, former.map_or(&[], |it| &it.owner.refused_by)))
             }
         };
         transaction.steps.extend(write.edits().map(|(name, text)| match text {
@@ -193,13 +200,44 @@ impl EtcdStore {
         took_effect
     }
 
+    /// Claims those of them that are borrowed, and gives up any whose owner has not stayed barred.
+    pub(super) async fn claim_borrowed(
+        &mut self,
+        subjects: impl Iterator<Item = &Subject>,
+    ) -> anyhow::Result<()> {
+        let (mut borrowed, mut claims) = (Vec::new(), Vec::new());
+        for subject in subjects {
+            if let Some(Holding { stage: Stage::Borrowed, revision, former: Some(title) }) =
+                self.holdings.get(subject)
+            {
+                let (mut claim, bar) = (self.owners.claim(title), keys::bar(title.owner.run));
+                claim.conditions.push(self.owners.etcd.has_revision(&bar, *revision));
+                claims.push(claim.into_step());
+                borrowed.push(subject);
+            }
+        }
+        if claims.is_empty() {
+            return Ok(());
+        }
+        let lease = self.lease.borrow().id;
+        let passed = self.write_steps(lease, claims).await?;
+        let mut found = self.owners_unless_whole(&passed, borrowed.iter().copied()).await?;
+        for subject in borrowed {
+            if found.next().is_none_or(|it| it.is_some_and(|it| self.owners.names_us(&it))) {
+                self.holdings.keep(subject, passed.revision);
+            } else {
+                self.holdings.lose(subject);
+            }
+        }
+        Ok(())
+    }
+
     /// Returns the revision of the claim, and those that it has won. They are then arriving.
     pub(super) async fn claim(
         &mut self,
         lease: i64,
         orphans: &[Orphan],
     ) -> anyhow::Result<(i64, Vec<Subject>)> {
-        ensure!(self.went_back_to.is_none(), Barred::WentBack);
         let (owners, holdings) = (&self.owners, &self.holdings);
         let is_here = |it: &Title| it.owner == owners.us && holdings.get(&it.subject).is_some();
         let orphans: Vec<&Orphan> = orphans.iter().filter(|it| !is_here(&it.title)).collect();
@@ -208,14 +246,14 @@ impl EtcdStore {
             claim.conditions.push(owners.etcd.has_revision(&node, *node_revision));
             claim.into_step()
         });
-        let passed = self.fence.write(lease, claims.collect()).await?;
+        let claims = claims.collect();
+        let passed = self.write_steps(lease, claims).await?;
         let subjects = orphans.iter().map(|orphan| &orphan.title.subject);
         let mut found = self.owners_unless_whole(&passed, subjects).await?;
         let mut won = Vec::new();
         for Orphan { title, .. } in orphans {
             if found.next().is_none_or(|it| self.became_ours_at(it.as_ref(), passed.revision)) {
-                let refused_by = title.owner.refused_by.clone();
-                self.holdings.expect(&title.subject, passed.revision, refused_by);
+                self.holdings.expect(title.clone(), passed.revision);
                 won.push(title.subject.clone());
             }
         }

@@ -14,6 +14,7 @@ use super::lease::Lease;
 use super::owners::Title;
 use super::roster::{Owner, REJOIN_GRACE, Roster};
 use super::store::Orphan;
+use super::succession::take_over;
 use super::{Http, Shared, keys};
 
 /// How long the others leave a call to a standby that may be about to get its address.
@@ -24,7 +25,7 @@ const REPEAT: Duration = Duration::from_secs(1);
 const SIGN_OF_LIFE: Duration = Duration::from_millis(250);
 
 pub(super) async fn run(shared: Arc<Shared>, http: Http) {
-    let (mut rosters, mut serves, mut is_first) = (shared.roster.clone(), true, true);
+    let (mut rosters, mut serves) = (shared.roster.clone(), true);
     let (mut revisions, mut changed_at, mut due) =
         (Vec::new(), Instant::now(), Some(Instant::now()));
     loop {
@@ -45,9 +46,7 @@ pub(super) async fn run(shared: Arc<Shared>, http: Http) {
                     false
                 });
             due = (!is_settled).then(|| Instant::now() + REPEAT);
-            if std::mem::take(&mut is_first) {
-                shared.store.lock().await.holdings.finish_reclaiming();
-            }
+            shared.store.lock().await.holdings.finish_reclaiming();
         }
         tokio::select! {
             _ = rosters.changed() => {}
@@ -69,7 +68,8 @@ async fn survey(
         return Ok(true);
     }
     let is_fresh = changed_at.elapsed() < STANDBY_GRACE;
-    let (titles, mut is_settled) = unserved(shared, roster, is_fresh).await?;
+    let Unserved { titles, is_indexed, is_final } = unserved(shared, roster, is_fresh).await?;
+    let mut is_settled = is_final;
     // A session can join only a call on its own node, so these runs' calls are not spread.
     let with_sessions = titles.iter().filter(|title| !title.subject.is_call());
     let with_sessions: BTreeSet<u64> = with_sessions.map(|title| title.owner.run).collect();
@@ -83,18 +83,25 @@ async fn survey(
             orphans.push(Orphan { title, node_revision });
         }
     }
+    if is_fresh && is_indexed && roster.nodes.iter().all(|peer| peer.presence.indexes) {
+        orphans = take_over(shared, lease.id, orphans).await;
+    }
     let awaited = likely_to_return(us, http, &orphans, roster, lease).await;
     orphans.retain(|orphan| !awaited.contains(&orphan.title.owner.node));
     adopt(shared, lease.id, orphans).await?;
     Ok(is_settled)
 }
 
-/// The calls whose owners do not serve them. Also tells whether the index needs no second look.
-async fn unserved(
-    shared: &Shared,
-    roster: &Roster,
-    is_fresh: bool,
-) -> anyhow::Result<(Vec<Title>, bool)> {
+/// The calls whose owners do not serve them.
+struct Unserved {
+    titles: Vec<Title>,
+    /// The index has every call, so the first release owns none.
+    is_indexed: bool,
+    /// The index needs no second look but for these.
+    is_final: bool,
+}
+
+async fn unserved(shared: &Shared, roster: &Roster, is_fresh: bool) -> anyhow::Result<Unserved> {
     let serving = roster.nodes.iter().filter(|peer| peer.takes_calls());
     let indexed = shared.owners.of_all_but(serving.map(|peer| peer.presence.run).collect());
     let (indexed, all) = try_join(indexed, shared.owners.all_unless_indexed()).await?;
@@ -102,9 +109,11 @@ async fn unserved(
     if !is_fresh {
         shared.owners.prune(&indexed).await?;
     }
-    let Some(mut all) = all else { return Ok((indexed, true)) };
+    let Some(mut all) = all else {
+        return Ok(Unserved { titles: indexed, is_indexed: true, is_final: true });
+    };
     all.retain(|title| !roster.upholds(&title.owner));
-    Ok((all, !is_fresh || indexed.is_empty()))
+    Ok(Unserved { titles: all, is_indexed: false, is_final: !is_fresh || indexed.is_empty() })
 }
 
 /// A lease also ends when etcd stalls or errs. So a node that has just lost one keeps its calls
@@ -118,11 +127,9 @@ async fn likely_to_return(
 ) -> BTreeSet<Arc<str>> {
     let are_we_new = lease.granted_at.elapsed() < REJOIN_GRACE;
     let has_just_gone = |owner: &&Owner| {
-        let has_its_address =
-            owner.control_addresses.iter().any(|it| us.control_addresses.contains(it));
         let is_absent = !owner.node.is_empty() && roster.find(&owner.node).is_none();
         is_absent
-            && !has_its_address
+            && !owner.shares_address(us)
             && (are_we_new || roster.absent_for(REJOIN_GRACE).any(|it| it.url == owner.node))
     };
     let gone = orphans.iter().map(|orphan| &orphan.title.owner).filter(has_just_gone);

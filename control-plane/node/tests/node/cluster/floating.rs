@@ -2,9 +2,11 @@
 
 use mcdist_testkit::{Namespace, need_namespaces};
 use nix::sys::signal::Signal;
+use serde_json::{Value, json};
 
 use super::{Etcd, Events, LONG_LEASE, await_roster, calls_on, serve};
 use crate::harness::{Folder, Node, eventually};
+use crate::recovery::churn::Ledger;
 use crate::recovery::{Incident, describe};
 
 /// Where etcd and the members are.
@@ -54,7 +56,14 @@ impl Pair {
     }
 }
 
-fn role_of(node: &Node, seen_from: &Node) -> serde_json::Value {
+fn with_a_pair(test: impl FnOnce(&Pair, &Etcd) + Send) {
+    if need_namespaces() {
+        let pair = Pair::new();
+        pair.hub.enter(|| Pair::etcd().map(|etcd| test(&pair, &etcd)));
+    }
+}
+
+fn role_of(node: &Node, seen_from: &Node) -> Value {
     let roster = seen_from.get("/v1/cluster");
     let listed = roster["nodes"].as_array().unwrap().iter().find(|it| it["url"] == *node.url);
     listed.unwrap()["role"].clone()
@@ -62,13 +71,8 @@ fn role_of(node: &Node, seen_from: &Node) -> serde_json::Value {
 
 #[test]
 fn a_standby_that_gains_the_address_waits_for_neither_the_lease_nor_signalling() {
-    if !need_namespaces() {
-        return;
-    }
-    let pair = Pair::new();
-    pair.hub.enter(|| {
-        let Some(etcd) = Pair::etcd() else { return };
-        let (active, standby) = (pair.node(1, &etcd, LONG_LEASE), pair.node(2, &etcd, LONG_LEASE));
+    with_a_pair(|pair, etcd| {
+        let (active, standby) = (pair.node(1, etcd, LONG_LEASE), pair.node(2, etcd, LONG_LEASE));
         await_roster(&[&active, &standby]);
         let incident = Incident::begin_at(HUB, &standby, "fire");
         assert_eq!([&active, &standby].map(calls_on), [1, 0]);
@@ -89,13 +93,8 @@ fn a_standby_that_gains_the_address_waits_for_neither_the_lease_nor_signalling()
 
 #[test]
 fn a_node_that_still_has_the_address_is_fenced_off_until_the_other_loses_it() {
-    if !need_namespaces() {
-        return;
-    }
-    let pair = Pair::new();
-    pair.hub.enter(|| {
-        let Some(etcd) = Pair::etcd() else { return };
-        let (first, second) = (pair.node(1, &etcd, LONG_LEASE), pair.node(2, &etcd, LONG_LEASE));
+    with_a_pair(|pair, etcd| {
+        let (first, second) = (pair.node(1, etcd, LONG_LEASE), pair.node(2, etcd, LONG_LEASE));
         await_roster(&[&first, &second]);
         let incident = Incident::begin_at(HUB, &first, "fire");
 
@@ -105,7 +104,7 @@ fn a_node_that_still_has_the_address_is_fenced_off_until_the_other_loses_it() {
         incident.assert_media_flows(1);
         first.signal(Signal::SIGCONT);
         eventually("the first gives it up", || calls_on(&first) == 0);
-        first.put_call("flood", serde_json::json!({}));
+        first.put_call("flood", json!({}));
         assert_eq!([&first, &second].map(calls_on), [0, 2]);
         assert_eq!([role_of(&first, &first), role_of(&second, &first)], ["standby", "serving"]);
 
@@ -114,5 +113,24 @@ fn a_node_that_still_has_the_address_is_fenced_off_until_the_other_loses_it() {
         eventually("they are back", || [&first, &second].map(calls_on) == [2, 0]);
         incident.assert_media_flows(2);
         incident.assert_queue_moves_on();
+    });
+}
+
+#[test]
+fn an_address_that_moves_to_and_fro_under_load_fails_no_request_and_loses_nothing() {
+    with_a_pair(|pair, etcd| {
+        let nodes = [1, 2].map(|host| pair.node(host, etcd, LONG_LEASE));
+        await_roster(&nodes.each_ref());
+        let mut ledger = Ledger::default();
+        for (from, to) in [(1, 2), (2, 1), (1, 2)] {
+            let errors = ledger.churn_at(HUB, &[&nodes[0].url, &nodes[1].url], || {
+                pair.float_to(to);
+                pair.take_from(from);
+                eventually("the calls have moved", || calls_on(&nodes[from - 1]) == 0);
+            });
+            assert_eq!(errors, [""; 0]);
+        }
+        ledger.check(&nodes[0]);
+        eventually("no bar is left", || etcd.keys("bars/").is_empty());
     });
 }

@@ -23,9 +23,14 @@ impl Ledger {
     /// Sets calls up and takes some apart through each of these APIs, and has `kill` done meanwhile.
     /// Returns the errors.
     pub(crate) fn churn(&mut self, urls: &[&str], kill: impl FnOnce()) -> Vec<String> {
+        self.churn_at("127.0.0.1", urls, kill)
+    }
+
+    /// Likewise, with members at this address.
+    pub(crate) fn churn_at(&mut self, ip: &str, urls: &[&str], kill: impl FnOnce()) -> Vec<String> {
         self.rounds += 1;
         let (acknowledged, is_over) = (AtomicUsize::new(0), AtomicBool::new(false));
-        let member = Member::plain();
+        let member = Member { control: None, ..Member::handset_at(ip) };
         let offer = json!({ "user": "sip:unit@fire.example", "offer": member.sdp() });
         let round = self.rounds;
         let work = |thread: usize| {
