@@ -3,6 +3,8 @@
 //! Its serialised form is part of the stored format, which every later release must read. So a field
 //! is never renamed, removed or given another meaning, and a new one is optional.
 
+use std::ops::RangeInclusive;
+
 use serde::{Deserialize, Serialize};
 
 use crate::types::{Rank, UNKNOWN_TYPE, Urgency};
@@ -176,13 +178,8 @@ impl SavedTransmission {
         Ssrcs { audio: Ssrc(self.audio_ssrc), video: Ssrc(self.video_ssrc) }
     }
 
-    pub(crate) fn add_receiver(&mut self, MemberId(member): MemberId, priority: u8) {
-        match self.receivers.last_mut() {
-            Some(run) if run.last.checked_add(1) == Some(member) && run.priority == priority => {
-                run.last = member;
-            }
-            _ => self.receivers.push(Run { first: member, last: member, priority }),
-        }
+    pub(crate) fn add_receivers(&mut self, members: &RangeInclusive<u32>, priority: u8) {
+        self.receivers.push(Run { first: *members.start(), last: *members.end(), priority });
     }
 }
 

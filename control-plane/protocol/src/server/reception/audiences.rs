@@ -2,8 +2,10 @@
 //! (TS 24.581 6.3.6).
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::RangeInclusive;
 
 use super::Watcher;
+use super::runs::Runs;
 use crate::server::interface::Limits;
 use crate::{MemberId, StreamId};
 
@@ -19,6 +21,8 @@ struct Audience {
     handsets: BTreeMap<MemberId, u8>,
     /// Plain RTP endpoints and standard links, to which no limit applies.
     endpoints: BTreeSet<MemberId>,
+    /// Both of those again.
+    runs: Runs,
     /// Their own calls decide on their reception. They count only as somebody who watches.
     watchers: BTreeSet<Watcher>,
 }
@@ -40,16 +44,24 @@ impl Audience {
 
 impl Audiences {
     pub(super) fn add_handset(&mut self, stream: StreamId, member: MemberId, priority: u8) {
-        self.0.entry(stream).or_default().handsets.insert(member, priority);
+        let audience = self.0.entry(stream).or_default();
+        if audience.handsets.insert(member, priority).is_some() {
+            audience.runs.remove(member);
+        }
+        audience.runs.add(member, priority);
     }
 
     pub(super) fn add_endpoint(&mut self, stream: StreamId, member: MemberId) {
-        self.0.entry(stream).or_default().endpoints.insert(member);
+        let audience = self.0.entry(stream).or_default();
+        if audience.endpoints.insert(member) {
+            audience.runs.add(member, 0);
+        }
     }
 
     /// Tells whether the member was receiving the stream.
     pub(super) fn remove(&mut self, stream: StreamId, member: MemberId) -> bool {
         let Some(audience) = self.0.get_mut(&stream) else { return false };
+        audience.runs.remove(member);
         audience.handsets.remove(&member).is_some() || audience.endpoints.remove(&member)
     }
 
@@ -76,6 +88,11 @@ impl Audiences {
             let handsets = audience.handsets.iter().map(|(&member, &priority)| (member, priority));
             handsets.chain(audience.endpoints.iter().map(|&member| (member, 0)))
         })
+    }
+
+    /// The same in runs, by their numbers.
+    pub(super) fn runs(&self, stream: StreamId) -> impl Iterator<Item = (RangeInclusive<u32>, u8)> {
+        self.0.get(&stream).into_iter().flat_map(|audience| audience.runs.iter())
     }
 
     /// Whether a Receive Media Request finds room (TS 24.581 6.3.6.3.6, 6.3.6.4.3).

@@ -458,8 +458,8 @@ impl Receivers for ReceptionControl {
     fn save(&self, call: &CallState, saved: &mut SavedFloor) {
         for (held, saved) in call.floor.all().iter().zip(&mut saved.transmitters) {
             saved.automatic = held.mode == Reception::Automatic;
-            for (member, priority) in self.audiences.members(held.stream) {
-                saved.add_receiver(member, priority);
+            for (members, priority) in self.audiences.runs(held.stream) {
+                saved.add_receivers(&members, priority);
             }
             // A node of ours says again who watches.
             let watchers = self.audiences.watchers(held.stream);

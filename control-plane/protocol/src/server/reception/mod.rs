@@ -7,6 +7,7 @@ mod audiences;
 mod control;
 mod listeners;
 mod news;
+mod runs;
 
 use std::fmt::Debug;
 
