@@ -4,11 +4,14 @@ use std::collections::VecDeque;
 use std::time::Instant;
 
 use super::batch::Gathering;
+use super::draft::says_the_same;
 use super::precedence::Aspect;
+use super::stored::Stored;
 use super::unsaved::Touched;
 use crate::engine::calls::Calls;
 use crate::engine::replies::Ticket;
-use crate::model::Subject;
+use crate::model::record::FLOOR;
+use crate::model::{Subject, Write};
 
 /// So many go in one batch, which leaves room for ordinary changes.
 const PER_BATCH: usize = 32;
@@ -23,6 +26,32 @@ pub(super) struct Applied {
     pub deadline: Option<Instant>,
     /// Only what followed from it is unstored, which is no more than what handsets change.
     pub is_durable: bool,
+}
+
+impl Applied {
+    /// For an ordinary change whose draft has gone to the store.
+    pub(super) fn after_draft(
+        ticket: Ticket,
+        subject: Subject,
+        aspect: Option<Aspect>,
+        touched: Touched,
+    ) -> Self {
+        Self { ticket, subject, aspect, touched, deadline: None, is_durable: true }
+    }
+
+    /// Whether the store has all that it has touched. If not, this notes whether it is durable.
+    pub(super) fn is_all_in(&mut self, stored: &Stored, calls: &Calls) -> bool {
+        let (mut gathering, mut left_over) = (Gathering::new(stored), self.touched.clone());
+        gathering.take_awaited(&mut left_over, calls);
+        let rest = gathering.finish();
+        let records = stored.get(&self.subject);
+        let mut edits = rest.get(&self.subject).into_iter().flat_map(Write::edits);
+        self.is_durable = edits.all(|(name, text)| {
+            name == FLOOR || says_the_same(records.and_then(|it| it.get(name)), text.as_ref())
+        });
+        let is_same = |write: &Write| matches!(write, Write::Update(edits) if edits.is_empty());
+        left_over.is_empty() && rest.values().all(is_same)
+    }
 }
 
 /// Oldest first.

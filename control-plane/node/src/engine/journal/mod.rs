@@ -17,6 +17,7 @@
 //! | `unsaved` | What has changed since it was written. Calls and sessions note it there |
 //! | `stored` | What the store holds, or may hold |
 //! | `batch` | Choosing what goes in a batch |
+//! | `trial` | Finding out whether a store works again |
 //! | `restoring`, `adoptions` | From records to a call, at once or in slices |
 //! | `bounds` | Storing how far SRTCP keys may count |
 
@@ -30,6 +31,7 @@ mod precedence;
 mod promises;
 mod restoring;
 mod stored;
+mod trial;
 mod unsaved;
 
 use std::sync::Arc;
@@ -48,19 +50,17 @@ pub(crate) use self::restoring::Occasion;
 use self::restoring::{Restoration, announce_move};
 pub(super) use self::restoring::{check_stays, give_ports};
 use self::stored::{Fate, Stored};
-use self::unsaved::Touched;
+use self::trial::Trial;
 pub(super) use self::unsaved::Unsaved;
+use self::unsaved::{Touched, touch};
 use super::calls::Calls;
 use super::context::Context;
 use super::draws::Draws;
-use super::replies::Ticket;
 use super::requests::{self, AwaitsStore, Submission};
 use crate::model::{Batch, Error, News, Records, Subject, Write, record};
 
 /// A store that takes longer over a batch has failed, whatever it says in the end.
 pub(crate) const STALL: Duration = Duration::from_millis(1500);
-/// How often a store that has failed is tried again.
-const RETRY: Duration = Duration::from_millis(250);
 
 pub(super) struct Journal {
     /// How long the reply to a change that is in force waits for the store.
@@ -84,15 +84,6 @@ struct Writing {
     looked_at: Vec<Subject>,
     /// Those that have changed hands since, of which its outcome says nothing.
     void: Vec<Subject>,
-}
-
-/// Finding out whether the store works again: what is unstored gets a batch, and then a probe does.
-/// A store that is full may well take the first.
-struct Trial {
-    next_at: Instant,
-    is_probe_next: bool,
-    /// The node is stopping, and has brought it forward.
-    is_last: bool,
 }
 
 impl Journal {
@@ -197,9 +188,9 @@ impl Journal {
 
     /// Refuses the ordinary changes that came before this one, and would undo it.
     fn overtake(&mut self, subject: &Subject, later: &Aspect, cx: &mut Context<'_>) {
-        for pending in
-            self.ordinary.take(|it| it.subject == *subject && later.overtakes(&it.change.request))
-        {
+        let is_overtaken =
+            |it: &Pending| it.subject == *subject && later.overtakes(&it.change.request);
+        for pending in self.ordinary.take(is_overtaken) {
             let Pending { subject, change: Submission { ticket, request, .. }, draws } = pending;
             let refusal =
                 Err(Error::conflict(format!("a later change to {subject} has overtaken this one")));
@@ -213,51 +204,18 @@ impl Journal {
             cx.shared.replies.effects_done(ticket, cx.io);
             let mut touched = Touched::new();
             touch(&mut touched, &subject, Aspect::of(&request).as_ref());
-            self.await_rest(ticket, subject, None, touched, true, cx);
+            cx.shared.unsaved.note_touched(cx.now, &touched);
+            self.awaited.push(Applied::after_draft(ticket, subject, None, touched));
         }
-    }
-
-    /// Carries out an ordinary change whose records are durable. Returns what it has touched.
-    fn apply_stored(pending: Pending, calls: &mut Calls, cx: &mut Context<'_>) -> Applied {
-        let Pending { subject, change, draws } = pending;
-        let (ticket, aspect) = (change.ticket, Aspect::of(&change.request));
-        cx.shared.unsaved.begin_request();
-        requests::run(calls, change, draws.unwrap_or_default(), AwaitsStore::Always, cx);
-        let mut touched = cx.shared.unsaved.end_request();
-        touch(&mut touched, &subject, aspect.as_ref());
-        Applied { ticket, subject, aspect, touched, deadline: None, is_durable: true }
     }
 
     /// Replies to an ordinary change, unless it has left more than its draft had.
-    fn confirm(&mut self, applied: Applied, calls: &Calls, cx: &mut Context<'_>) {
-        let Applied { ticket, subject, aspect, touched, .. } = applied;
-        let (mut gathering, mut left_over) = (Gathering::new(&self.stored), touched.clone());
-        gathering.take_awaited(&mut left_over, calls);
-        let rest = gathering.finish();
-        let is_same = |write: &Write| matches!(write, Write::Update(edits) if edits.is_empty());
-        if left_over.is_empty() && rest.values().all(is_same) {
-            return cx.shared.replies.stored(ticket, cx.io);
+    fn confirm(&mut self, mut applied: Applied, calls: &Calls, cx: &mut Context<'_>) {
+        if applied.is_all_in(&self.stored, calls) {
+            return cx.shared.replies.stored(applied.ticket, cx.io);
         }
-        let stored = self.stored.get(&subject);
-        let mut edits = rest.get(&subject).into_iter().flat_map(Write::edits);
-        let is_durable = edits.all(|(name, text)| {
-            name == record::FLOOR
-                || draft::says_the_same(stored.and_then(|it| it.get(name)), text.as_ref())
-        });
-        self.await_rest(ticket, subject, aspect, touched, is_durable, cx);
-    }
-
-    fn await_rest(
-        &mut self,
-        ticket: Ticket,
-        subject: Subject,
-        aspect: Option<Aspect>,
-        touched: Touched,
-        is_durable: bool,
-        cx: &mut Context<'_>,
-    ) {
-        cx.shared.unsaved.note_touched(cx.now, &touched);
-        self.awaited.push(Applied { ticket, subject, aspect, touched, deadline: None, is_durable });
+        cx.shared.unsaved.note_touched(cx.now, &applied.touched);
+        self.awaited.push(applied);
     }
 
     /// Replies to a change that is in force, though the store may not have it all.
@@ -295,7 +253,7 @@ impl Journal {
         };
         match (&self.writing, &self.trial) {
             (Some(_), _) => None,
-            (None, Some(trial)) => Some(trial.next_at),
+            (None, Some(trial)) => Some(trial.next_at()),
             (None, None) if is_wanted() => Some(now),
             (None, None) => unsaved.next_due(),
         }
@@ -322,12 +280,8 @@ impl Journal {
     /// Writes what is unwritten, due or not, and gives a store that has failed one more trial. Tells
     /// whether to wait for a batch.
     pub(super) fn write_out(&mut self, calls: &mut Calls, cx: &mut Context<'_>) -> bool {
-        if let Some(trial) = &mut self.trial {
-            if trial.is_last && trial.next_at > cx.now {
-                return false;
-            }
-            trial.is_last = true;
-            trial.next_at = cx.now;
+        if self.trial.as_mut().is_some_and(|trial| !trial.hurry(cx.now)) {
+            return false;
         }
         while self.next_write(cx.now, &cx.shared.unsaved).is_some() {
             self.write(calls, cx);
@@ -343,10 +297,10 @@ impl Journal {
             let subjects = self.stored.to_erase().take(MAX_SUBJECTS);
             batch.extend(subjects.map(|subject| (subject.clone(), Write::Erase)));
         }
-        if batch.is_empty() && self.trial.as_ref().is_none_or(|trial| !trial.is_probe_next) {
+        if batch.is_empty() && self.trial.as_ref().is_none_or(|trial| !trial.is_probe_next()) {
             (batch, looked_at) = self.gather(calls, cx);
             if let Some(trial) = &mut self.trial {
-                trial.is_probe_next = true;
+                trial.pass_turn(true);
             }
             if batch.is_empty() {
                 self.finish_batch(&looked_at, cx);
@@ -356,7 +310,7 @@ impl Journal {
             }
         }
         if let Some(trial) = self.trial.as_mut().filter(|_| batch.is_empty()) {
-            trial.is_probe_next = false;
+            trial.pass_turn(false);
         }
         let batch = Arc::new(batch);
         cx.io.write(Arc::clone(&batch));
@@ -427,7 +381,7 @@ impl Journal {
             }
         }
         if let Some(trial) = &mut self.trial {
-            trial.next_at = cx.now;
+            trial.on_written(cx.now);
             // Changes that were refused while it was under way have got through.
             for (subject, write) in &kept {
                 if self.ordinary.was_refused(subject) {
@@ -437,8 +391,7 @@ impl Journal {
             }
         }
         let drafted = self.ordinary.take_drafted();
-        let applied: Vec<Applied> =
-            drafted.into_iter().map(|it| Self::apply_stored(it, calls, cx)).collect();
+        let applied: Vec<Applied> = drafted.into_iter().map(|it| it.carry_out(calls, cx)).collect();
         for (subject, write) in kept {
             if let Some(records) = self.stored.get(subject) {
                 bounds::confirm(calls, subject, records, write.names(), cx);
@@ -476,8 +429,7 @@ impl Journal {
         self.fail(reason, calls, cx);
         self.ordinary.take_drafted();
         if let Some(trial) = &mut self.trial {
-            trial.next_at = cx.now + RETRY;
-            trial.is_probe_next = false;
+            trial.on_failed(cx.now);
         }
     }
 
@@ -489,7 +441,7 @@ impl Journal {
         }
         tracing::error!(%reason, "changes cannot be stored, and ordinary ones are refused");
         cx.shared.metrics.store_failing.set(1);
-        self.trial = Some(Trial { next_at: cx.now + RETRY, is_probe_next: false, is_last: false });
+        self.trial = Some(Trial::new(cx.now));
         for applied in self.awaited.take(|_| true) {
             self.stop_waiting(applied, calls, cx);
         }
@@ -544,11 +496,6 @@ impl Journal {
             cx.io.reply(change.ticket, Err(Error::elsewhere(subject)));
         }
     }
-}
-
-/// Adds what a request names, whether or not it has changed that.
-fn touch(touched: &mut Touched, subject: &Subject, aspect: Option<&Aspect>) {
-    touched.entry(subject.clone()).or_default().extend(aspect.and_then(Aspect::member).cloned());
 }
 
 fn note_names(subject: &Subject, write: &Write, cx: &mut Context<'_>) {

@@ -2,13 +2,15 @@
 
 use std::collections::VecDeque;
 
+use super::awaited::Applied;
 use super::batch::Gathering;
 use super::draft::draft;
 use super::precedence::Aspect;
+use super::unsaved::touch;
 use crate::engine::calls::Calls;
 use crate::engine::context::Context;
 use crate::engine::draws::Draws;
-use crate::engine::requests::Submission;
+use crate::engine::requests::{self, AwaitsStore, Submission};
 use crate::model::Subject;
 
 /// The most in one batch.
@@ -21,6 +23,19 @@ pub(super) struct Pending {
     pub change: Submission,
     /// Present once its records are in a batch.
     pub draws: Option<Draws>,
+}
+
+impl Pending {
+    /// For when its records are durable.
+    pub(super) fn carry_out(self, calls: &mut Calls, cx: &mut Context<'_>) -> Applied {
+        let Self { subject, change, draws } = self;
+        let (ticket, aspect) = (change.ticket, Aspect::of(&change.request));
+        cx.shared.unsaved.begin_request();
+        requests::run(calls, change, draws.unwrap_or_default(), AwaitsStore::Always, cx);
+        let mut touched = cx.shared.unsaved.end_request();
+        touch(&mut touched, &subject, aspect.as_ref());
+        Applied::after_draft(ticket, subject, aspect, touched)
+    }
 }
 
 #[derive(Default)]

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 
+use super::precedence::Aspect;
 use crate::model::{Error, Id, Subject};
 
 /// How long what no reply waits for may stay unwritten.
@@ -13,6 +14,11 @@ const RETRY_AFTER: Duration = Duration::from_secs(1);
 
 /// Calls and sessions, each with some of its members.
 pub(super) type Touched = BTreeMap<Subject, BTreeSet<Id>>;
+
+/// Adds what a request names, whether or not it has changed that.
+pub(super) fn touch(touched: &mut Touched, subject: &Subject, aspect: Option<&Aspect>) {
+    touched.entry(subject.clone()).or_default().extend(aspect.and_then(Aspect::member).cloned());
+}
 
 /// Without a store it notes nothing.
 #[derive(Default)]
