@@ -5,15 +5,17 @@ use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use nix::sys::statvfs::statvfs;
-use redb::backends::InMemoryBackend;
+use redb::backends::{FileBackend, InMemoryBackend};
 use redb::{Database, ReadableDatabase, ReadableTable, StorageBackend, Table, TableDefinition};
 use tokio::sync::mpsc::UnboundedReceiver;
 
+use super::punctual::{Deadline, Punctual};
 use super::{Reporter, runs};
+use crate::engine::STALL;
 use crate::model::record::{self, FORMAT, Format};
 use crate::model::{Batch, News, Records, Run, StoreTraits, Subject, Write};
 
@@ -25,6 +27,8 @@ const CACHE_BYTES: usize = 16 << 20;
 const OWNER_ONLY: u32 = 0o600;
 /// Leaves the rest of a second for the request and its reply to travel.
 const PATIENCE: Duration = Duration::from_millis(700);
+/// A little less than the engine allows, whose clock starts first.
+const LONGEST_COMMIT: Duration = STALL.saturating_sub(Duration::from_millis(100));
 /// What the keys of a probe's records start with. They are nobody's, so any release passes over them.
 const PROBE: &str = "probe/";
 const PROBE_RECORD_BYTES: usize = 1 << 10;
@@ -35,8 +39,9 @@ pub(crate) struct Disk {
     path: PathBuf,
     /// `None` after a failure, from which redb recovers only by opening the file again.
     database: Option<Database>,
-    /// The size of the last batch that failed.
-    failed_bytes: usize,
+    deadline: Deadline,
+    /// The size of the last batch that failed, until a probe succeeds.
+    failed_bytes: Option<usize>,
     run: Option<Run>,
     /// Locked, also while the file is closed.
     _folder: File,
@@ -59,10 +64,11 @@ impl Disk {
         if path.metadata()?.permissions().mode() & 0o777 != OWNER_ONLY {
             fs::set_permissions(&path, Permissions::from_mode(OWNER_ONLY))?;
         }
+        let deadline = Deadline::default();
         // Each waits for the disk, and media waits for both.
         let (run, opened) = std::thread::scope(|scope| {
             let counting = scope.spawn(|| runs::count(folder));
-            let opened = open(&path);
+            let opened = open(&path, &deadline);
             (counting.join().unwrap_or_default(), opened)
         });
         let (database, subjects) = match opened {
@@ -73,7 +79,7 @@ impl Disk {
             }
             Err(error) => return Err(error),
         };
-        Ok((Self { path, database, failed_bytes: 0, run, _folder: lock }, subjects))
+        Ok((Self { path, database, deadline, failed_bytes: None, run, _folder: lock }, subjects))
     }
 
     pub(crate) fn traits(&self) -> StoreTraits {
@@ -99,15 +105,19 @@ impl Disk {
     }
 
     fn write(&mut self, batch: &Batch) -> anyhow::Result<()> {
+        // The engine refuses the changes in a batch that stalls, so that must not land. After a failure
+        // batches have no such changes, and a slow disk may take its time.
+        self.deadline.set(self.failed_bytes.is_none().then(|| Instant::now() + LONGEST_COMMIT));
         let written = self.change(|table| {
             batch.iter().try_for_each(|(subject, write)| apply(table, subject, write))
         });
-        written.inspect_err(|_| self.failed_bytes = batch.values().map(Write::bytes).sum())
+        self.deadline.set(None);
+        written.inspect_err(|_| self.failed_bytes = Some(batch.values().map(Write::bytes).sum()))
     }
 
     /// Fails unless there is room. A write that takes none, such as a removal, proves nothing.
     fn probe(&mut self) -> anyhow::Result<()> {
-        let bytes = self.failed_bytes + SPARE_BYTES;
+        let bytes = self.failed_bytes.unwrap_or(0) + SPARE_BYTES;
         // The file may have some room inside, which would be gone after a few changes.
         if self.space().is_some_and(|space| space.for_root < bytes as u64) {
             return Err(std::io::Error::from(nix::errno::Errno::ENOSPC).into());
@@ -117,14 +127,16 @@ impl Disk {
             let mut keys = (0..bytes / text.len()).map(|number| format!("{PROBE}{number}"));
             keys.try_for_each(|key| table.insert(&*key, &*text).map(drop))
         })?;
-        self.change(|table| erase(table, PROBE))
+        self.change(|table| erase(table, PROBE))?;
+        self.failed_bytes = None;
+        Ok(())
     }
 
     fn change(
         &mut self,
         change: impl FnOnce(&mut Table<&str, &str>) -> redb::Result,
     ) -> anyhow::Result<()> {
-        let database = self.database.take().map_or_else(|| open(&self.path), Ok)?;
+        let database = self.database.take().map_or_else(|| open(&self.path, &self.deadline), Ok)?;
         commit(&database, change)?;
         self.database = Some(database);
         Ok(())
@@ -156,18 +168,26 @@ fn create(path: &Path) -> anyhow::Result<()> {
     Ok(fs::rename(draft, path)?)
 }
 
-fn open(path: &Path) -> anyhow::Result<Database> {
+fn open(path: &Path, deadline: &Deadline) -> anyhow::Result<Database> {
+    let damaged = format!(
+        "{FILE_NAME} is damaged; put a copy back, or move it away to start without its calls"
+    );
+    let file = File::options().read(true).write(true).open(path)?;
+    // redb would start afresh.
+    ensure!(file.metadata()?.len() > 0, damaged);
+    let file = Punctual { file: FileBackend::new(file), deadline: deadline.clone() };
     let mut builder = Database::builder();
-    let opened = builder.set_cache_size(CACHE_BYTES).set_check_integrity_on_open(true).open(path);
+    let opened = builder
+        .set_cache_size(CACHE_BYTES)
+        .set_check_integrity_on_open(true)
+        .create_with_backend(file);
     opened.map_err(|error| match error {
         redb::DatabaseError::Storage(redb::StorageError::Io(error))
             if error.raw_os_error().is_some() =>
         {
             error.into()
         }
-        error => anyhow::Error::from(error).context(format!(
-            "{FILE_NAME} is damaged; put a copy back, or move it away to start without its calls"
-        )),
+        error => anyhow::Error::from(error).context(damaged),
     })
 }
 
@@ -217,7 +237,7 @@ fn erase(table: &mut Table<&str, &str>, prefix: &str) -> redb::Result {
     table.retain_in(prefix..record::end_of(prefix).as_str(), |_, _| false)
 }
 
-/// Takes no room if the record is already so, which lets a full disk undo a failed write.
+/// Takes no room if the record is already so, which lets a full disk take a failed write back.
 fn set(table: &mut Table<&str, &str>, key: &str, text: Option<&str>) -> redb::Result {
     if table.get(key)?.as_ref().map(|stored| stored.value()) == text {
         return Ok(());

@@ -2,6 +2,7 @@
 //! time from the control thread, and answers with [`News`]. It never looks inside a record.
 
 mod disk;
+mod punctual;
 mod runs;
 
 use std::sync::Arc;

@@ -130,6 +130,12 @@ fn the_description_covers_routes_that_exist_and_resolves() {
             );
         }
     }
+    let member = &paths["/v1/calls/{call}/members/{member}"];
+    for (method, has_body) in [("put", true), ("delete", false)] {
+        let unstored = &member[method]["responses"]["202"];
+        assert!(unstored["headers"]["Mcdist-Stored"].is_object(), "{unstored}");
+        assert_eq!(unstored["content"].is_object(), has_body);
+    }
     for reference in reply.text.split("\"$ref\":\"#").skip(1) {
         let pointer = reference.split('"').next().unwrap();
         assert!(reply.json.pointer(pointer).is_some(), "{pointer} is not described");

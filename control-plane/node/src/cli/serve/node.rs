@@ -29,6 +29,9 @@ use crate::runtime::{Addresses, Control, Keeper, Place};
 /// Before a restart, the connections that the API has accepted have this long for a request.
 const LAST_REQUESTS: Duration = Duration::from_millis(100);
 
+/// For a store to close, which in a cluster gives the lease back.
+const STORE_PATIENCE: Duration = Duration::from_secs(5);
+
 /// A media node inside this process. Dropping it stops it.
 pub struct Node {
     api_url: String,
@@ -153,7 +156,17 @@ impl Drop for Node {
         self.control.stop();
         // A panic in a thread has already been printed.
         let plane = self.control_thread.take().map(JoinHandle::join);
-        self.threads.drain(..).for_each(|thread| drop(thread.join()));
+        let give_up_at = Instant::now() + STORE_PATIENCE;
+        for thread in self.threads.drain(..) {
+            // A store's write may never return.
+            let may_hang = thread.thread().name() == Some("store");
+            while may_hang && !thread.is_finished() && Instant::now() < give_up_at {
+                thread::sleep(Duration::from_millis(1));
+            }
+            if !may_hang || thread.is_finished() {
+                drop(thread.join());
+            }
+        }
         // The shards go last, because packets wait from then on.
         drop(plane);
     }

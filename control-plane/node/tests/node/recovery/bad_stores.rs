@@ -42,7 +42,8 @@ fn a_damaged_file_is_refused_and_not_started_afresh() {
         flipped[place + 4] ^= 1;
     }
     let text = b"not a store\n".repeat(1000);
-    for damaged in [&flipped[..], &whole[..whole.len() / 4], &whole[..100], &[], &text] {
+    for damaged in [&flipped[..], &whole[..whole.len() / 4], &whole[..100], &[], &text, &[0; 8192]]
+    {
         fs::write(site.file(), damaged).unwrap();
         let refusal = site.refusal(&["--base-port", "0", "--move-calls"]);
         assert!(refusal.contains("state.redb is damaged"), "{refusal}");

@@ -9,6 +9,7 @@ use mcdist_protocol::wire::AppPackets;
 use mcdist_protocol::{Dialect, Ssrc};
 use mcdist_testkit::{need, need_root, need_tools};
 use nix::sched::{CloneFlags, unshare};
+use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
 use super::{Incident, Site, describe, patient};
@@ -174,6 +175,27 @@ fn a_disk_that_hangs_is_a_failure_and_what_it_writes_late_is_taken_back() {
         let emergency = act_without_store(&node, &incident);
         drop(frozen);
         assert_all_gets_stored(site, node, &emergency);
+    });
+}
+
+#[test]
+fn a_write_that_has_stalled_does_not_land_though_nobody_takes_it_back() {
+    Site::on_own_disk(EXT4, |site| {
+        let mut node = site.start();
+        node.put_call("fire", json!({}));
+        let frozen = Frozen::new(site);
+        assert_eq!(node.request("PUT", "/v1/calls/flood", r#"{"service": "poc"}"#).status, 503);
+        // The control thread gives the store no other batch, and the node waits for this one to end.
+        node.signal(Signal::SIGTERM);
+        eventually("the control thread has stopped", || {
+            let threads = fs::read_dir(format!("/proc/{}/task", node.pid())).unwrap();
+            let mut names = threads.filter_map(|it| fs::read(it.unwrap().path().join("comm")).ok());
+            names.all(|name| name != b"control\n")
+        });
+        drop(frozen);
+        node.wait();
+        let calls = site.start().get("/v1/calls")["calls"].clone();
+        assert_eq!((calls.as_array().unwrap().len(), &calls[0]["call"]), (1, &json!("fire")));
     });
 }
 

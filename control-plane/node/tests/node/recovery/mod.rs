@@ -4,6 +4,7 @@ mod bad_stores;
 pub(crate) mod churn;
 mod failing_disks;
 mod fixtures;
+mod joins;
 mod routes;
 pub(crate) mod sessions;
 
