@@ -28,7 +28,8 @@ const INDEXES_PER_RUN: u32 = 1 << 18;
 /// directions.
 #[derive(Default)]
 pub(crate) struct Protection {
-    key: Option<Key>,
+    /// Boxed, as many members have none.
+    key: Option<Box<Key>>,
     reservation: Option<Box<Reservation>>,
 }
 
@@ -44,7 +45,7 @@ struct Reservation {
 
 impl Protection {
     pub(super) fn key_id(&self) -> Option<KeyId> {
-        self.key.as_ref().map(Key::id)
+        self.key.as_deref().map(Key::id)
     }
 
     pub(super) fn save(&self) -> Option<SrtcpRecord> {
@@ -52,7 +53,7 @@ impl Protection {
     }
 
     fn reserved(&mut self) -> Option<(&Key, &mut Reservation)> {
-        self.key.as_ref().zip(self.reservation.as_deref_mut())
+        self.key.as_deref().zip(self.reservation.as_deref_mut())
     }
 }
 
@@ -95,14 +96,14 @@ impl Keys {
         master: &MasterKey,
         side: Side,
     ) -> SrtcpRecord {
-        let wanted = self.keyring.bound_after(protection.key.as_ref(), master, side);
+        let wanted = self.keyring.bound_after(protection.key.as_deref(), master, side);
         let run = self.run.map(|run| run.number);
         Reservation { master: master.clone(), wanted, durable: 0, run }.save()
     }
 
     /// Gives a member or session a key, in the place of any that it had.
     pub(super) fn set(&mut self, protection: &mut Protection, master: &MasterKey, side: Side) {
-        let key = self.keyring.add_after(protection.key.as_ref(), master, side);
+        let key = self.keyring.add_after(protection.key.as_deref(), master, side);
         if self.has_store {
             // A new key's messages do not wait for the bound: unless that is stored, neither is the key.
             let (wanted, durable) = (self.keyring.bound(&key), self.keyring.safe_bound(&key));
@@ -113,14 +114,14 @@ impl Keys {
             let (master, run) = (master.clone(), self.run.map(|run| run.number));
             protection.reservation = Some(Box::new(Reservation { master, wanted, durable, run }));
         }
-        if let Some(before) = protection.key.replace(key) {
-            self.keyring.remove(before);
+        if let Some(before) = protection.key.replace(Box::new(key)) {
+            self.keyring.remove(*before);
         }
     }
 
     pub(super) fn free(&mut self, protection: Protection) {
         if let Some(key) = protection.key {
-            self.keyring.remove(key);
+            self.keyring.remove(*key);
         }
     }
 

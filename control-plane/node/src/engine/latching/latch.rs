@@ -19,14 +19,22 @@ const MOVES_PER_SECOND: NonZeroU32 = NonZeroU32::new(40).unwrap();
 
 #[derive(Default)]
 pub(crate) struct Latch {
-    /// Takes effect when the member connects.
-    learned: BTreeMap<Channel, Learned>,
-    /// The SSRCs that it has been seen to use at its own ports.
-    ssrcs: BTreeMap<Channel, u32>,
+    /// Most members are where their SDP says, and should not each keep room for this.
+    found: Option<Box<Found>>,
     entries: Box<[Entry]>,
     /// Present while it is connected, and may be elsewhere than its SDP says.
     terms: Option<Box<Terms>>,
 }
+
+#[derive(Default)]
+struct Found {
+    /// Takes effect when the member connects.
+    learned: BTreeMap<Channel, Learned>,
+    /// The SSRCs that it has been seen to use at its own ports.
+    ssrcs: BTreeMap<Channel, u32>,
+}
+
+static NOTHING_FOUND: Found = Found { learned: BTreeMap::new(), ssrcs: BTreeMap::new() };
 
 /// What it takes to connect a member again at another address.
 struct Terms {
@@ -52,15 +60,21 @@ impl Latch {
         learned: BTreeMap<Channel, Learned>,
         ssrcs: BTreeMap<Channel, u32>,
     ) -> Self {
-        Self { learned, ssrcs, ..Self::default() }
+        let is_empty = learned.is_empty() && ssrcs.is_empty();
+        let found = if is_empty { None } else { Some(Box::new(Found { learned, ssrcs })) };
+        Self { found, ..Self::default() }
+    }
+
+    fn found(&self) -> &Found {
+        self.found.as_deref().unwrap_or(&NOTHING_FOUND)
     }
 
     pub(crate) fn learned(&self) -> &BTreeMap<Channel, Learned> {
-        &self.learned
+        &self.found().learned
     }
 
     pub(crate) fn ssrcs(&self) -> &BTreeMap<Channel, u32> {
-        &self.ssrcs
+        &self.found().ssrcs
     }
 
     /// Whether its packets may come from other addresses than its SDP's.
@@ -70,28 +84,29 @@ impl Latch {
 
     /// Keeps the SSRC that it uses at one of its own ports.
     pub(crate) fn note_ssrc(&mut self, channel: Channel, ssrc: u32) {
-        self.ssrcs.insert(channel, ssrc);
+        self.found.get_or_insert_default().ssrcs.insert(channel, ssrc);
     }
 
     /// A phone that makes a new offer may start afresh, with new SSRCs behind new mappings.
     pub(crate) fn forget_ssrcs_unless_under(&mut self, signalled: &Agreement) {
         if let Some(terms) = &self.terms
             && terms.signalled != *signalled
+            && let Some(found) = &mut self.found
         {
-            self.ssrcs.clear();
+            found.ssrcs.clear();
         }
     }
 
     /// Whether a datagram with this SSRC, at its own control port and from a new address, may be its.
     pub(crate) fn knows_control_ssrc(&self, ssrc: Option<Ssrc>) -> bool {
-        let Some(&latched) = self.ssrcs.get(&Channel::Control) else { return true };
+        let Some(&latched) = self.ssrcs().get(&Channel::Control) else { return true };
         let told = self.terms.iter().flat_map(|terms| terms.header_ssrcs.both());
         told.chain([Ssrc(latched)]).any(|known| Some(known) == ssrc)
     }
 
     /// The header SSRCs that it must use at a control address that was learned, if that was.
     pub(crate) fn required_header_ssrcs(&self) -> Option<HeaderSsrcs> {
-        self.learned.get(&Channel::Control)?;
+        self.learned().get(&Channel::Control)?;
         Some(self.terms.as_ref()?.header_ssrcs)
     }
 
@@ -101,7 +116,7 @@ impl Latch {
         latching.ranges = options.learn_from.0.to_vec();
         latching.asymmetric = options.asymmetric;
         latching.ssrcs = [Channel::Audio, Channel::AudioRtcp, Channel::Video, Channel::VideoRtcp]
-            .map(|channel| self.ssrcs.get(&channel).copied());
+            .map(|channel| self.ssrcs().get(&channel).copied());
         latching
     }
 
@@ -117,16 +132,18 @@ impl Latch {
         let moves = self.terms.as_ref().map_or(Allowance::new(now), |terms| terms.moves);
         self.unlist(peer, directory);
         let mut actual = signalled.clone();
-        self.learned.retain(|&channel, learned| {
-            let Some(address) = address_in(&mut actual, channel) else { return false };
-            let holds = *address == learned.signalled
-                && options.learn_from.contains(learned.actual.ip())
-                && !options.asymmetric;
-            if holds {
-                *address = learned.actual;
-            }
-            holds
-        });
+        if let Some(found) = &mut self.found {
+            found.learned.retain(|&channel, learned| {
+                let Some(address) = address_in(&mut actual, channel) else { return false };
+                let holds = *address == learned.signalled
+                    && options.learn_from.contains(learned.actual.ip())
+                    && !options.asymmetric;
+                if holds {
+                    *address = learned.actual;
+                }
+                holds
+            });
+        }
         let places = Channel::ALL.map(|channel| {
             let address = *address_in(&mut actual, channel)?;
             Some(self.learned_place(channel, local).unwrap_or(Place::signalled(address)))
@@ -168,7 +185,7 @@ impl Latch {
             Channel::Video => local.video_port,
             Channel::VideoRtcp => local.video_port + 1,
         };
-        Some(Place { address: self.learned.get(&channel)?.actual, learned_at: Some(port) })
+        Some(Place { address: self.learned().get(&channel)?.actual, learned_at: Some(port) })
     }
 
     /// Notes where it is now, if it is allowed to move again yet. Returns the event that this is.
@@ -178,22 +195,22 @@ impl Latch {
         channel: Channel,
         actual: SocketAddr,
     ) -> Option<EventKind> {
+        let before = self.learned().get(&channel).map(|learned| learned.actual);
         let terms = self.terms.as_mut()?;
         let signalled = *address_in(&mut terms.signalled, channel)?;
-        let before = self.learned.get(&channel).map(|learned| learned.actual);
         let is_news = before.unwrap_or(signalled) != actual;
         let is_reachable = actual.is_ipv4() == signalled.is_ipv4() && actual.port() != 0;
         if !is_news || !is_reachable || !terms.moves.covers_a_message(now) {
             return None;
         }
         terms.moves.charge(0, MOVES_PER_SECOND);
-        self.learned.insert(channel, Learned { signalled, actual });
+        self.found.get_or_insert_default().learned.insert(channel, Learned { signalled, actual });
         Some(if before.is_some() { EventKind::AddressChanged } else { EventKind::AddressLearned })
     }
 
     /// Tells whether that address had been learned.
     pub(crate) fn forget(&mut self, channel: Channel) -> bool {
-        self.learned.remove(&channel).is_some()
+        self.found.as_mut().is_some_and(|found| found.learned.remove(&channel).is_some())
     }
 }
 

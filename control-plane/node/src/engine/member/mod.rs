@@ -43,6 +43,11 @@ pub(crate) struct Member {
     connection: Option<Connection>,
 }
 
+// The allocator's next size is 640, which would be 13 MB more for 100,000 members. Unit tests have
+// larger handles, and no release build should fail for this.
+#[cfg(all(debug_assertions, not(test)))]
+const _: () = assert!(size_of::<Member>() <= 512);
+
 /// What signalling has settled about a member. It is replaced as a whole.
 #[derive(Clone)]
 pub(crate) struct Signalled {

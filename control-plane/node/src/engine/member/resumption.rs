@@ -19,9 +19,9 @@ const UNSTORED_PACKETS: u16 = 256;
 pub(crate) struct Resumption {
     /// The media whose address a member of another call has had too. Behind a gateway that is
     /// so for every member, and a map would take 500 octets for each.
-    shared: Vec<(Channel, SharedRecord)>,
+    shared: Box<[(Channel, SharedRecord)]>,
     /// How far its spliced streams have got.
-    spliced: BTreeMap<Channel, SplicePosition>,
+    spliced: Box<[(Channel, SplicePosition)]>,
 }
 
 impl Resumption {
@@ -44,7 +44,7 @@ impl Resumption {
             let time = time.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
             SpliceRecord { sequence, timestamp, time }
         };
-        self.spliced.iter().map(|(&channel, position)| (channel, save(position))).collect()
+        self.spliced.iter().map(|(channel, position)| (*channel, save(position))).collect()
     }
 
     /// A report without an SSRC leaves the one that is known at that address.
@@ -58,21 +58,26 @@ impl Resumption {
             let known_ssrc = known.ssrc.filter(|_| known.address == address);
             *known = SharedRecord { address, ssrc: ssrc.or(known_ssrc) };
         } else {
-            self.shared.reserve_exact(1);
-            self.shared.push((channel, SharedRecord { address, ssrc }));
+            self.shared =
+                [&self.shared[..], &[(channel, SharedRecord { address, ssrc })]].concat().into();
         }
     }
 
     pub(crate) fn note_splice(&mut self, channel: Channel, position: SplicePosition) {
-        self.spliced.insert(channel, position);
+        match self.spliced.iter_mut().find(|(it, _)| *it == channel) {
+            Some((_, known)) => *known = position,
+            None => self.spliced = [&self.spliced[..], &[(channel, position)]].concat().into(),
+        }
     }
 
     /// Forgets the sharing of addresses that the member no longer has.
     pub(super) fn follow(&mut self, spec: &EndpointSpec) {
-        self.shared.retain(|&(channel, shared)| {
+        let mut shared = std::mem::take(&mut self.shared).into_vec();
+        shared.retain(|&(channel, shared)| {
             let path = if channel == Channel::Video { spec.video } else { spec.audio };
             path.is_some_and(|path| path.remote == shared.address)
         });
+        self.shared = shared.into();
     }
 
     /// For a new endpoint.
@@ -96,13 +101,13 @@ impl Resumption {
             (Channel::Audio, agreement.audio.is_some() && (options.splice || has_tones)),
             (Channel::Video, agreement.video.is_some() && options.splice),
         ] {
-            if is_wanted {
+            if is_wanted && self.spliced.iter().all(|(it, _)| *it != channel) {
                 let (sequence, timestamp) = (fastrand::u16(..1 << 14), fastrand::u32(..1 << 30));
                 let start = SplicePosition::new(sequence, timestamp, io.wall_time());
-                self.spliced.entry(channel).or_insert(start);
+                self.note_splice(channel, start);
             }
         }
-        for (&channel, &position) in &self.spliced {
+        for &(channel, position) in &self.spliced {
             io.command(shard, Command::ResumeSplice(endpoint, medium(channel), position));
         }
     }
