@@ -564,11 +564,11 @@ impl FloorServer {
     pub(crate) fn take_control(&mut self) {
         for sender in self.call.floor.senders() {
             let limit = self.call.floor.of(sender).and_then(|held| self.max_duration_of(held));
-            if let (Some(held), Some(limit)) = (self.call.floor.of_mut(sender), limit)
-                && held.ends_at.is_none()
-                && held.allowance.is_none()
-            {
-                held.ends_at = self.call.now.checked_add(limit);
+            let Some(held) = self.call.floor.of_mut(sender) else { continue };
+            // Upstream's Granted has its call's type and time, which hold no more.
+            held.granted_in = None;
+            if held.ends_at.is_none() && held.allowance.is_none() {
+                held.ends_at = limit.and_then(|limit| self.call.now.checked_add(limit));
             }
         }
         self.restart_controlling_timers();

@@ -60,7 +60,8 @@ pub(crate) enum Answer {
     Awaited,
     Position(QueueInfo),
     Granted,
-    /// Granted, but then given a position, which may only have been overtaken by the grant.
+    /// Granted, but then given a position, which may only have been overtaken by the grant. Or
+    /// taken to be granted, after a restart.
     Doubted,
 }
 
@@ -238,7 +239,8 @@ impl Claims {
     pub(crate) fn restore(&mut self, call: &CallState) {
         for request in claimants(call) {
             let answer = match call.floor.of(request.party) {
-                Some(_) => Answer::Granted,
+                // The answer to a merge's request may have been on its way.
+                Some(_) => Answer::Doubted,
                 None => Answer::Position(QueueInfo::SOMEWHERE),
             };
             let claim = Claim::new(call, request).map(|claim| Claim { answer, ..claim });

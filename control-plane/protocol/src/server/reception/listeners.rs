@@ -83,7 +83,7 @@ impl Receivers for Listeners {
             return;
         }
         // That of a talker here is told by the standard server that granted it.
-        if call.obeys_standard_server() && !ended.sender.is_above() {
+        if ended.is_granted_by_server() {
             return;
         }
         let notice =

@@ -64,6 +64,11 @@ impl Transmission {
         self.sender.member() != member || self.neighbours == Neighbours::ServedFromHere
     }
 
+    /// It is from here or from below, and a standard server has granted it.
+    pub(crate) fn is_granted_by_server(&self) -> bool {
+        self.granted_in.is_some() && !self.sender.is_above()
+    }
+
     /// It has neither been told to stop nor said that it has.
     pub(crate) fn is_permitted(&self) -> bool {
         self.revoking.is_none() && self.edges.ending().is_none()

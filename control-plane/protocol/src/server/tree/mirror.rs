@@ -180,9 +180,8 @@ fn on_talkers(
     }
     let words = Some(taken).filter(|_| is_standard && talkers.len() == 1);
     let known = server.call.floor.senders();
-    // It has no list, and may or may not mean that the others have stopped.
-    for &sender in known.iter().filter(|it| is_standard && !ends_others && it.is_above()) {
-        set_tenure(server, sender, Tenure::WhileFlowing);
+    if !ends_others {
+        doubt_other_talkers(server);
     }
     let mut last = None;
     for talker in talkers {
@@ -193,6 +192,15 @@ fn on_talkers(
         server.announce(sender);
     }
     last
+}
+
+/// A standard server's word of one talker of several may or may not mean that the others have stopped.
+fn doubt_other_talkers(server: &mut FloorServer) {
+    for sender in server.call.floor.senders() {
+        if sender.is_above() && server.call.obeys_standard_server() {
+            set_tenure(server, sender, Tenure::WhileFlowing);
+        }
+    }
 }
 
 /// Upstream has given away all the places of one kind, so whoever else had one here has stopped.
@@ -230,6 +238,8 @@ pub(super) fn make_way_for(server: &mut FloorServer, party: PartyId, grant: &Gra
     }
     if server.rules.has_reception_control {
         doubt_predecessors(server);
+    } else if grant.place == Place::Shared {
+        doubt_other_talkers(server);
     }
     // Its announcement has come ahead of its grant, and was taken for another's.
     let is_echo = |held: &&Transmission| grant.audio_ssrc.is_some_and(|ssrc| held.name.has(ssrc));
@@ -262,10 +272,8 @@ pub(super) fn on_stream_ended(server: &mut FloorServer, name: &StreamName) -> bo
 /// An Idle that is about the dual floor only.
 fn on_override_ended(server: &mut FloorServer, idle: AppPacket<'_>) {
     let floor = &server.call.floor;
-    let is_ours_to_tell =
-        |held: &Transmission| held.sender.is_above() || !server.call.obeys_standard_server();
-    let is_told_by_end =
-        floor.overrider().is_some_and(is_ours_to_tell) && !floor.placed().is_empty();
+    let is_told_by_end = floor.overrider().is_some_and(|held| !held.is_granted_by_server())
+        && !floor.placed().is_empty();
     displace(server, true, |_, _| false);
     if !is_told_by_end {
         relay_to_all(server, idle);

@@ -117,7 +117,7 @@ fn follow(
     message: &Message<'_>,
 ) -> bool {
     let transmits = server.call.floor.of(party).is_some();
-    let is_granted = server.links.claim(party).is_some_and(Claim::is_granted);
+    let is_granted = server.links.claim(party).is_some_and(|it| it.answer() == Answer::Granted);
     match *body {
         FromUpstream::Granted(ref grant) => on_granted(server, party, grant, message),
         FromUpstream::Idle if is_handing_over(server) => {}

@@ -249,7 +249,10 @@ impl<S: Service> Forest<S> {
 
     /// A call passes automatic reception on only if its settings or upstream want it.
     pub(super) fn check_reception_mode(&self, call: usize, datagram: &[u8]) {
-        if let Some(sender) = said_to_be_automatic(datagram) {
+        // A grant has the Indicator whatever the mode, so only the field itself says it.
+        let message = Message::decode(packet(datagram));
+        let has_mode = message.is_ok_and(|it| it.fields.reception_mode.is_some());
+        if let Some(sender) = said_to_be_automatic(datagram).filter(|_| has_mode) {
             assert!(self.calls[call].is_automatic(sender), "call {call} made {sender:?} automatic");
         }
     }

@@ -195,6 +195,11 @@ impl<S: Service> Forest<S> {
         self.calls[index].saved_routes = None;
         assert_eq!(state(&self.calls[index]), before);
         self.happened.insert(format!("a {:?} call crashed", before.0));
+        // What a standard server says to a call that has not merged is not stored, and it cannot be
+        // asked again. So signalling ends that leg, as docs/linking.md tells it to.
+        if before.0 == Role::Controlling && self.obeys_standard_server(index) {
+            self.unlink(index);
+        }
     }
 
     pub(super) fn remove_handset(&mut self, id: MemberId) {
