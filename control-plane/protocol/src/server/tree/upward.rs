@@ -36,10 +36,10 @@ pub(crate) fn on_input(
         Input::Release if !server.revocations.awaits_release(party) => {
             let_go(server, party, packet);
         }
-        Input::Stopped if held.is_none_or(|held| held.revoked_in.is_some()) => {
+        Input::Stopped if held.is_some_and(|held| held.revoked_in.is_some()) => {
             let_go(server, party, packet);
         }
-        Input::AskPosition if held.is_none() => pass_on(server, party, packet),
+        Input::Stopped | Input::AskPosition if held.is_none() => pass_on(server, party, packet),
         Input::Reception(ref wish) if viewing::pass_on(server, party, packet, wish) => {}
         // Of these the standard discards a transmitter's request, and would leave one that has
         // missed its grant waiting.
