@@ -148,7 +148,7 @@ impl FloorServer {
         self.links.upstream().is_some_and(Upstream::is_silent)
     }
 
-    pub(super) fn answer_with_position(&mut self, party: PartyId) {
+    pub(crate) fn answer_with_position(&mut self, party: PartyId) {
         if self.call.obeys_standard_server() && self.call.roster.is_standard_client(party) {
             // Its request has gone up, and is answered from there.
         } else if !self.call.is_controlling() {

@@ -200,6 +200,10 @@ impl Claims {
         self.reconcile(call, out);
         for (&party, claim) in &mut self.claims {
             claim.is_renaming = call.floor.queue().contains(party);
+            // One that transmits has no reason to ask again itself.
+            if !claim.is_renaming {
+                (claim.is_quoted, claim.periods_left) = (false, CLIENT_SENDS);
+            }
         }
         if !self.claims.is_empty() {
             out.timers.start(LinkTimer::HandOver.into(), call.now, CLIENT_REPEAT);

@@ -373,9 +373,11 @@ fn follow_mode(server: &mut FloorServer, sender: PartyId, announced: &Announceme
 
 /// Mirrors a stream that only one member has been told of, or none.
 pub(super) fn note_stream(server: &mut FloorServer, link: MemberId, announced: &Announcement) {
-    if sender_of(server, announced).is_none()
-        && let Some(held) = new_mirror(server, link, announced)
-    {
+    if let Some(sender) = sender_of(server, announced) {
+        if sender.is_above() {
+            renew_lease(server, sender);
+        }
+    } else if let Some(held) = new_mirror(server, link, announced) {
         let sender = held.sender;
         server.start_unannounced(held);
         follow_mode(server, sender, announced);

@@ -5,8 +5,9 @@ use std::time::Duration;
 use super::mirror;
 use crate::server::floor::FloorServer;
 use crate::server::interface::Role;
-use crate::server::link::{Overheard, await_word_from};
+use crate::server::link::{Claim, Overheard, await_word_from};
 use crate::server::outbox::{LinkTimer, Timer};
+use crate::server::state::PartyId;
 use crate::{Event, EventKind, Reason, Reception};
 
 /// How long a merge may go unanswered before signalling is told, if `link_silence` is off.
@@ -114,6 +115,10 @@ pub(crate) fn split(server: &mut FloorServer, reason: Reason) {
         return;
     };
     let had_control = call.is_controlling();
+    let waiting = call.floor.queue().waiting().iter().map(|request| request.party);
+    let is_unanswered =
+        |&party: &PartyId| upstream.claims.get(party).is_none_or(Claim::is_unanswered);
+    let unanswered: Vec<PartyId> = waiting.filter(|_| !had_control).filter(is_unanswered).collect();
     out.report(Event::of_member(EventKind::CallSplit, upstream.link()).because(reason));
     // A standard server learns of a split from signalling, which ends the leg.
     if call.roster.has_standard_upstream() {
@@ -139,4 +144,12 @@ pub(crate) fn split(server: &mut FloorServer, reason: Reason) {
     }
     server.cap_urgencies();
     server.enforce_rights();
+    // A standard server below asks only so often, and upstream's answer will not come now.
+    server.settle();
+    for party in unanswered.into_iter().filter(|party| !party.is_local()) {
+        if server.call.roster.is_standard_client(party) && server.call.floor.queue().contains(party)
+        {
+            server.answer_with_position(party);
+        }
+    }
 }

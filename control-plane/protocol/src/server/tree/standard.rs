@@ -203,11 +203,18 @@ fn on_granted(server: &mut FloorServer, party: PartyId, grant: &Grant, message: 
     assume_claim(server, party, grant.priority.unwrap_or(0));
     mirror::follow_indicator(server, message.indicator);
     let is_new = server.call.floor.of(party).is_none();
+    let was_granted = server.links.claim(party).is_some_and(Claim::is_granted);
     let words = Some(Quote::of(message.packet));
     answers::take_grant(server, party, grant, words, Delivery::Reply);
     let FloorServer { call, out, rules, .. } = server;
     match call.floor.of(party) {
-        Some(held) if !is_new && held.is_permitted() => server.send_granted(party),
+        Some(held) if !is_new && held.is_permitted() => {
+            server.send_granted(party);
+            // It has talked through a merge, and may now be the only one that does.
+            if !was_granted && !server.rules.has_reception_control {
+                server.announce(party);
+            }
+        }
         // Clients since Release 15 heed only the Notification that they have had as well.
         Some(talker) if is_new && rules.has_reception_control => {
             let others = call.roster.profiles().filter(|(_, profile)| profile.link.is_none());
