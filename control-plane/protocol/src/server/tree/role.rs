@@ -116,8 +116,11 @@ pub(crate) fn split(server: &mut FloorServer, reason: Reason) {
     };
     let had_control = call.is_controlling();
     let waiting = call.floor.queue().waiting().iter().map(|request| request.party);
-    let is_unanswered =
-        |&party: &PartyId| upstream.claims.get(party).is_none_or(Claim::is_unanswered);
+    let is_unanswered = |&party: &PartyId| {
+        !party.is_local()
+            && call.roster.is_standard_client(party)
+            && upstream.claims.get(party).is_none_or(Claim::is_unanswered)
+    };
     let unanswered: Vec<PartyId> = waiting.filter(|_| !had_control).filter(is_unanswered).collect();
     out.report(Event::of_member(EventKind::CallSplit, upstream.link()).because(reason));
     // A standard server learns of a split from signalling, which ends the leg.
@@ -145,11 +148,7 @@ pub(crate) fn split(server: &mut FloorServer, reason: Reason) {
     server.cap_urgencies();
     server.enforce_rights();
     // A standard server below asks only so often, and upstream's answer will not come now.
-    server.settle();
-    for party in unanswered.into_iter().filter(|party| !party.is_local()) {
-        if server.call.roster.is_standard_client(party) && server.call.floor.queue().contains(party)
-        {
-            server.answer_with_position(party);
-        }
+    for party in unanswered {
+        server.answer_with_position(party);
     }
 }

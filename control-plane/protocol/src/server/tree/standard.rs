@@ -161,11 +161,15 @@ fn follow_quietly(server: &mut FloorServer, link: MemberId, party: PartyId, body
     match body {
         FromUpstream::Dequeued(reason) => drop_claim(server, party, *reason),
         // Unless it has asked again since.
-        FromUpstream::Released if server.links.claim(party).is_some_and(Claim::is_granted) => {
+        FromUpstream::Released
+            if server.links.claim(party).is_some_and(Claim::is_granted)
+                || server.call.floor.of(party).is_some_and(|held| held.revoked_in.is_some()) =>
+        {
             drop_claim(server, party, Reason::Ordered);
         }
         // TS 24.581 6.5.5.4.5, 6.5.5.4.6.
         FromUpstream::Idle => {
+            mirror::end_all(server, Reason::Released);
             end_permission(server, party);
             empty_passive_queue(server);
         }
