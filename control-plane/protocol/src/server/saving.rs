@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use crate::server::floor::FloorServer;
 use crate::server::interface::{Behind, Merge, Role, SavedFloor, SavedRequest, SavedTransmission};
-use crate::server::link::{Viewing, await_word_from};
+use crate::server::link::{Answer, Viewing, await_word_from};
 use crate::server::outbox::Timer;
 use crate::server::state::{CallState, Initiator, PartyId, Transmission};
 use crate::server::tree::{self, mirror, role};
@@ -24,7 +24,7 @@ pub(super) fn save(server: &FloorServer) -> SavedFloor {
     let call = &server.call;
     let waiting = call.floor.queue().waiting().iter();
     let mut saved = SavedFloor {
-        transmitters: call.floor.all().iter().map(|held| save_transmission(call, held)).collect(),
+        transmitters: call.floor.all().iter().map(|held| save_transmission(server, held)).collect(),
         queue: waiting.map(|request| save_request(call, request.party, request.rank)).collect(),
         has_granted: call.floor.has_granted(),
         merge: match call.role {
@@ -39,7 +39,10 @@ pub(super) fn save(server: &FloorServer) -> SavedFloor {
     saved
 }
 
-fn save_transmission(call: &CallState, held: &Transmission) -> SavedTransmission {
+fn save_transmission(server: &FloorServer, held: &Transmission) -> SavedTransmission {
+    let call = &server.call;
+    let is_ungranted =
+        server.links.claim(held.sender).is_some_and(|it| it.answer() != Answer::Granted);
     let request = save_request(call, held.sender, held.rank);
     let SsrcsInUse { audio, video } = call.floor.ssrcs_in_use(held.sender);
     SavedTransmission {
@@ -47,6 +50,7 @@ fn save_transmission(call: &CallState, held: &Transmission) -> SavedTransmission
         video_ssrc_in_use: video.map(|ssrc| ssrc.0),
         functional_alias: held.introduction.functional_alias.clone(),
         overrides: held.overrides,
+        unconfirmed: is_ungranted && call.obeys_standard_server(),
         ..SavedTransmission::new(request, held.ssrcs, held.revoking)
     }
 }
@@ -107,13 +111,15 @@ pub(super) fn restore(
             server.call.floor.enqueue(Request { party, rank: request.rank() });
         }
     }
+    let mut unconfirmed = Vec::new();
     for (sender, transmission) in senders.into_iter().zip(&saved.transmitters) {
+        unconfirmed.extend(sender.filter(|_| transmission.unconfirmed));
         if let (Some(sender), Some(reason)) = (sender, transmission.revoking) {
             server.revoke(sender, reason);
         }
     }
     if server.call.obeys_standard_server() {
-        resume_below_standard_server(server);
+        resume_below_standard_server(server, &unconfirmed);
     }
     server.enforce_rights();
     // Nobody waits for an idle floor.
@@ -123,10 +129,10 @@ pub(super) fn restore(
     server.out.timers.repeat(Timer::Restate, server.call.now, RESTATE_AFTER, RESTATEMENTS);
 }
 
-fn resume_below_standard_server(server: &mut FloorServer) {
+fn resume_below_standard_server(server: &mut FloorServer, unconfirmed: &[PartyId]) {
     let FloorServer { call, out, links, receivers, .. } = server;
     let Some(upstream) = links.upstream_mut() else { return };
-    upstream.claims.restore(call);
+    upstream.claims.restore(call, out, unconfirmed);
     for held in call.floor.all() {
         if !held.sender.is_above() {
             upstream.crossings.copy(out, held.stream);

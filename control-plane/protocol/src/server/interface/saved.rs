@@ -141,6 +141,9 @@ pub(crate) struct SavedTransmission {
     pub withheld_from: Vec<u32>,
     /// It talks over the others.
     pub overrides: bool,
+    /// It has gone on through a merge, and the standard server above has not granted it yet.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub unconfirmed: bool,
 }
 
 /// A run of members at one reception priority, so that a large audience takes little room.

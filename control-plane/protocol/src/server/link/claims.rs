@@ -239,8 +239,9 @@ impl Claims {
         self.claims.extend(Claim::new(call, request).map(|claim| (request.party, claim)));
     }
 
-    /// A standard server was told of all these before a restart, and cannot be asked about them.
-    pub(crate) fn restore(&mut self, call: &CallState) {
+    /// A standard server was told of all these before a restart. The request of a transmitter that
+    /// was `unconfirmed` is made once more, which at most has its grant repeated (TS 24.581 6.3.4.4.8).
+    pub(crate) fn restore(&mut self, call: &CallState, out: &mut Outbox, unconfirmed: &[PartyId]) {
         for request in claimants(call) {
             let answer = match call.floor.of(request.party) {
                 // The answer to a merge's request may have been on its way.
@@ -249,6 +250,9 @@ impl Claims {
             };
             let claim = Claim::new(call, request).map(|claim| Claim { answer, ..claim });
             self.claims.extend(claim.map(|claim| (request.party, claim)));
+            if unconfirmed.contains(&request.party) && call.floor.is_permitted(request.party) {
+                self.send_request(call, out, request.party);
+            }
         }
     }
 
