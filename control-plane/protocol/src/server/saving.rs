@@ -51,6 +51,7 @@ fn save_transmission(server: &FloorServer, held: &Transmission) -> SavedTransmis
         functional_alias: held.introduction.functional_alias.clone(),
         overrides: held.overrides,
         unconfirmed: is_ungranted && call.obeys_standard_server(),
+        goes_up: server.links.is_copied_up(held.stream),
         ..SavedTransmission::new(request, held.ssrcs, held.revoking)
     }
 }
@@ -205,6 +206,10 @@ fn restore_transmission(server: &mut FloorServer, saved: &SavedTransmission) -> 
     let held = server.call.floor.of(sender)?;
     if let Some(upstream) = server.links.upstream_mut() {
         upstream.crossings.set_mode(held.stream, held.mode);
+        // What waited through a restart is forwarded before upstream could confirm the claim.
+        if saved.goes_up {
+            upstream.crossings.copy(&mut server.out, held.stream);
+        }
     }
     server.receivers.restore_stream(&server.call, &mut server.out, held, saved);
     server.links.restore_stream(&mut server.out, held);

@@ -56,25 +56,27 @@ fn members_own_ports_stay_open_until_they_leave_and_take_little_of_the_store() {
 }
 
 #[test]
-fn what_comes_over_a_link_meanwhile_is_forwarded() {
-    let (unit, region) = (Unit::new(), Node::start(&[]));
-    let mut station = unit.start("");
-    for node in [&region, &station] {
+fn what_comes_meanwhile_crosses_a_link_either_way_whichever_end_restarts() {
+    let units = [Unit::new(), Unit::new()];
+    let mut nodes = Vec::from(units.each_ref().map(|unit| unit.start("")));
+    for node in &nodes {
         node.put_call("fire", patient(json!({})));
     }
-    link((&station, "fire"), (&region, "fire"));
-    merge(&station, "fire");
-    let wall = Member::plain().join(&station, "fire", "wall");
-    let talker = Member::handset().join(&region, "fire", "dispatch");
-    let ssrc = talker.transmit();
-    for (signal, first) in ENDINGS.into_iter().zip([0, 20]) {
-        send(&talker, ssrc, first..first + 1);
-        assert_gets(&wall, ssrc, first..first + 1);
-        // This waits for the floor to be stored.
-        station.put_call("fire", patient(json!({})));
-        end(station, signal);
-        send(&talker, ssrc, first + 1..first + 20);
-        station = unit.start("");
-        assert_gets(&wall, ssrc, first + 1..first + 20);
+    link((&nodes[1], "fire"), (&nodes[0], "fire"));
+    merge(&nodes[1], "fire");
+    let walls = [0, 1].map(|end| Member::plain().join(&nodes[end], "fire", "wall"));
+    for near in [0, 1] {
+        let talker = Member::handset().join(&nodes[near], "fire", "talker");
+        let ssrc = talker.transmit();
+        for (restarted, signal) in [0, 1].into_iter().zip(ENDINGS) {
+            end(nodes.remove(restarted), signal);
+            send(&talker, ssrc, 0..20);
+            nodes.insert(restarted, units[restarted].start(""));
+            walls.iter().for_each(|wall| assert_gets(wall, ssrc, 0..20));
+        }
+        talker.end();
+        eventually("the floor is free", || {
+            nodes.iter().all(|node| node.metric("mcdist_transmitters", "") == 0)
+        });
     }
 }

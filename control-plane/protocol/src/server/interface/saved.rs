@@ -144,6 +144,9 @@ pub(crate) struct SavedTransmission {
     /// It has gone on through a merge, and the standard server above has not granted it yet.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub unconfirmed: bool,
+    /// The upstream link has granted it, and gets its media.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub goes_up: bool,
 }
 
 /// A run of members at one reception priority, so that a large audience takes little room.

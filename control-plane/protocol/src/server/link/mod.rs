@@ -135,7 +135,7 @@ impl Links {
         }
     }
 
-    /// The upstream link gets the stream once it has granted the claim again.
+    /// Routes a restored stream to the links below.
     pub(super) fn restore_stream(&mut self, out: &mut Outbox, held: &Transmission) {
         for downstream in self.onward(held) {
             downstream.copy(out, held.stream);
@@ -175,11 +175,14 @@ impl Links {
         self.downstream.values().any(|downstream| downstream.is_awaited(stream))
     }
 
+    pub(super) fn is_copied_up(&self, stream: StreamId) -> bool {
+        self.upstream().is_some_and(|upstream| upstream.crossings.is_copied(stream))
+    }
+
     /// How many links a stream is copied to.
     pub(super) fn copies(&self, stream: StreamId) -> usize {
-        let is_copied_up = self.upstream().is_some_and(|it| it.crossings.is_copied(stream));
         let down = self.downstream.values().filter(|downstream| downstream.is_copied(stream));
-        down.count() + usize::from(is_copied_up)
+        down.count() + usize::from(self.is_copied_up(stream))
     }
 
     /// Our own nodes name the stream in their acknowledgement. One that names none stands for all.
