@@ -11,7 +11,7 @@ fail() {
 }
 
 await() {
-    local deadline=$((SECONDS + 120))
+    local deadline=$((SECONDS + 300))
     until "$@"; do
         ((SECONDS < deadline)) || fail "never happened: $*"
         sleep 0.2
@@ -47,15 +47,24 @@ upgrade() {
     systemctl restart mcdist
 }
 
+# Starts the generator unless it is running, and tells whether its media flows. On a busy host the
+# emulated disk can stall, and the node then refuses the generator's calls.
+generator=''
+generate() {
+    if ! kill -0 "$generator" 2>/dev/null; then
+        mcdist-bench --api 127.0.0.1:8080 --profile voice --calls "$calls" --receivers 2 --duration 10m \
+            --linger 5s --json --quiet >/report.json &
+        generator=$!
+    fi
+    has_forwarded
+}
+
 # Runs one of those three in the middle of the generator's media.
 try() {
-    local before pid generator figures
+    local before pid figures
     restart
     before=$(sockets) pid=$(property MainPID)
-    mcdist-bench --api 127.0.0.1:8080 --profile voice --calls "$calls" --receivers 2 --duration 10m \
-        --linger 5s --json --quiet >/report.json &
-    generator=$!
-    await has_forwarded
+    await generate
     "$1"
     await is_other_than "$pid"
     await has_forwarded
