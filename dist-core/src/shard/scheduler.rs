@@ -23,7 +23,8 @@ const MAX_RUN_BYTES: usize = 65_507;
 const MAX_RUN_COPIES: usize = 2048;
 /// ...but to no fewer packets than this, or GSO would gain too little.
 const MIN_RUN_LIMIT: usize = 8;
-/// After a restart, nothing is shed for this long: what has piled up is no sign of overload.
+/// What has piled up in a restart is no sign of overload. None of it is shed, unless it is more work
+/// than this.
 const CATCHING_UP: Duration = Duration::from_secs(2);
 
 pub(super) struct Scheduler {
@@ -36,7 +37,8 @@ pub(super) struct Scheduler {
     worked: WorkTime,
     last_caught_up: WorkTime,
     shed_after: Duration,
-    catches_up_until: Option<Instant>,
+    /// Until it has caught up after a restart: when it began to, and how long it had worked by then.
+    catching_up: Option<(Instant, WorkTime)>,
 }
 
 impl Scheduler {
@@ -50,17 +52,24 @@ impl Scheduler {
             worked: WorkTime::ZERO,
             last_caught_up: WorkTime::ZERO,
             shed_after: config.shed_after,
-            catches_up_until: None,
+            catching_up: None,
         }
     }
 
     pub(super) fn begin_turn(&mut self, now: Instant) {
         self.gather_wait.advance(now);
-        self.catches_up_until.take_if(|until| *until <= now);
     }
 
     pub(super) fn catch_up(&mut self, now: Instant) {
-        self.catches_up_until = Some(now + CATCHING_UP);
+        self.catching_up = Some((now, self.worked));
+    }
+
+    /// The shard has `read` its input up to then.
+    pub(super) fn check_caught_up(&mut self, read: Instant) {
+        let (is_idle, worked) = (!self.has_work(), self.worked);
+        self.catching_up.take_if(|&mut (began, worked_before)| {
+            (is_idle && read > began) || worked - worked_before > CATCHING_UP
+        });
     }
 
     /// Counts time that the shard has spent working. Packets age by that.
@@ -118,7 +127,7 @@ impl Scheduler {
         for _ in 0..flows {
             let Some(key) = self.backlog.take_turn(class) else { break };
             let (worked, shed_after) = (self.worked, self.shed_after);
-            if self.catches_up_until.is_none() {
+            if self.catching_up.is_none() {
                 self.shed_while(common, key, |waiting| worked - waiting.read_at > shed_after);
             }
             copies += self.take_run(common, key);
@@ -151,7 +160,7 @@ impl Scheduler {
     /// the sockets would fill, and the kernel would drop without regard to importance. A passing
     /// burst is left to wait there.
     pub(super) fn make_room(&mut self, common: &mut Common) {
-        if self.backlog.first_class().is_none() || self.catches_up_until.is_some() {
+        if self.backlog.first_class().is_none() || self.catching_up.is_some() {
             self.last_caught_up = self.worked;
         }
         let overloaded = self.worked - self.last_caught_up > self.shed_after;

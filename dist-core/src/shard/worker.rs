@@ -182,6 +182,7 @@ impl Worker {
         self.finish_closes(now);
         let had_output = self.forwarder.send(self.horizon.get(), now);
         self.account(had_input || had_output, now);
+        self.forwarder.scheduler.check_caught_up(self.horizon.get());
         self.forwarder.scheduler.make_room(&mut self.forwarder.common);
         if let Some(receiver) = self.forwarder.scheduler.egress.take_news_of_refusal() {
             self.forwarder.common.reporter.send(Event::BatchRefused(receiver));

@@ -194,6 +194,17 @@ fn a_spliced_stream_goes_on_with_the_next_number_and_its_own_clock() {
 }
 
 #[test]
+fn what_has_piled_up_is_not_shed_however_late_it_is() {
+    let (unit, flags) = (Unit::new(), "--gather 0s --shed-after 1us --gso off");
+    let node = unit.start(flags);
+    let Incident { talker, viewer, ssrc, .. } = Incident::begin(&node, "fire");
+    end(node, Signal::SIGKILL);
+    send(&talker, ssrc, 0..80);
+    let _node = unit.start(flags);
+    assert_gets(&viewer, ssrc, 0..80);
+}
+
+#[test]
 fn what_finds_no_room_meanwhile_is_counted() {
     let unit = Unit::new();
     let node = unit.start("--receive-buffer 16KiB");
