@@ -7,6 +7,7 @@ calls=$1
 fail() {
     echo "error: $*"
     journalctl --no-pager -n 30 -u mcdist
+    api GET /metrics | grep -E '^mcdist_media_dropped_total.* [1-9]' || true
     exit 1
 }
 
@@ -86,6 +87,8 @@ echo 10000 19999 >/run/proc/sys/net/ipv4/ip_local_port_range
 umount /run/proc
 dpkg --install /mcdist.deb >/dev/null
 echo MCDIST_STATE_DIR=/var/lib/mcdist >>/etc/default/mcdist
+# Under emulation a restart takes seconds, and so does sending what has piled up.
+echo MCDIST_SHED_AFTER=5m >>/etc/default/mcdist
 systemctl start mcdist || fail "the node does not start"
 echo "$(property StatusText); net.core.rmem_max is $(cat /proc/sys/net/core/rmem_max 2>/dev/null || echo unknown)"
 
