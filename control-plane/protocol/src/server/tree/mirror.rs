@@ -304,7 +304,9 @@ pub(super) fn is_announced(server: &FloorServer, party: PartyId, announced: &Ann
     }
     // Until upstream has granted one of ours, another member of the tree may have its SSRCs.
     if !party.is_above() && !upstream.claims.is_granted(party) {
-        return known == name;
+        // Push-to-talk announces no video SSRC.
+        let has_video = name.video_ssrc.is_none_or(|ssrc| known.video_ssrc == Some(ssrc));
+        return has_video && (&known.user, known.audio_ssrc) == (&name.user, name.audio_ssrc);
     }
     // A standard server may name it by what it sees.
     let SsrcsInUse { audio, video } = server.call.floor.ssrcs_in_use(party);

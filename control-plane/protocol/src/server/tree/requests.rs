@@ -6,7 +6,7 @@ use crate::server::floor::{Delivery, FloorServer, Participant, media};
 use crate::server::interface::MediaReport;
 use crate::server::service::{Heading, Input, Received, Requester, ToDownstream, Up};
 use crate::server::state::PartyId;
-use crate::types::{StreamName, UNKNOWN_TYPE, Urgency};
+use crate::types::{OwnType, StreamName, UNKNOWN_TYPE, Urgency};
 use crate::wire::TrackInfo;
 use crate::{Discard, MemberId, Reason, Ssrc, Ssrcs};
 
@@ -33,6 +33,10 @@ pub(super) fn on_message(
     }
     // It has come up this link before, round a loop.
     if call.roster.host(host).is_some_and(|it| track.references.contains(&it.temporary_id)) {
+        // The loop may be gone, and a release is repeated until it is answered.
+        if matches!(message.body, Some(Up::Release)) && !OwnType::Link.is(&track.participant_type) {
+            out.send_down(call, host, Heading::on(track.clone()), ToDownstream::Released);
+        }
         return Ok(());
     }
     let known = call.roster.party_on_track(host, track);
