@@ -24,6 +24,8 @@ pub(super) struct Admission {
     limits: Limits,
     max_load: Load,
     state: NodeState,
+    /// A change may have been confirmed and not stored, which an exit would undo.
+    owes_store: bool,
     census: Arc<Census>,
     /// The calls and members on each shard, counted together.
     parties: Vec<usize>,
@@ -32,7 +34,8 @@ pub(super) struct Admission {
 impl Admission {
     pub(super) fn new(shards: usize, limits: Limits, max_load: Load) -> Self {
         let state = NodeState::Serving;
-        Self { limits, max_load, state, census: Arc::default(), parties: vec![0; shards] }
+        let parties = vec![0; shards];
+        Self { limits, max_load, state, owes_store: false, census: Arc::default(), parties }
     }
 
     pub(super) fn limits(&self) -> &Limits {
@@ -73,9 +76,15 @@ impl Admission {
         Ok(())
     }
 
+    /// A drain does not end while the node owes the store anything.
+    pub(super) fn set_owes_store(&mut self, owes_store: bool, io: &mut dyn Signalling) {
+        self.owes_store = owes_store;
+        self.finish_draining(io);
+    }
+
     /// To be called whenever a call has gone.
     pub(super) fn finish_draining(&mut self, io: &mut dyn Signalling) {
-        if self.state == NodeState::Draining && self.census.calls.get() == 0 {
+        if self.state == NodeState::Draining && self.census.calls.get() == 0 && !self.owes_store {
             self.enter(NodeState::Drained, io);
         }
     }

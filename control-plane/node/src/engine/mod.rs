@@ -134,7 +134,12 @@ impl Engine {
     pub(crate) fn handle_request(&mut self, now: Instant, io: &mut dyn Io, submission: Submission) {
         let cx = &mut Context { now, io, shared: &mut self.shared };
         match &mut self.journal {
-            Some(journal) => journal.take_request(submission, &mut self.calls, cx),
+            Some(journal) => {
+                if submission.request.is_stored() {
+                    cx.shared.admission.set_owes_store(true, cx.io);
+                }
+                journal.take_request(submission, &mut self.calls, cx);
+            }
             None => {
                 requests::run(
                     &mut self.calls,
@@ -210,7 +215,13 @@ impl Engine {
         if let Some(journal) = &mut self.journal {
             let cx = &mut Context { now, io, shared: &mut self.shared };
             journal.tend(&mut self.calls, cx);
+            cx.shared.admission.set_owes_store(journal.has_unstored_changes(), cx.io);
         }
+    }
+
+    /// Whether a change is in force that signalling asked for, and that the store lacks.
+    pub(crate) fn has_unstored_changes(&self) -> bool {
+        self.journal.as_ref().is_some_and(Journal::has_unstored_changes)
     }
 
     /// For a node that is stopping: writes what is unwritten, due or not. Tells whether to wait for

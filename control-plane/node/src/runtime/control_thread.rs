@@ -185,6 +185,9 @@ impl ControlThread {
             self.host.floors.hear(&mut news);
             self.engine.handle_news(Instant::now(), &mut self.host, news);
         }
+        if self.engine.has_unstored_changes() {
+            tracing::error!("stopping while the store fails: the changes that got 202 are lost");
+        }
     }
 
     fn sleep(&mut self, is_flushed: bool, readiness: &mut Events) {

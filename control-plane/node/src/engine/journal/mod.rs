@@ -100,6 +100,10 @@ impl Journal {
         }
     }
 
+    pub(super) fn has_unstored_changes(&self) -> bool {
+        !self.awaited.is_empty() || !self.promises.are_kept()
+    }
+
     pub(super) fn is_adopting(&self) -> bool {
         !self.adoptions.is_empty()
     }

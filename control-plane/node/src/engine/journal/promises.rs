@@ -54,6 +54,10 @@ impl Promises {
         }
     }
 
+    pub(super) fn are_kept(&self) -> bool {
+        self.open.is_empty() && self.handovers.is_empty()
+    }
+
     pub(super) fn next_handover(&self) -> Option<&(Subject, Arc<str>)> {
         self.handovers.front()
     }

@@ -295,6 +295,20 @@ fn a_store_that_is_over_its_quota_is_given_erasures_on_their_own() {
 }
 
 #[test]
+fn a_drain_does_not_end_before_its_last_deletion_is_stored() {
+    let mut node = Node::with_call(&json!({}));
+    node.ask(Request::Node(NodeAction::SetDraining(true))).unwrap();
+    node.submit(CAROL.put(json!({})));
+    node.refuse();
+    node.ask_unstored(call(CallAction::Delete));
+    node.advance(Duration::from_millis(250));
+    assert!(!node.io.acts.contains(&Act::Announced(NodeState::Drained)));
+    node.settle();
+    assert!(!node.store.contains_key(&fire()));
+    assert!(node.io.acts.contains(&Act::Announced(NodeState::Drained)));
+}
+
+#[test]
 fn a_refusal_does_not_end_a_drain_and_a_deletion_does() {
     let mut node = Node::with_call(&json!({}));
     node.ask(Request::Node(NodeAction::SetDraining(true))).unwrap();
