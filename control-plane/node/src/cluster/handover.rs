@@ -8,10 +8,10 @@ use std::time::Duration;
 use tokio::time::timeout;
 
 use super::Shared;
-use super::etcd::{Etcd, Span};
+use super::etcd::Span;
 use super::holdings::Stage;
 use super::keys::{self, MISSED};
-use crate::model::{ErrorKind, Reply, Request, Subject};
+use crate::model::{ErrorKind, Handed, Reply, Request, Subject};
 use crate::runtime::Control;
 
 const RETRY: Duration = Duration::from_millis(500);
@@ -38,7 +38,7 @@ struct Collector {
 impl Collector {
     /// Tells whether none is left. Those that are overdue may be for a call that has ended.
     async fn collect(&mut self, is_overdue: bool) -> anyhow::Result<bool> {
-        let (Shared { etcd, store, .. }, control) = (&*self.shared, &self.control);
+        let (shared @ Shared { etcd, store, .. }, control) = (&*self.shared, &self.control);
         let names = etcd.apply(vec![etcd.read_names(&Span::under(MISSED))]).await?;
         let ownerless_before = std::mem::take(&mut self.ownerless);
         let mut waiting = BTreeSet::new();
@@ -47,7 +47,7 @@ impl Collector {
             let is_ours = store.lock().await.holdings.stage(&subject) == Some(Stage::Carried);
             let is_done = if is_ours {
                 // A call's changes are taken in the order of their keys.
-                !waiting.contains(&subject) && take_in(etcd, control, &subject, &key).await?
+                !waiting.contains(&subject) && take_in(shared, control, &subject, &key).await?
             } else if is_overdue && etcd.get(&keys::owner(&subject)).await?.is_none() {
                 self.ownerless.insert(key.clone());
                 ownerless_before.contains(&key)
@@ -66,13 +66,17 @@ impl Collector {
 
 /// Tells whether they are stored now, or never can be.
 async fn take_in(
-    etcd: &Etcd,
+    Shared { etcd, store, .. }: &Shared,
     control: &Control,
     subject: &Subject,
     key: &str,
 ) -> anyhow::Result<bool> {
     let Some(changes) = etcd.get(key).await? else { return Ok(true) };
-    let request = Request::TakeIn(subject.clone(), changes.value.into());
+    let predecessor =
+        store.lock().await.holdings.get(subject).and_then(|it| Some(it.former.as_ref()?.owner.run));
+    let is_from_predecessor = predecessor.is_some_and(|run| keys::is_missed_from(key, run));
+    let handed = Handed { text: changes.value.into(), is_from_predecessor };
+    let request = Request::TakeIn(subject.clone(), handed);
     Ok(match control.ask(request, true).await {
         Ok(reply) => !matches!(reply, Reply::Unstored(_)),
         Err(error) if matches!(error.kind, ErrorKind::Invalid | ErrorKind::Conflict) => {

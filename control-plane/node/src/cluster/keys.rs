@@ -61,6 +61,11 @@ pub(super) fn missed(subject: &Subject, run: u64, count: u64) -> String {
     format!("{MISSED}{}/{run:016x}-{count:016x}", name(subject))
 }
 
+/// Whether this run wrote a [`missed`] key.
+pub(super) fn is_missed_from(key: &str, run: u64) -> bool {
+    key.rsplit_once('/').is_some_and(|(_, number)| number.starts_with(&format!("{run:016x}-")))
+}
+
 /// Undoes [`owner`], [`held`] and [`missed`].
 pub(super) fn subject_of(key: &str) -> Option<Subject> {
     if let Some(rest) = key.strip_prefix(HELD) {
@@ -99,6 +104,8 @@ mod tests {
             for key in [owner(&subject), held(7, &subject), missed(&subject, 7, 1)] {
                 assert_eq!(subject_of(&key).as_ref(), Some(&subject), "{key}");
             }
+            let key = missed(&subject, 7, 1);
+            assert!(is_missed_from(&key, 7) && !is_missed_from(&key, 1));
         }
     }
 }

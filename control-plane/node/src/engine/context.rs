@@ -7,6 +7,7 @@ use mcdist_protocol::EventKind;
 
 use super::admission::Admission;
 use super::captures::Captures;
+use super::handover::Tenures;
 use super::io::Io;
 use super::journal::Unsaved;
 use super::latching::Directory;
@@ -29,6 +30,7 @@ pub(super) struct Shared {
     pub keys: Keys,
     pub replies: Replies,
     pub unsaved: Unsaved,
+    pub tenures: Tenures,
     pub metrics: Arc<Metrics>,
 }
 
@@ -44,6 +46,7 @@ impl Shared {
             keys: Keys::new(),
             replies: Replies::default(),
             unsaved: Unsaved::default(),
+            tenures: Tenures::default(),
             metrics,
         }
     }

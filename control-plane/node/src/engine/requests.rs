@@ -81,7 +81,7 @@ pub(super) fn execute(
         }
         Request::Session(id, action) => on_session(calls, &id, action, &mut draws, cx),
         Request::Node(action) => on_node(calls, action, cx),
-        Request::TakeIn(subject, text) => handover::take_in(calls, &subject, &text, cx),
+        Request::TakeIn(subject, handed) => handover::take_in(calls, &subject, &handed, cx),
     };
     draws.give_back(cx);
     outcome

@@ -26,7 +26,8 @@ pub(crate) use self::nat::{Channel, Learned, Ranges};
 pub(crate) use self::node::{Load, NodeState, NodeView, ShardView};
 pub(crate) use self::quality::{QualityView, ReportView};
 pub(crate) use self::request::{
-    CallAction, ClientBehind, MemberAction, NodeAction, NodeStatus, Reply, Request, SessionAction,
+    CallAction, ClientBehind, Handed, MemberAction, NodeAction, NodeStatus, Reply, Request,
+    SessionAction,
 };
 pub(crate) use self::session::{SessionRequest, SessionView, invitation};
 pub(crate) use self::views::*;

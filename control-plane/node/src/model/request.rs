@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use dist_core::Capture;
 use mcdist_protocol::{CallSettings, Role};
+use serde::{Deserialize, Serialize};
 
 use super::{
     CallPage, CallView, Error, Id, Load, MemberRequest, MemberView, NodeState, SessionRequest,
@@ -21,7 +22,13 @@ pub(crate) enum Request {
     Session(Id, SessionAction),
     Node(NodeAction),
     /// What another node promised about a call or session of ours: see [`Write::HandOver`](super::Write).
-    TakeIn(Subject, Arc<str>),
+    TakeIn(Subject, Handed),
+}
+
+pub(crate) struct Handed {
+    pub text: Arc<str>,
+    /// This node adopted the call or session straight from the run that wrote the text.
+    pub is_from_predecessor: bool,
 }
 
 pub(crate) enum CallAction {
@@ -54,6 +61,7 @@ pub(crate) enum MemberAction {
 }
 
 /// A request to transmit that a non-controlling function has made by signalling.
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct ClientBehind {
     /// Those of its Track Info.
     pub references: Vec<u32>,

@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 use std::time::Instant;
 
 use super::batch::Gathering;
+use super::decision::Decision;
 use super::draft::says_the_same;
-use super::precedence::Aspect;
 use super::stored::Stored;
 use super::unsaved::Touched;
 use crate::engine::calls::Calls;
@@ -19,7 +19,7 @@ const PER_BATCH: usize = 32;
 pub(super) struct Applied {
     pub ticket: Ticket,
     pub subject: Subject,
-    pub aspect: Option<Aspect>,
+    pub decision: Option<Decision>,
     /// What has yet to go in a batch.
     pub touched: Touched,
     /// When it stops waiting, if that is before the store is taken to have failed.
@@ -33,10 +33,10 @@ impl Applied {
     pub(super) fn after_draft(
         ticket: Ticket,
         subject: Subject,
-        aspect: Option<Aspect>,
+        decision: Option<Decision>,
         touched: Touched,
     ) -> Self {
-        Self { ticket, subject, aspect, touched, deadline: None, is_durable: true }
+        Self { ticket, subject, decision, touched, deadline: None, is_durable: true }
     }
 
     /// Whether the store has all that it has touched. If not, this notes whether it is durable.

@@ -60,9 +60,7 @@ impl<'a> Gathering<'a> {
     pub(super) fn take_awaited(&mut self, touched: &mut Touched, calls: &Calls) {
         touched.retain(|subject, members| {
             let is_taken = self.take_members(subject, members, calls);
-            if let Some(part) = self.parts.get_mut(subject) {
-                part.is_awaited = true;
-            }
+            self.insist_on(subject);
             !is_taken
         });
     }
@@ -118,6 +116,13 @@ impl<'a> Gathering<'a> {
             cx.shared.unsaved.finish_turn(cx.now, subject.clone());
         }
         had_turns
+    }
+
+    /// Has the store say whose it is, even if nothing differs.
+    pub(super) fn insist_on(&mut self, subject: &Subject) {
+        if let Some(part) = self.parts.get_mut(subject) {
+            part.is_awaited = true;
+        }
     }
 
     pub(super) fn finish(self) -> Batch {

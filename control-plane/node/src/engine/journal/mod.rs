@@ -14,6 +14,7 @@
 //! | `precedence` | Which changes are ordinary |
 //! | `ordinary`, `draft` | Those that wait to be stored, and the records that each would leave |
 //! | `awaited`, `promises` | The others, before and after their replies |
+//! | `decision` | Carrying either kind out, and noting what it decides and when |
 //! | `unsaved` | What has changed since it was written. Calls and sessions note it there |
 //! | `stored` | What the store holds, or may hold |
 //! | `batch` | Choosing what goes in a batch |
@@ -25,6 +26,7 @@ mod adoptions;
 mod awaited;
 mod batch;
 mod bounds;
+mod decision;
 mod draft;
 mod ordinary;
 mod precedence;
@@ -41,11 +43,13 @@ use self::adoptions::Adoptions;
 use self::awaited::{Applied, Awaited};
 pub(super) use self::batch::{ENOUGH_BYTES, MAX_MEMBERS};
 use self::batch::{Gathering, MAX_SUBJECTS};
+pub(super) use self::decision::Stamp;
+use self::decision::{Outcome, decide};
 use self::ordinary::{Ordinary, Pending};
 pub(super) use self::precedence::Aspect;
 use self::precedence::is_immediate;
-pub(super) use self::promises::Promised;
 use self::promises::Promises;
+pub(super) use self::promises::{Promise, Promised};
 pub(crate) use self::restoring::Occasion;
 use self::restoring::{Restoration, announce_move};
 pub(super) use self::restoring::{check_stays, give_ports};
@@ -160,20 +164,19 @@ impl Journal {
         calls: &mut Calls,
         cx: &mut Context<'_>,
     ) {
-        let (ticket, aspect) = (change.ticket, Aspect::of(&change.request));
-        let existed = calls.has(&subject);
-        cx.shared.unsaved.begin_request();
-        let is_taken = requests::run(calls, change, Draws::default(), AwaitsStore::IfTaken, cx);
-        let mut touched = cx.shared.unsaved.end_request();
+        let (ticket, existed) = (change.ticket, calls.has(&subject));
+        let Outcome { is_taken, decision, mut touched } =
+            decide(calls, &subject, change, Draws::default(), AwaitsStore::IfTaken, cx);
+        let aspect = decision.as_ref().map(|it| &it.aspect);
         if !is_taken {
             return cx.shared.unsaved.note_touched(cx.now, &touched);
         }
         // Even a repeat waits, because what it repeats may not be durable yet.
-        touch(&mut touched, &subject, aspect.as_ref());
+        touch(&mut touched, &subject, aspect);
         if existed || calls.has(&subject) {
             cx.shared.unsaved.note_touched(cx.now, &touched);
         }
-        if let Some(aspect) = &aspect {
+        if let Some(aspect) = aspect {
             self.overtake(&subject, aspect, cx);
         }
         let is_under_way = self.writing.as_ref().is_some_and(|it| it.batch.contains_key(&subject));
@@ -182,7 +185,7 @@ impl Journal {
             self.stored.set_fate(subject.clone(), Fate::Erase);
         }
         let deadline = Some(cx.now + self.patience);
-        let applied = Applied { ticket, subject, aspect, touched, deadline, is_durable: false };
+        let applied = Applied { ticket, subject, decision, touched, deadline, is_durable: false };
         if self.trial.is_some() {
             self.stop_waiting(applied, calls, cx);
         } else {
@@ -204,6 +207,7 @@ impl Journal {
             };
             // Its records are under way, so the refusal waits until they have been taken back.
             draws.give_back(cx);
+            self.promises.refuse(&subject, &request);
             cx.shared.replies.hold(ticket, refusal, true);
             cx.shared.replies.effects_done(ticket, cx.io);
             let mut touched = Touched::new();
@@ -224,16 +228,16 @@ impl Journal {
 
     /// Replies to a change that is in force, though the store may not have it all.
     fn stop_waiting(&mut self, applied: Applied, calls: &Calls, cx: &mut Context<'_>) {
-        let Applied { ticket, subject, aspect, is_durable, .. } = applied;
+        let Applied { ticket, subject, decision, is_durable, .. } = applied;
         if is_durable {
             return cx.shared.replies.stored(ticket, cx.io);
         }
         if cx.shared.replies.unstored(ticket, cx.io) {
             cx.shared.metrics.unstored_replies.inc();
-            if let Some(aspect) = aspect
+            if let Some(decision) = decision
                 && (calls.has(&subject) || self.stored.fate(&subject).is_some())
             {
-                self.promises.make(&subject, aspect, &self.stored);
+                self.promises.make(&subject, decision, &self.stored);
                 // So that a batch looks at it after this.
                 cx.shared.unsaved.note(cx.now, &subject, []);
             }
@@ -332,6 +336,10 @@ impl Journal {
         self.awaited.add_to(&mut gathering, calls);
         self.ordinary.add_to(&mut gathering, calls, cx);
         let looked_at = gathering.fill(calls, cx);
+        // What changed nothing in this copy may yet change the owner's.
+        for subject in looked_at.iter().filter(|subject| self.promises.are_open(subject)) {
+            gathering.insist_on(subject);
+        }
         (gathering.finish(), looked_at)
     }
 
@@ -449,6 +457,9 @@ impl Journal {
         for applied in self.awaited.take(|_| true) {
             self.stop_waiting(applied, calls, cx);
         }
+        for Pending { subject, change, .. } in self.ordinary.drafted() {
+            self.promises.refuse(subject, &change.request);
+        }
         // A call may have become an emergency since they came.
         for change in self.ordinary.abandon(cx) {
             self.take_request(change, calls, cx);
@@ -484,7 +495,8 @@ impl Journal {
             tracing::info!(call = %subject.id(), "another node has the call");
             cx.shared.metrics.calls_given_up.inc();
         }
-        self.promises.hand_over(subject, self.stored.get(subject).is_none(), calls);
+        self.promises.hand_over(subject, self.stored.get(subject).is_some(), calls);
+        cx.shared.tenures.give_up(subject);
         self.adoptions.cancel(subject);
         calls.evict(subject, cx);
         self.stored.forget(subject);

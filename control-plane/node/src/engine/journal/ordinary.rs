@@ -4,13 +4,14 @@ use std::collections::VecDeque;
 
 use super::awaited::Applied;
 use super::batch::Gathering;
+use super::decision::{Outcome, decide};
 use super::draft::draft;
 use super::precedence::Aspect;
 use super::unsaved::touch;
 use crate::engine::calls::Calls;
 use crate::engine::context::Context;
 use crate::engine::draws::Draws;
-use crate::engine::requests::{self, AwaitsStore, Submission};
+use crate::engine::requests::{AwaitsStore, Submission};
 use crate::model::Subject;
 
 /// The most in one batch.
@@ -29,12 +30,11 @@ impl Pending {
     /// For when its records are durable.
     pub(super) fn carry_out(self, calls: &mut Calls, cx: &mut Context<'_>) -> Applied {
         let Self { subject, change, draws } = self;
-        let (ticket, aspect) = (change.ticket, Aspect::of(&change.request));
-        cx.shared.unsaved.begin_request();
-        requests::run(calls, change, draws.unwrap_or_default(), AwaitsStore::Always, cx);
-        let mut touched = cx.shared.unsaved.end_request();
-        touch(&mut touched, &subject, aspect.as_ref());
-        Applied::after_draft(ticket, subject, aspect, touched)
+        let (ticket, draws) = (change.ticket, draws.unwrap_or_default());
+        let Outcome { decision, mut touched, .. } =
+            decide(calls, &subject, change, draws, AwaitsStore::Always, cx);
+        touch(&mut touched, &subject, decision.as_ref().map(|it| &it.aspect));
+        Applied::after_draft(ticket, subject, decision, touched)
     }
 }
 
@@ -98,6 +98,10 @@ impl Ordinary {
         for pending in passed_over.into_iter().rev() {
             self.waiting.push_front(pending);
         }
+    }
+
+    pub(super) fn drafted(&self) -> &[Pending] {
+        &self.drafted
     }
 
     /// For when the store has answered the batch.

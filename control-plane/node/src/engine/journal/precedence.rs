@@ -7,7 +7,7 @@ use crate::engine::requests::Submission;
 use crate::model::{CallAction, Id, MemberAction, Request, SessionAction, Subject};
 
 /// What about a call or session a change decides.
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Aspect {
     /// A call's settings, or a session's terms.
     Terms,
@@ -60,7 +60,7 @@ impl Aspect {
         }
     }
 
-    pub(super) fn member(&self) -> Option<&Id> {
+    pub(crate) fn member(&self) -> Option<&Id> {
         match self {
             Self::Member(member) | Self::Transmission(member) | Self::Reception { member, .. } => {
                 Some(member)

@@ -3,7 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use dist_core::{EndpointCounters, EndpointSpec, Ports, StartError};
 use mcdist_protocol::sdp::MessageEnd;
@@ -116,7 +117,7 @@ impl io::DataPlane for Fake {
     }
 
     fn reserve_ports(&mut self, _: usize, _: Option<Ports>) -> Result<Ports, StartError> {
-        panic!("these tests have no links")
+        Ok(Ports { audio: 5010, video: 5012 })
     }
 
     fn add_endpoint(
@@ -256,7 +257,9 @@ impl io::Signalling for Fake {
         self.acts.push(Act::Announced(state));
     }
 
+    /// One clock for all nodes, which moves on whenever it is read.
     fn wall_time(&self) -> SystemTime {
-        UNIX_EPOCH
+        static READINGS: AtomicU64 = AtomicU64::new(1);
+        UNIX_EPOCH + Duration::from_micros(READINGS.fetch_add(1, Ordering::Relaxed))
     }
 }

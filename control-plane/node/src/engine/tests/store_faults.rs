@@ -5,15 +5,15 @@ use crate::engine::STALL;
 
 const PATIENCE: Duration = Duration::from_millis(400);
 
-fn transmit(handset: Handset) -> Request {
+pub(super) fn transmit(handset: Handset) -> Request {
     handset.request(MemberAction::StartTransmission { priority: 200 })
 }
 
-fn call(action: CallAction) -> Request {
+pub(super) fn call(action: CallAction) -> Request {
     Request::Call(id("fire"), action)
 }
 
-fn put_session(name: &str, handset: Handset) -> Request {
+pub(super) fn put_session(name: &str, handset: Handset) -> Request {
     let Request::Member { action: MemberAction::Put(member), .. } = handset.put(json!({})) else {
         unreachable!()
     };

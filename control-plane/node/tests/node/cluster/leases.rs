@@ -34,6 +34,11 @@ fn no_call_moves_when_etcd_ends_every_lease() {
 
 /// Makes a network in which one of etcd's two ports can be cut off.
 pub(super) fn with_a_cut(test: impl FnOnce(&Etcd, &dyn Fn(bool)) + Send) {
+    with_a_cut_of(&["dport", "sport"], test);
+}
+
+/// It drops what has that port as its `dport`, as its `sport`, or as either.
+pub(super) fn with_a_cut_of(ends: &[&str], test: impl FnOnce(&Etcd, &dyn Fn(bool)) + Send) {
     if !need_namespaces() || !need_tools(&["nft"]) {
         return;
     }
@@ -41,9 +46,11 @@ pub(super) fn with_a_cut(test: impl FnOnce(&Etcd, &dyn Fn(bool)) + Send) {
     network.enter(|| {
         let Some(etcd) = Etcd::start() else { return };
         let port = etcd.ports.first + 2;
+        let rules = ends.iter().map(|end| format!("add rule ip cut in tcp {end} {port} drop"));
         let cut = format!(
             "nft 'add table ip cut; add chain ip cut in {{ type filter hook input priority 0; }}; \
-             add rule ip cut in tcp dport {port} drop; add rule ip cut in tcp sport {port} drop'"
+             {}'",
+            Vec::from_iter(rules).join("; ")
         );
         test(&etcd, &|is_cut| {
             _ = network.run(if is_cut { &cut } else { "nft delete table ip cut" })

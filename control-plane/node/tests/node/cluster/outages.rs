@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
-use super::leases::with_a_cut;
+use super::leases::{with_a_cut, with_a_cut_of};
 use super::{
     Etcd, Events, LONG_LEASE, SHORT_LEASE, await_roster, calls_on, is_ready, put_on, serve,
 };
@@ -123,6 +123,51 @@ fn a_call_that_two_nodes_made_becomes_one_with_all_its_members() {
     [&mut camera, &mut viewer].into_iter().for_each(|it| take_offer(&nodes[1], it, &moved));
     assert_sees(&viewer, &camera, transmit(&nodes[0], &camera));
     eventually("nothing is left waiting", || etcd.keys("missed/").is_empty());
+}
+
+#[test]
+fn a_removal_on_either_side_of_a_cut_stands() {
+    with_a_cut(|etcd, cut| {
+        let island = Node::start_command(&mut serve(&etcd.urls[1], SHORT_LEASE));
+        for call in ["fire", "flood"] {
+            island.put_call(call, emergency());
+        }
+        let heir = etcd.node(LONG_LEASE, &[]);
+        await_roster(&[&island, &heir]);
+
+        cut(true);
+        eventually("they are adopted", || calls_on(&heir) == 2);
+        heir.delete(&Member::plain().join(&island, "fire", "leaver").path);
+        Member::plain().join(&island, "fire", "medic");
+        // This changes nothing in the island's copy.
+        island.delete(&Member::plain().join(&heir, "flood", "leaver").path);
+
+        cut(false);
+        eventually("the owner has it all", || {
+            members(&heir, "fire") == json!(["medic"]) && members(&heir, "flood") == json!([])
+        });
+    });
+}
+
+#[test]
+fn a_join_that_was_refused_because_etcds_answer_was_lost_is_taken_back() {
+    with_a_cut_of(&["sport"], |etcd, cut| {
+        let island = Node::start_command(&mut serve(&etcd.urls[1], SHORT_LEASE));
+        island.put_call("fire", patient(json!({ "service": "mcvideo" })));
+        let heir = etcd.node(LONG_LEASE, &[]);
+        await_roster(&[&island, &heir]);
+
+        cut(true);
+        let body = json!({ "user": "sip:medic@fire.example", "offer": Member::plain().sdp() });
+        let reply = island.request("PUT", "/v1/calls/fire/members/medic", &body.to_string());
+        assert_eq!(reply.status, 503);
+        eventually("it is adopted", || calls_on(&heir) == 1);
+        // The write gets through only on a connection that was idle at the cut, as one mostly is.
+        println!("adopted with {}", members(&heir, "fire"));
+
+        cut(false);
+        eventually("it is taken back", || members(&heir, "fire") == json!([]));
+    });
 }
 
 #[test]

@@ -1,174 +1,117 @@
-//! What a node has promised about a call or session that turns out to be another's, and how that
-//! other takes it in.
+//! What a node has promised or refused about a call or session that turns out to be another's, and how
+//! that other takes it in.
 //!
 //! It happens when two nodes made the same emergency call while neither could claim it, and when a
 //! node that was cut off went on taking changes for a call that had been adopted.
 
-use std::sync::Arc;
+mod change;
+mod export;
+mod tenure;
 
 use mcdist_protocol::sdp::{Codec, Codecs};
-use mcdist_protocol::{CallSettings, ImplicitRequest, Order, Role};
-use serde::{Deserialize, Serialize};
+use mcdist_protocol::{ImplicitRequest, Order};
 
-use super::call::{self, Call, Novelty, Stage};
+use self::change::{Cause, Change, Handover, Item};
+pub(super) use self::export::export;
+pub(super) use self::tenure::Tenures;
+use super::call::{self, Call, Novelty};
 use super::calls::Calls;
 use super::context::Context;
 use super::draws::Draws;
-use super::journal::{Aspect, ENOUGH_BYTES, MAX_MEMBERS, Occasion, Promised, give_ports};
+use super::journal::{Occasion, give_ports};
 use super::member::{self, Signalled};
 use super::offer_answer::Judge;
 use super::requests;
 use super::sessions::Sessions;
 use super::srtcp::master_in;
 use crate::model::record::{self, MemberRecord};
-use crate::model::{CallAction, Error, Id, Reply, Request, SessionAction, Subject};
-
-/// It passes between releases, so like a record it can only gain optional fields. Taking one in twice
-/// does no harm.
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-enum Item {
-    /// The member with this session id in the node's SDP has gone, and not a later one of its name.
-    Left {
-        member: Id,
-        session_id: u64,
-        is_deleted: bool,
-    },
-    /// It has been deleted. A call goes on if somebody has joined it elsewhere.
-    Deleted,
-    Settings(Box<CallSettings>),
-    /// It was set up on both nodes, so signalling cannot know which members to send where.
-    Twin,
-    Joined {
-        member: Id,
-        record: Arc<str>,
-    },
-    Transmits {
-        member: Id,
-        priority: u8,
-    },
-    Stopped {
-        member: Id,
-    },
-    StoppedReceiving {
-        member: Id,
-        transmitter: Id,
-    },
-    Merged(bool),
-}
-
-/// Texts for [`take_in`], in order. Each is small enough for one batch.
-pub(super) fn export(
-    calls: &Calls,
-    subject: &Subject,
-    promised: &Promised,
-    is_twin: bool,
-) -> Vec<Arc<str>> {
-    let call = calls.get(subject.id()).ok().filter(|_| subject.is_call());
-    let mut items: Vec<Item> =
-        promised.before.iter().filter_map(|(name, text)| departure(call, name, text)).collect();
-    if !calls.has(subject) {
-        items.push(Item::Deleted);
-    }
-    if let Some(call) = call.filter(|call| call.stage() == Stage::Running) {
-        if is_twin {
-            items.push(Item::Twin);
-        }
-        // The order of aspects has members join before they transmit.
-        items.extend(promised.aspects.iter().filter_map(|aspect| present_state(call, aspect)));
-    }
-    let mut texts = Vec::new();
-    let mut items = items.iter().map(record::encode).peekable();
-    while items.peek().is_some() {
-        let (mut chunk, mut bytes) = (Vec::new(), 0);
-        while let Some(item) = items.next_if(|_| chunk.len() < MAX_MEMBERS && bytes < ENOUGH_BYTES)
-        {
-            bytes += item.len();
-            chunk.push(item);
-        }
-        texts.push(format!("[{}]", chunk.join(",")).into());
-    }
-    texts
-}
-
-/// If the member that was stored in this record is no longer in the call.
-fn departure(call: Option<&Call>, name: &str, text: &str) -> Option<Item> {
-    let member = record::member_named(name)?;
-    let session_id = record::decode::<MemberRecord>(name, text).ok()?.local.session_id;
-    let known = call.and_then(|call| call.member(&member).ok());
-    match known.filter(|(_, known)| known.local().session_id == session_id) {
-        Some((_, known)) if !known.is_released() => None,
-        known => Some(Item::Left { member, session_id, is_deleted: known.is_none() }),
-    }
-}
-
-fn present_state(call: &Call, aspect: &Aspect) -> Option<Item> {
-    match aspect.clone() {
-        Aspect::Terms => Some(Item::Settings(Box::new(call.settings().clone()))),
-        Aspect::End | Aspect::Shard => None,
-        Aspect::Role => Some(Item::Merged(call.machines().role() != Role::Controlling)),
-        Aspect::Member(member) if call.member(&member).ok()?.1.is_released() => None,
-        Aspect::Member(member) => {
-            Some(Item::Joined { record: call::record::save_member(call, &member)?, member })
-        }
-        Aspect::Transmission(member) => {
-            let (status, plain) =
-                (call.machines().status(), requests::plain_member(call, &member).ok());
-            let granted = status.transmitters.iter().map(|it| (it.member, it.priority));
-            let mut claims = granted.chain(status.queue.iter().map(|it| (it.member, it.priority)));
-            Some(match claims.find(|&(number, _)| Some(number) == plain) {
-                Some((_, priority)) => Item::Transmits { member, priority },
-                None => Item::Stopped { member },
-            })
-        }
-        Aspect::Reception { member, transmitter } => {
-            Some(Item::StoppedReceiving { member, transmitter })
-        }
-    }
-}
+use crate::model::{CallAction, Error, Handed, Id, Reply, Request, SessionAction, Subject};
 
 /// What cannot be taken in is logged, and does not keep the rest out.
 pub(super) fn take_in(
     calls: &mut Calls,
     subject: &Subject,
-    text: &str,
+    handed: &Handed,
     cx: &mut Context<'_>,
 ) -> Result<Reply, Error> {
-    let items: Vec<Item> = serde_json::from_str(text)
+    let Handover { id, was_stored, changes } = serde_json::from_str(&handed.text)
         .map_err(|_| Error::invalid("handover", "it is damaged, or from a later release"))?;
-    let id = subject.id();
-    for item in items {
-        let outcome = match (subject, item) {
-            (Subject::Session(_), Item::Deleted) => {
-                let request = Request::Session(id.clone(), SessionAction::Delete);
-                requests::execute(calls, request, Draws::default(), cx).map(drop)
+    if !cx.shared.tenures.note_handover(subject, id) {
+        await_again(calls, subject, &changes, cx);
+        return Ok(Reply::Done);
+    }
+    for change in changes {
+        if !calls.has(subject) {
+            break;
+        }
+        // After any other owner, there is no telling whether signalling has asked again.
+        if change.cause == Cause::Refused && !handed.is_from_predecessor {
+            continue;
+        }
+        let (aspect, call) = (change.item.aspect(), calls.get(subject.id()).ok());
+        let known = call.zip(aspect.member()).and_then(|(call, member)| call.member(member).ok());
+        let tenure = cx.shared.tenures.of(subject);
+        if !tenure.admits(&change, was_stored, known.map(|(_, it)| it.local().session_id)) {
+            continue;
+        }
+        // A third node may have something to hand over too.
+        if let Cause::Promised(at) = change.cause {
+            match change.item {
+                Item::Left { session_id: None, .. } => tenure.note(&aspect, true, at),
+                _ if change.item.takes_away() => {}
+                _ => tenure.note(&aspect, false, at),
             }
-            (Subject::Session(_), _) => Ok(()),
-            (Subject::Call(_), Item::Deleted) if calls.get(id)?.members().len() == 0 => {
-                let request = Request::Call(id.clone(), CallAction::Delete);
-                return requests::execute(calls, request, Draws::default(), cx);
-            }
-            (Subject::Call(_), item) => {
-                calls.try_change(id, cx, |call, sessions, cx| take_item(call, item, sessions, cx))
-            }
-        };
-        if let Err(problem) = outcome {
+        }
+        if let Err(problem) = take_change(calls, subject, change, cx) {
             tracing::error!(%problem, "cannot take in a change that another node made to {subject}");
         }
     }
     Ok(Reply::Done)
 }
 
+/// A repeat changes nothing, but its reply too says that the changes are durable.
+fn await_again(calls: &Calls, subject: &Subject, changes: &[Change], cx: &mut Context<'_>) {
+    for Change { item, .. } in changes {
+        cx.shared.unsaved.note(cx.now, subject, item.aspect().member().cloned());
+        if let (Item::Twin, Ok(call)) = (item, calls.get(subject.id())) {
+            cx.shared.unsaved.note(cx.now, subject, call.members().ids().cloned());
+        }
+    }
+}
+
+fn take_change(
+    calls: &mut Calls,
+    subject: &Subject,
+    change: Change,
+    cx: &mut Context<'_>,
+) -> Result<(), Error> {
+    let deletion = match (subject, &change.item) {
+        (Subject::Session(id), Item::Deleted)
+            if change.cause != Cause::Refused || calls.sessions.occupant(id).is_none() =>
+        {
+            Request::Session(id.clone(), SessionAction::Delete)
+        }
+        (Subject::Session(_), _) => return Ok(()),
+        (Subject::Call(id), Item::Deleted) if calls.get(id)?.members().len() == 0 => {
+            Request::Call(id.clone(), CallAction::Delete)
+        }
+        (Subject::Call(id), _) => {
+            return calls
+                .try_change(id, cx, |call, sessions, cx| take_item(call, change, sessions, cx));
+        }
+    };
+    requests::execute(calls, deletion, Draws::default(), cx).map(drop)
+}
+
 fn take_item(
     call: &mut Call,
-    item: Item,
+    Change { item, cause }: Change,
     sessions: &mut Sessions,
     cx: &mut Context<'_>,
 ) -> Result<(), Error> {
     match item {
-        Item::Left { member, session_id, is_deleted } => {
+        Item::Left { member, is_deleted, .. } => {
             match call.member(&member) {
-                Ok((_, known)) if known.local().session_id != session_id => {}
                 Ok(_) if is_deleted => call.delete_member(cx.now, &member),
                 Ok((number, _)) => call.release_member(cx.now, number),
                 Err(_) => {}
@@ -198,11 +141,14 @@ fn take_item(
         }
         Item::Joined { member, record } => {
             call.check_running()?;
-            let joined = take_member(call, &member, &record, sessions, cx);
+            let joined = take_member(call, &member, &record, cause, sessions, cx);
             joined.map_err(|error| Error::conflict(format!("member {member}: {error:#}")))
         }
         Item::Transmits { member, priority } => {
             call.order(cx.now, requests::plain_member(call, &member)?, Order::Transmit { priority })
+        }
+        Item::TransmitsBehind { link, client } => {
+            call.request_behind(cx.now, requests::standard_link_below(call, &link)?, &client)
         }
         Item::Stopped { member } => stop(call, &member, Some(Order::StopTransmitting), cx),
         Item::StoppedReceiving { member, transmitter } => {
@@ -238,6 +184,7 @@ fn take_member(
     call: &mut Call,
     id: &Id,
     text: &str,
+    cause: Cause,
     sessions: &mut Sessions,
     cx: &mut Context<'_>,
 ) -> anyhow::Result<()> {
@@ -247,10 +194,18 @@ fn take_member(
     // Its session is on the other node.
     signalled.booking = None;
     let mut local = *signalled.sdp.local();
-    if let Ok((_, known)) = call.member(id) {
-        if is_up_to_date(known.signalled(), &signalled) {
-            return Ok(());
-        }
+    let known = call.member(id).ok().map(|(_, known)| known);
+    let is_needed = match cause {
+        Cause::Promised(_) => known.is_none_or(|it| !is_up_to_date(it.signalled(), &signalled)),
+        // One that came by a session would lose it.
+        Cause::Refused => known.is_some_and(|it| {
+            it.booking().is_none() && !has_same_terms(it.signalled(), &signalled)
+        }),
+    };
+    if !is_needed {
+        return Ok(());
+    }
+    if let Some(known) = known {
         local.version = local.version.max(known.local().version);
         call.delete_member(cx.now, id);
     }
@@ -291,6 +246,11 @@ fn is_up_to_date(ours: &Signalled, theirs: &Signalled) -> bool {
     let has_gone_on = here.session_id == there.session_id && here.version > there.version;
     let has_same_sdp = theirs.sdp.exchange().is_some_and(|it| ours.sdp.has_settled(&it.theirs()));
     ours.options == theirs.options && (has_gone_on || has_same_sdp)
+}
+
+fn has_same_terms(ours: &Signalled, theirs: &Signalled) -> bool {
+    let [here, there] = [ours, theirs].map(|it| it.sdp.exchange().map(|it| it.theirs()));
+    ours.options == theirs.options && here == there
 }
 
 fn suits(call: &Call, id: &Id, member: &Signalled) -> bool {
