@@ -101,6 +101,8 @@ fn a_node_that_still_has_the_address_is_fenced_off_until_the_other_loses_it() {
         first.signal(Signal::SIGSTOP);
         pair.float_to(2);
         eventually("the second has the call", || calls_on(&second) == 1);
+        // It is counted before its routes are live. A reply waits for them.
+        describe(&second, "fire");
         incident.assert_media_flows(1);
         first.signal(Signal::SIGCONT);
         eventually("the first gives it up", || calls_on(&first) == 0);
@@ -111,6 +113,7 @@ fn a_node_that_still_has_the_address_is_fenced_off_until_the_other_loses_it() {
         pair.take_from(2);
         pair.hub.run("ip route replace 10.9.0.1 via 10.0.1.2");
         eventually("they are back", || [&first, &second].map(calls_on) == [2, 0]);
+        describe(&first, "fire");
         incident.assert_media_flows(2);
         incident.assert_queue_moves_on();
     });
