@@ -1,5 +1,6 @@
 //! The HTTP API. It checks what it is given and hands it to the control thread, which owns all state.
 
+mod absence;
 mod calls;
 mod capture;
 mod cluster;

@@ -8,10 +8,11 @@ use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use super::absence;
 use crate::escape::escape;
-use crate::model::{Error, ErrorKind};
+use crate::model::{Absence, Error, ErrorKind};
 
-/// Why a request was refused. It changed nothing.
+/// Why a request was refused. It changed nothing, unless `detail` says that the outcome is unknown.
 #[derive(Clone, Debug, Serialize, ToSchema)]
 pub(crate) struct Problem {
     /// The HTTP status.
@@ -29,6 +30,9 @@ pub(crate) struct Problem {
     /// For the `Retry-After` header.
     #[serde(skip)]
     retry_after: Option<Duration>,
+    /// For a header that only other nodes see.
+    #[serde(skip)]
+    absence: Option<Absence>,
 }
 
 impl Problem {
@@ -41,6 +45,7 @@ impl Problem {
             field: None,
             line: None,
             retry_after: None,
+            absence: None,
         }
     }
 
@@ -52,7 +57,7 @@ impl Problem {
 
 impl From<Error> for Problem {
     fn from(error: Error) -> Self {
-        let Error { kind, detail, field, line, retry_after } = error;
+        let Error { kind, detail, field, line, retry_after, absence } = error;
         let status = match kind {
             ErrorKind::Invalid => StatusCode::UNPROCESSABLE_ENTITY,
             ErrorKind::Conflict => StatusCode::CONFLICT,
@@ -60,7 +65,7 @@ impl From<Error> for Problem {
             ErrorKind::Elsewhere => StatusCode::MISDIRECTED_REQUEST,
             ErrorKind::Unavailable => StatusCode::SERVICE_UNAVAILABLE,
         };
-        Self { detail, field, line, retry_after, ..Self::new(status, "") }
+        Self { detail, field, line, retry_after, absence, ..Self::new(status, "") }
     }
 }
 
@@ -68,7 +73,8 @@ impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         let status = StatusCode::from_u16(self.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
         let retry_after = self.retry_after.map(|wait| [(header::RETRY_AFTER, wait.as_secs())]);
-        (status, retry_after, [(header::CONTENT_TYPE, "application/problem+json")], Json(self))
-            .into_response()
+        let absence = self.absence.map(|it| [absence::header(it)]);
+        let content_type = [(header::CONTENT_TYPE, "application/problem+json")];
+        (status, retry_after, absence, content_type, Json(self)).into_response()
     }
 }

@@ -20,6 +20,15 @@ pub(crate) enum ErrorKind {
     Unavailable,
 }
 
+/// Why a node that a call or session belongs to does not have it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Absence {
+    /// It is being restored.
+    Arriving,
+    /// It has been deleted, and the store may still have it.
+    Deleted,
+}
+
 /// Why a request was refused. It changed nothing.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{detail}")]
@@ -32,12 +41,15 @@ pub(crate) struct Error {
     pub line: Option<usize>,
     /// When the same request may succeed.
     pub retry_after: Option<Duration>,
+    /// With [`ErrorKind::Elsewhere`], if the node knows more than that.
+    pub absence: Option<Absence>,
 }
 
 impl Error {
     fn new(kind: ErrorKind, detail: impl Into<String>) -> Self {
         // It may quote the caller, and ends up on a terminal.
-        Self { kind, detail: escape(&detail.into()), field: None, line: None, retry_after: None }
+        let detail = escape(&detail.into());
+        Self { kind, detail, field: None, line: None, retry_after: None, absence: None }
     }
 
     pub(crate) fn invalid(field: &str, detail: impl std::fmt::Display) -> Self {
@@ -67,6 +79,10 @@ impl Error {
     /// In a cluster, for the node that took the request. It goes no further than that.
     pub(crate) fn elsewhere(subject: &Subject) -> Self {
         Self::new(ErrorKind::Elsewhere, format!("{subject} is not on this node"))
+    }
+
+    pub(crate) fn absent(subject: &Subject, absence: Absence) -> Self {
+        Self { absence: Some(absence), ..Self::elsewhere(subject) }
     }
 
     pub(crate) fn sdp(field: &str, error: &SdpError) -> Self {

@@ -18,7 +18,7 @@ mod views;
 pub(crate) use self::batch::{Batch, Edits, News, Records, Run, StoreTraits, Write};
 pub(crate) use self::capture::CaptureSettings;
 pub(crate) use self::cluster::{ClusterView, NodeRole, PeerView};
-pub(crate) use self::error::{Error, ErrorKind};
+pub(crate) use self::error::{Absence, Error, ErrorKind};
 pub(crate) use self::event::{EventRecord, api_name};
 pub(crate) use self::id::{Id, Subject};
 pub(crate) use self::member::{Family, MemberOptions, MemberRequest};

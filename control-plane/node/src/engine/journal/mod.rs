@@ -61,7 +61,7 @@ use super::calls::Calls;
 use super::context::Context;
 use super::draws::Draws;
 use super::requests::{self, AwaitsStore, Submission};
-use crate::model::{Batch, Error, News, Records, Subject, Write, record};
+use crate::model::{Absence, Batch, Error, News, Records, Subject, Write, record};
 
 /// A store that takes longer over a batch has failed, whatever it says in the end.
 pub(crate) const STALL: Duration = Duration::from_millis(1500);
@@ -142,7 +142,14 @@ impl Journal {
     ) {
         match request.request.subject() {
             Some(subject) if self.stored.fate(&subject) == Some(Fate::Untouched) => {
-                cx.io.reply(request.ticket, Err(Error::elsewhere(&subject)));
+                cx.io.reply(request.ticket, Err(Error::absent(&subject, Absence::Arriving)));
+            }
+            Some(subject)
+                if request.must_be_here
+                    && self.stored.fate(&subject) == Some(Fate::Erase)
+                    && !calls.has(&subject) =>
+            {
+                cx.io.reply(request.ticket, Err(Error::absent(&subject, Absence::Deleted)));
             }
             Some(subject) if request.request.is_stored() => {
                 if is_immediate(&request, &subject, calls) {

@@ -87,7 +87,9 @@ fn a_large_call_is_adopted_in_slices_between_which_other_calls_are_served() {
     let mut node = Node::at(ELSEWHERE);
     adopt(&mut node, records_of_a_crowd(400));
     assert!(node.engine.is_adopting() && node.io.endpoints().len() <= 128);
-    assert_eq!(node.ask(BOB.request(MemberAction::Get)).err().unwrap().kind, ErrorKind::Elsewhere);
+    let refusal = node.ask(BOB.request(MemberAction::Get)).err().unwrap();
+    assert_eq!(refusal.kind, ErrorKind::Elsewhere);
+    assert_eq!(refusal.absence, Some(crate::model::Absence::Arriving));
     let Request::Call(_, put) = put_call() else { unreachable!() };
     node.ask(Request::Call(id("flood"), put)).unwrap();
     assert!(node.engine.is_adopting());
