@@ -41,7 +41,10 @@ fn describe_change(operation: &mut Operation) {
 
     let problem = ContentBuilder::new().schema(Some(Ref::from_schema_name("Problem")));
     let refused = ResponseBuilder::new()
-        .description("The node cannot take or store the change now, and it has not happened")
+        .description(
+            "The node cannot take or store the change now. It has not happened, unless `detail` \
+             says that the outcome is unknown",
+        )
         .content("application/problem+json", problem.build());
     responses.entry("503".to_owned()).or_insert(refused.build().into());
 }

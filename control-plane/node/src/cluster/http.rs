@@ -28,6 +28,11 @@ impl Http {
         Self(client.build((tcp, tls).into()))
     }
 
+    /// Whether a request that failed so cannot have arrived.
+    pub(crate) fn never_sent(error: &anyhow::Error) -> bool {
+        error.downcast_ref().is_some_and(Error::is_connect)
+    }
+
     pub(crate) async fn send(&self, request: Request<Body>) -> Result<Response<Body>, Error> {
         Ok(self.0.request(request).await?.map(Body::new))
     }

@@ -24,6 +24,7 @@ mod lease;
 mod options;
 mod owners;
 mod presence;
+mod quota;
 mod roster;
 mod snapshot;
 mod store;
@@ -46,6 +47,7 @@ pub(crate) use self::options::ClusterOptions;
 use self::owners::Owners;
 use self::presence::Announcer;
 pub(crate) use self::presence::LocalNode;
+use self::quota::Quota;
 use self::roster::Owner;
 pub(crate) use self::roster::{Peer, REJOIN_GRACE, Roster};
 use self::store::EtcdStore;
@@ -65,6 +67,7 @@ pub(crate) struct Cluster {
     /// For the other nodes' APIs.
     pub http: Http,
     etcd: Etcd,
+    quota: Quota,
     lease: watch::Receiver<Lease>,
 }
 
@@ -138,7 +141,8 @@ impl Cluster {
                 tracing::warn!("cannot give the lease back: {error:#}");
             }
         };
-        Ok((Self { url, roster, http: http_for_api, etcd: etcd_for_api, lease }, Box::new(body)))
+        let (http, etcd, quota) = (http_for_api, etcd_for_api, Quota::default());
+        Ok((Self { url, roster, http, etcd, quota, lease }, Box::new(body)))
     }
 
     /// The URL of the node that owns a call or session, be it alive or not. `None` if there is none.

@@ -13,12 +13,12 @@ use futures_util::future::try_join_all;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::locating::{Whereabouts, locate, may_create};
+use super::locating::{Whereabouts, deletes_call, is_urgent_put, locate, may_create};
 use super::{FOR_ITSELF, NODE, ProxiedRequest, TO_OWNER, unavailable};
-use crate::api::Problem;
 use crate::api::calls::DEFAULT_PAGE;
+use crate::api::{Problem, absence};
 use crate::cluster::{Peer, REJOIN_GRACE};
-use crate::model::{Error, Reply, Subject};
+use crate::model::{Absence, Error, Reply, Subject};
 
 /// A request for the call of a node that has just died waits this long for its adoption.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -33,11 +33,25 @@ struct Page {
     next: Option<Value>,
 }
 
+pub(super) async fn serve(proxied: &ProxiedRequest, subject: Subject) -> Response {
+    let response = take_to_owner(proxied, &subject).await.into_response();
+    if response.status() == StatusCode::ACCEPTED && deletes_call(proxied, &subject) {
+        // It may have been made again in the place of a stranded call, which must not come back.
+        let cluster = Arc::clone(&proxied.cluster);
+        tokio::spawn(async move { cluster.erase_stranded(&subject).await });
+    }
+    match proxied.doubt.get() {
+        Some(doubt) if response.status() == StatusCode::SERVICE_UNAVAILABLE => {
+            let detail =
+                anyhow!("the outcome is unknown, and the request can be repeated: {doubt}");
+            unavailable(detail).into_response()
+        }
+        _ => response,
+    }
+}
+
 /// Repeating a request is harmless, so one whose fate is unknown is tried again.
-pub(super) async fn take_to_owner(
-    proxied: &ProxiedRequest,
-    subject: &Subject,
-) -> Result<Response, Problem> {
+async fn take_to_owner(proxied: &ProxiedRequest, subject: &Subject) -> Result<Response, Problem> {
     let give_up_at = Instant::now() + PATIENCE;
     // Its own calls a node serves without etcd.
     if let Ok(response) = try_at(proxied, &proxied.cluster.url, subject, false).await {
@@ -46,18 +60,32 @@ pub(super) async fn take_to_owner(
     let waits = || Err(Again(anyhow!("{subject} waits for a node that can adopt it")));
     loop {
         let attempt = match locate(proxied, subject).await.map_err(unavailable)? {
-            Whereabouts::At(owner) => try_at(proxied, &owner, subject, false).await,
-            Whereabouts::Lingering(owner) => match try_at(proxied, &owner, subject, false).await {
+            Whereabouts::At(owner) => try_owner(proxied, &owner, subject).await,
+            Whereabouts::Lingering(owner) => match try_owner(proxied, &owner, subject).await {
                 Ok(reply) if reply.status() == StatusCode::SERVICE_UNAVAILABLE => waits(),
                 outcome => outcome,
             },
             Whereabouts::Orphaned => waits(),
-            Whereabouts::Denied => {
-                // Its deletion may be one that its node has yet to store.
-                let reply = proxied.run_here().await;
-                let unstored = Reply::Unstored(Box::new(Reply::Done)).into_response();
-                return Ok(if reply.status() == StatusCode::NO_CONTENT { unstored } else { reply });
+            Whereabouts::Stranded if deletes_call(proxied, subject) => {
+                match proxied.cluster.erase_stranded(subject).await {
+                    Ok(true) => Ok(Reply::Done.into_response()),
+                    Ok(false) => waits(),
+                    Err(error) => {
+                        proxied.note_lost_reply(&error);
+                        Err(Again(error))
+                    }
+                }
             }
+            Whereabouts::Stranded => {
+                let reason = anyhow!("no node can adopt {subject} while etcd is over its quota");
+                return Err(unavailable(reason));
+            }
+            Whereabouts::Deleted(node) => match try_at(proxied, &node, subject, true).await {
+                Ok(reply) if refuses_emergency(proxied, &reply) => {
+                    place(proxied, subject, &[]).await?
+                }
+                outcome => outcome,
+            },
             Whereabouts::Nowhere { silent } if may_create(proxied) => {
                 place(proxied, subject, &silent).await?
             }
@@ -74,14 +102,39 @@ pub(super) async fn take_to_owner(
     }
 }
 
+/// An owner that has yet to store a deletion still speaks for the id, and only it can reuse it.
+async fn try_owner(
+    proxied: &ProxiedRequest,
+    owner: &str,
+    subject: &Subject,
+) -> Result<Response, Again> {
+    let response = proxied.run_at(owner, TO_OWNER).await.map_err(Again)?;
+    if absence::read(&response) != Some(Absence::Deleted) {
+        return unless_misdirected(response, subject);
+    }
+    let response = try_at(proxied, owner, subject, true).await?;
+    if refuses_emergency(proxied, &response) {
+        return Err(Again(anyhow!("the deletion of {subject} has yet to be stored")));
+    }
+    Ok(response)
+}
+
+/// As a node does that is draining.
+fn refuses_emergency(proxied: &ProxiedRequest, response: &Response) -> bool {
+    response.status() == StatusCode::SERVICE_UNAVAILABLE && is_urgent_put(proxied)
+}
+
 async fn try_at(
     proxied: &ProxiedRequest,
     node: &str,
     subject: &Subject,
-    is_new: bool,
+    may_lack_it: bool,
 ) -> Result<Response, Again> {
-    let purpose = if is_new { FOR_ITSELF } else { TO_OWNER };
-    let response = proxied.run_at(node, purpose).await.map_err(Again)?;
+    let purpose = if may_lack_it { FOR_ITSELF } else { TO_OWNER };
+    unless_misdirected(proxied.run_at(node, purpose).await.map_err(Again)?, subject)
+}
+
+fn unless_misdirected(response: Response, subject: &Subject) -> Result<Response, Again> {
     if response.status() == StatusCode::MISDIRECTED_REQUEST {
         return Err(Again(anyhow!("{subject} is on its way to another node")));
     }

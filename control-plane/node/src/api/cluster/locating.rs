@@ -13,7 +13,8 @@ use mcdist_protocol::{CallSettings, CallType};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::{PEER_TIMEOUT, ProxiedRequest, TO_OWNER, send};
-use crate::model::Subject;
+use crate::api::absence;
+use crate::model::{Absence, Subject};
 
 /// etcd has this long to itself.
 const HEAD_START: Duration = Duration::from_millis(50);
@@ -37,17 +38,45 @@ pub(super) enum Whereabouts {
     Lingering(Arc<str>),
     /// Its owner is gone.
     Orphaned,
-    /// etcd does not answer, and every node says that it has no such call.
-    Denied,
+    /// Its owner is gone, and etcd has no room for a claim.
+    Stranded,
+    /// No node has it, and this one has yet to store its deletion.
+    Deleted(Arc<str>),
     Nowhere {
         /// The nodes that did not answer when they were asked.
         silent: Vec<Arc<str>>,
     },
 }
 
+/// What a node says when it is asked for a call or session.
+#[derive(Clone, Copy, PartialEq)]
+enum Answer {
+    /// Or it will in a moment, without etcd.
+    HasIt,
+    HasDeletedIt,
+    No,
+}
+
+/// Whether the request is about a call or session itself, and no part of it.
+fn is_about_the_whole(proxied: &ProxiedRequest) -> bool {
+    proxied.head.uri.path().matches('/').count() == 3
+}
+
 /// Whether the request is the `PUT` of a call or session.
 pub(super) fn may_create(proxied: &ProxiedRequest) -> bool {
-    proxied.head.method == Method::PUT && proxied.head.uri.path().matches('/').count() == 3
+    proxied.head.method == Method::PUT && is_about_the_whole(proxied)
+}
+
+/// Whether it is the `PUT` of a call that does not wait for the store.
+pub(super) fn is_urgent_put(proxied: &ProxiedRequest) -> bool {
+    may_create(proxied)
+        && serde_json::from_slice(&proxied.body).is_ok_and(|it: CallSettings| {
+            matches!(it.call_type, CallType::Emergency | CallType::ImminentPeril)
+        })
+}
+
+pub(super) fn deletes_call(proxied: &ProxiedRequest, subject: &Subject) -> bool {
+    proxied.head.method == Method::DELETE && subject.is_call() && is_about_the_whole(proxied)
 }
 
 pub(super) async fn locate(
@@ -87,10 +116,21 @@ impl Search<'_> {
     async fn at_owner(&self, owner: Arc<str>) -> Whereabouts {
         if self.proxied.cluster.roster.borrow().find(&owner).is_some_and(|it| !it.is_displaced) {
             Whereabouts::At(owner)
-        } else if self.ask(&owner, ABSENTEE_PATIENCE).await == Some(true) {
+        } else if self.ask(&owner, ABSENTEE_PATIENCE).await.is_some_and(|it| it != Answer::No) {
             Whereabouts::Lingering(owner)
+        } else if self.proxied.cluster.is_over_quota().await {
+            self.stranded().await
         } else {
             Whereabouts::Orphaned
+        }
+    }
+
+    /// An urgent call is made again, or has been. The two become one when etcd has room.
+    async fn stranded(&self) -> Whereabouts {
+        match self.ask_all(NEW_CALL_PATIENCE, ABSENCE).await {
+            found @ Whereabouts::At(_) => found,
+            found if is_urgent_put(self.proxied) => found,
+            _ => Whereabouts::Stranded,
         }
     }
 
@@ -98,31 +138,27 @@ impl Search<'_> {
     /// may be repeated.
     async fn unstored(&self) -> Whereabouts {
         if !may_create(self.proxied) {
-            return self.ask_all(NO_CALL_PATIENCE, ABSENCE).await;
+            return match self.ask_all(NO_CALL_PATIENCE, ABSENCE).await {
+                Whereabouts::Deleted(_) => Whereabouts::Nowhere { silent: Vec::new() },
+                found => found,
+            };
         }
-        let is_urgent = serde_json::from_slice(&self.proxied.body).is_ok_and(|it: CallSettings| {
-            matches!(it.call_type, CallType::Emergency | CallType::ImminentPeril)
-        });
-        if is_urgent {
+        if is_urgent_put(self.proxied) {
             self.ask_all(NEW_CALL_PATIENCE, Duration::ZERO).await
         } else {
             Whereabouts::Nowhere { silent: Vec::new() }
         }
     }
 
-    /// `None` if only etcd can tell. A call that is made twice is put right later, and one that every
-    /// node denies is as good as deleted.
+    /// `None` if only etcd can tell. A call that is made twice is put right later. But one that
+    /// every node denies may be between two of them, so nothing can be taken out of it.
     async fn without_etcd(&self) -> Option<Whereabouts> {
         if may_create(self.proxied) {
             return Some(self.ask_all(NEW_CALL_PATIENCE, ABSENCE).await);
         }
-        let deletes = self.proxied.head.method == Method::DELETE;
         let patience =
             if self.proxied.cluster.is_in_touch() { PEER_TIMEOUT } else { OUTAGE_PATIENCE };
         match self.ask_all(patience, ABSENCE).await {
-            Whereabouts::Nowhere { silent } if deletes && silent.is_empty() => {
-                Some(Whereabouts::Denied)
-            }
             Whereabouts::Nowhere { .. } => None,
             found => Some(found),
         }
@@ -138,27 +174,37 @@ impl Search<'_> {
             let patience = if is_listed { patience } else { ABSENTEE_PATIENCE };
             answers.push(async move { (self.ask(&node, patience).await, node, is_listed) });
         }
-        let (mut silent, mut absentee) = (Vec::new(), None);
-        while let Some((has_it, node, is_listed)) = answers.next().await {
-            match has_it {
-                Some(true) if is_listed => return Whereabouts::At(node),
-                Some(true) => absentee = Some(node),
-                Some(false) => {}
+        // A node also erases a call that it failed to create, so its word is taken only for these.
+        let follows_deletion =
+            self.proxied.head.method == Method::DELETE || is_urgent_put(self.proxied);
+        let (mut silent, mut absentee, mut deleter) = (Vec::new(), None, None);
+        while let Some((answer, node, is_listed)) = answers.next().await {
+            match answer {
+                Some(Answer::HasIt) if is_listed => return Whereabouts::At(node),
+                Some(Answer::HasIt) => absentee = Some(node),
+                Some(Answer::HasDeletedIt) if follows_deletion => deleter = Some(node),
+                Some(Answer::HasDeletedIt | Answer::No) => {}
                 None => silent.push(node),
             }
         }
-        absentee.map_or(Whereabouts::Nowhere { silent }, Whereabouts::At)
+        match (absentee, deleter) {
+            (Some(node), _) => Whereabouts::At(node),
+            (None, Some(node)) => Whereabouts::Deleted(node),
+            (None, None) => Whereabouts::Nowhere { silent },
+        }
     }
 
-    /// Whether a node has it. `None` if it does not say.
-    async fn ask(&self, node: &str, patience: Duration) -> Option<bool> {
+    /// `None` if the node does not say.
+    async fn ask(&self, node: &str, patience: Duration) -> Option<Answer> {
         let kind = if self.subject.is_call() { "calls" } else { "sessions" };
         let mut request = self.proxied.request_for(node, TO_OWNER).ok()?;
         *request.uri_mut() = format!("{node}/v1/{kind}/{}", self.subject.id()).parse().ok()?;
         (*request.method_mut(), *request.body_mut()) = (Method::HEAD, Body::empty());
-        match timeout(patience, send(&self.proxied.cluster, request)).await.ok()?.ok()?.status() {
-            StatusCode::OK => Some(true),
-            StatusCode::MISDIRECTED_REQUEST => Some(false),
+        let reply = timeout(patience, send(&self.proxied.cluster, request)).await.ok()?.ok()?;
+        match (reply.status(), absence::read(&reply)) {
+            (StatusCode::OK, _) | (_, Some(Absence::Arriving)) => Some(Answer::HasIt),
+            (_, Some(Absence::Deleted)) => Some(Answer::HasDeletedIt),
+            (StatusCode::MISDIRECTED_REQUEST, None) => Some(Answer::No),
             _ => None,
         }
     }

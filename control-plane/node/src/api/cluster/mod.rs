@@ -8,7 +8,7 @@ mod events;
 mod locating;
 mod staleness;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::Context;
@@ -22,7 +22,7 @@ use axum::response::{IntoResponse, Response};
 
 use super::requester::MustBeHere;
 use super::{Backend, Problem, Refused};
-use crate::cluster::{Cluster, Peer};
+use crate::cluster::{Cluster, Http, Peer};
 use crate::model::{ClusterView, Error, Id, PeerView, Subject};
 
 /// Marks a request from another node, and says what it is for.
@@ -46,6 +46,8 @@ struct ProxiedRequest {
     head: Parts,
     body: Bytes,
     next: Next,
+    /// Why a try may have taken effect, though no reply has said so.
+    doubt: OnceLock<String>,
 }
 
 pub(super) async fn serve_for_all(
@@ -58,7 +60,7 @@ pub(super) async fn serve_for_all(
     let (head, body) = request.into_parts();
     // The server has read it already, and bounded it.
     let body = axum::body::to_bytes(body, usize::MAX).await.map_err(unavailable)?;
-    let proxied = ProxiedRequest { cluster, head, body, next };
+    let proxied = ProxiedRequest { cluster, head, body, next, doubt: OnceLock::new() };
     let id = |wanted: &str| {
         let (_, id) = parameters.iter().flatten().find(|&(name, _)| name == wanted)?;
         Id::try_from(id.to_owned()).ok()
@@ -67,7 +69,7 @@ pub(super) async fn serve_for_all(
     let is_read = proxied.head.method == Method::GET;
     match (proxied.head.headers.get(FORWARDED), subject, proxied.head.uri.path()) {
         (Some(purpose), ..) if purpose == TO_OWNER => Ok(proxied.run_as_owner().await),
-        (None, Some(subject), _) => calls::take_to_owner(&proxied, &subject).await,
+        (None, Some(subject), _) => Ok(calls::serve(&proxied, subject).await),
         (None, None, "/v1/calls") if is_read => calls::list_calls(&proxied).await,
         (None, None, "/v1/events") if is_read => events::follow_events(proxied).await,
         _ => Ok(proxied.run_here().await),
@@ -99,10 +101,17 @@ impl ProxiedRequest {
         Ok(request)
     }
 
+    fn note_lost_reply(&self, error: &anyhow::Error) {
+        if !self.head.method.is_safe() && !Http::never_sent(error) {
+            self.doubt.get_or_init(|| format!("{error:#}"));
+        }
+    }
+
     /// Runs the request on any node. It is an error only if there is no reply.
     async fn run_at(&self, node: &str, purpose: HeaderValue) -> anyhow::Result<Response> {
         let mut response = if *node != *self.cluster.url {
-            send(&self.cluster, self.request_for(node, purpose)?).await?
+            let reply = send(&self.cluster, self.request_for(node, purpose)?).await;
+            reply.inspect_err(|error| self.note_lost_reply(error))?
         } else if purpose == TO_OWNER {
             self.run_as_owner().await
         } else {

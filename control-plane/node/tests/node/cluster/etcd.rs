@@ -128,6 +128,14 @@ impl Etcd {
         self.control(&format!("compact --physical {}", reply["header"]["revision"]));
     }
 
+    /// Recovers from a quota that the key `ballast` has used up.
+    pub(super) fn make_room(&self) {
+        self.control("del /mcdist/ballast");
+        self.compact();
+        self.control("defrag");
+        self.control("alarm disarm");
+    }
+
     /// `None` if it does not answer soon.
     pub(super) fn ask(&self, path: &str, body: Option<&str>) -> Option<String> {
         let agent = ureq::Agent::config_builder().proxy(None);

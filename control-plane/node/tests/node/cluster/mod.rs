@@ -9,6 +9,7 @@ mod gaps;
 mod leases;
 mod moving;
 mod outages;
+mod ownerless;
 mod quorum;
 mod serving;
 mod storm;

@@ -1,4 +1,4 @@
-//! A TCP relay between a node and etcd that loses chosen replies, as a firewall may.
+//! A TCP relay before etcd or a node that loses chosen replies, as a firewall may.
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
@@ -22,9 +22,13 @@ struct Rule {
 
 impl Tap {
     pub(super) fn before(etcd: &Etcd) -> Self {
+        Self::before_url(&etcd.urls[0])
+    }
+
+    pub(super) fn before_url(server: &str) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
-        let server = etcd.urls[0].trim_start_matches("http://").to_owned();
+        let server = server.trim_start_matches("http://").to_owned();
         let tap = Self { url, rule: Arc::default() };
         let rule = Arc::clone(&tap.rule);
         thread::spawn(move || {

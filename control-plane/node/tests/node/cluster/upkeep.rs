@@ -31,10 +31,7 @@ fn over_its_quota_etcd_still_takes_deletions_and_emergencies_are_served() {
     assert_eq!(nodes.each_ref().map(calls_on), [1, 0]);
     assert!(!is_ready(&nodes[0]));
 
-    etcd.control("del /mcdist/ballast");
-    etcd.compact();
-    etcd.control("defrag");
-    etcd.control("alarm disarm");
+    etcd.make_room();
     eventually("they are ready", || nodes.iter().all(is_ready));
     assert_eq!(etcd.keys("calls/mayday/members/"), ["calls/mayday/members/camera"]);
     nodes[1].put_call("chat", json!({}));
