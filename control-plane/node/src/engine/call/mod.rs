@@ -253,6 +253,7 @@ impl Call {
     pub(super) fn write_offer(&self, id: &Id, member: &mut Signalled, codecs: &Codecs, moves: u64) {
         let named = self.settings.codecs();
         let terms = self.formats.terms(&named, self.members.number_of(id)).using(codecs);
+        let terms = terms.for_one(standing(&member.options));
         member.sdp.offer(self.settings.service, &terms, &member.options.policy(), moves);
     }
 

@@ -40,3 +40,23 @@ fn the_floor_and_speech_cross_a_link_both_ways_and_outlast_a_split() {
     assert_carried(&ladder, 5, &[&engine]);
     dispatch.expect("Idle");
 }
+
+/// TBCP's SDP names no SSRC, and all the links between two nodes have the same control addresses.
+#[test]
+fn two_nodes_tell_their_links_apart() {
+    let [region, station] = [(); 2].map(|()| Node::start(&[]));
+    let calls = ["ops", "medical"].map(|call| {
+        let radios = [(&region, "dispatch"), (&station, call)].map(|(node, id)| {
+            put_call(node, call, json!({}));
+            Radio::join(node, call, id)
+        });
+        link((&station, call), (&region, call));
+        (call, radios)
+    });
+    for (call, [dispatch, talker]) in &calls {
+        merge(&station, call);
+        talker.take_floor();
+        let taken = dispatch.expect("Taken");
+        assert!(format!("{taken:?}").contains(&format!("sip:{call}@")), "{taken:?}");
+    }
+}
