@@ -12,6 +12,7 @@ use super::calls::Calls;
 use super::context::Context;
 use super::draws::Draws;
 use super::io::Command;
+use super::member::Member;
 use super::replies::Ticket;
 use super::{handover, joining, views};
 use crate::model::{
@@ -242,9 +243,7 @@ fn start_transmission(
 /// A member on whose behalf signalling may ask to transmit.
 pub(super) fn plain_member(call: &Call, id: &Id) -> Result<MemberId, Error> {
     let (number, member) = call.member(id)?;
-    if member.endpoint().is_none() {
-        return Err(Error::conflict(format!("member {id} is not in the call")));
-    }
+    check_joined(id, member)?;
     if member.is_handset() {
         // It would ignore a grant that it has not asked for (TS 24.581 6.2.4.1).
         let detail = format!("member {id} has an m=application line, and must ask for itself");
@@ -261,10 +260,15 @@ pub(super) fn standard_link_below(call: &Call, id: &Id) -> Result<MemberId, Erro
         let detail = format!("member {id} is not a downstream link with `standard_link`");
         return Err(Error::conflict(detail).in_field("references"));
     }
-    if member.endpoint().is_none() {
-        return Err(Error::conflict(format!("member {id} is not in the call")));
-    }
+    check_joined(id, member)?;
     Ok(number)
+}
+
+fn check_joined(id: &Id, member: &Member) -> Result<(), Error> {
+    match member.endpoint() {
+        Some(_) => Ok(()),
+        None => Err(Error::conflict(format!("member {id} is not in the call"))),
+    }
 }
 
 /// A member that has not joined yet, or has been released, has nothing to stop.

@@ -490,9 +490,11 @@ impl FloorServer {
         self.links.on_end(&self.call, &mut self.out, &ended);
         self.receivers.on_end(&self.call, &mut self.out, &ended);
         // A merge can bring two streams with one SSRC, and word of this end fits the other too.
-        let twin = self.call.floor.all().iter().find(|it| it.ssrcs.audio == ended.ssrcs.audio);
-        if let Some(sender) = twin.map(|held| held.sender).filter(|_| party.is_above()) {
-            self.announce(sender);
+        if party.is_above()
+            && let Some(twin) =
+                self.call.floor.all().iter().find(|it| it.ssrcs.audio == ended.ssrcs.audio)
+        {
+            self.announce(twin.sender);
         }
         let event = self.call.event(EventKind::TransmissionEnded, party);
         let media_lifetime = ending.and_then(|ending| ending.media_lifetime);

@@ -168,8 +168,8 @@ fn on_talkers(
     let is_standard = server.call.obeys_standard_server();
     // During a merge it may lack a talker of ours.
     let is_listed = |party| talkers.iter().any(|talker| is_announced(server, party, talker));
-    let is_whole = server.call.floor.placed().iter().all(|held| is_listed(held.sender));
-    if is_standard && talkers.len() > 1 && is_whole {
+    let is_whole = || server.call.floor.placed().iter().all(|held| is_listed(held.sender));
+    if is_standard && talkers.len() > 1 && is_whole() {
         // Its list is passed on once, and is out of date for anybody who is told later.
         for talker in talkers {
             note_stream(server, link, talker);
